@@ -1,0 +1,1 @@
+//! Longhaul's lab, WAN emulator and benchmarks.

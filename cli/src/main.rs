@@ -1,0 +1,2 @@
+//! A WAN acceleration gateway that carries TCP flows over UDT.
+fn main() {}

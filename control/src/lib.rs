@@ -1,0 +1,1 @@
+//! Longhaul's control plane: configuration, keys, peers and the local API.

@@ -1,0 +1,1 @@
+//! Pinned workers that move bytes between TCP sockets and UDT packets.

@@ -1,0 +1,1 @@
+//! UDT4 and the Longhaul tunnel as state machines.
