@@ -1,1 +1,18 @@
-//! Longhaul's lab, WAN emulator and benchmarks.
+//! Longhaul's lab: two sites, the wire between them, and the programs that run there.
+//!
+//! Tests and benchmarks share it. Whatever it makes belongs to a value and goes when that value is
+//! dropped or the process dies, so any number of labs can run side by side.
+
+mod emulator;
+mod gateway;
+mod lab;
+pub mod libudt;
+pub mod load;
+
+pub use emulator::{Conditions, Counters, Direction, Emulator, Loss, Policer, Rate, Reordering};
+pub use gateway::{BridgePair, Config, Datapath, DatapathStatus, Gateway, PeerStatus, Route, Status};
+pub use lab::{
+    Family, INTERFACE, Lab, LabBuilder, PATIENCE, Process, Protocol, Scratch, Site, UdpCounters, skips_test,
+    wait_until,
+};
+pub use nix::sys::signal::Signal;

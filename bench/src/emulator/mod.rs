@@ -1,0 +1,160 @@
+//! The link emulator: one thread that carries frames between two interfaces, through a model of a link.
+//!
+//! The kernel stamps each frame as it arrives, and the model works from those stamps. So the thread can
+//! sleep between batches, and what the queue drops does not depend on when it wakes.
+
+mod conditions;
+mod delay_line;
+mod frame;
+mod link;
+mod packet_socket;
+
+use std::io::{self, PipeReader, PipeWriter};
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Context, Result};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, ppoll};
+
+pub use self::conditions::{Conditions, Loss, Policer, Rate, Reordering};
+pub use self::link::Counters;
+use self::link::Link;
+use self::packet_socket::{Egress, Ingress};
+
+/// The pause between batches, and so the most that a frame is delivered late.
+const TICK: Duration = Duration::from_micros(200);
+
+/// A way across the link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    /// From site `a` to site `b`.
+    AToB,
+    /// From site `b` to site `a`.
+    BToA,
+}
+
+/// A running link emulator.
+pub struct Emulator {
+    lanes: Arc<[Mutex<Lane>; 2]>,
+    /// The thread ends when the pipe closes.
+    running: Option<(PipeWriter, JoinHandle<()>)>,
+}
+
+impl Emulator {
+    /// Joins two interfaces of the calling thread's network namespace.
+    pub(crate) fn start([a, b]: [&str; 2], mtu: usize, conditions: Conditions, seed: u64) -> Result<Self> {
+        let open = |from, to, seed| -> Result<_> {
+            let ingress = Ingress::open(from, mtu).context("cannot open the emulator's packet ring")?;
+            let link = Link::new(Instant::now(), conditions, seed);
+            Ok(Lane { ingress, link, egress: Egress::open(to)? })
+        };
+        let lanes = [open(a, b, seed)?, open(b, a, !seed)?];
+        // The thread waits on copies of the sockets, so that it holds no lock while it sleeps.
+        let sockets = [lanes[0].socket()?, lanes[1].socket()?];
+        let lanes = Arc::new(lanes.map(Mutex::new));
+        let (stopped, stop) = io::pipe()?;
+        let thread = thread::Builder::new().name("link-emulator".into()).spawn({
+            let lanes = Arc::clone(&lanes);
+            move || run(&lanes, &sockets, &stopped)
+        })?;
+        Ok(Self { lanes, running: Some((stop, thread)) })
+    }
+
+    /// Changes the conditions of both directions. Packets already on their way are not affected.
+    pub fn change(&self, change: impl Fn(&mut Conditions)) {
+        self.change_one(Direction::AToB, &change);
+        self.change_one(Direction::BToA, &change);
+    }
+
+    /// Changes the conditions of one direction.
+    pub fn change_one(&self, direction: Direction, change: impl FnOnce(&mut Conditions)) {
+        change(&mut lock(&self.lanes[direction as usize]).link.conditions);
+    }
+
+    /// What has happened in one direction since the start.
+    pub fn counters(&self, direction: Direction) -> Counters {
+        let mut lane = lock(&self.lanes[direction as usize]);
+        lane.link.counters.mishandled += lane.ingress.take_overruns();
+        lane.link.counters
+    }
+}
+
+impl Drop for Emulator {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.running.take() {
+            drop(stop);
+            // If the thread panicked, it has said so itself.
+            let _ = thread.join();
+        }
+    }
+}
+
+/// One direction: the model between its two sockets.
+struct Lane {
+    ingress: Ingress,
+    link: Link,
+    egress: Egress,
+}
+
+impl Lane {
+    fn socket(&self) -> io::Result<OwnedFd> {
+        self.ingress.as_fd().try_clone_to_owned()
+    }
+
+    /// Takes in what has arrived and sends what is due. Returns when to do so again if nothing arrives.
+    fn advance(&mut self) -> Option<Instant> {
+        // Stamps are in wall-clock time, which can jump, so only their age is used.
+        let (now, wall_clock) = (Instant::now(), SystemTime::now());
+        let busy = self.ingress.drain(|stamp, frame| {
+            let arrival = match wall_clock.duration_since(stamp) {
+                Ok(age) => now.checked_sub(age).unwrap_or(now),
+                Err(_) => Instant::now(),
+            };
+            self.link.offer(arrival, frame);
+        });
+        let Link { in_flight, counters, .. } = &mut self.link;
+        in_flight.release(Instant::now(), |frames| counters.mishandled += self.egress.send(frames));
+        // More is likely to follow, and a timer is cheaper than a wake-up by the sender.
+        if busy { Some(now) } else { in_flight.next_due() }
+    }
+}
+
+fn lock(lane: &Mutex<Lane>) -> MutexGuard<'_, Lane> {
+    lane.lock().expect("the emulator has panicked")
+}
+
+fn run(lanes: &[Mutex<Lane>; 2], [a, b]: &[OwnedFd; 2], stopped: &PipeReader) {
+    if let Err(error) = raise_priority() {
+        eprintln!("the link emulator has no real-time priority ({error}); busy cores will add jitter");
+    }
+    let mut events = [stopped.as_fd(), a.as_fd(), b.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+    loop {
+        let next = lanes.iter().filter_map(|lane| lock(lane).advance()).min();
+        // Pausing on every round, whatever the load, is what makes real-time priority harmless.
+        sleep(&mut events[..1], Some(TICK));
+        let timeout = next.map(|next| next.saturating_duration_since(Instant::now()));
+        if timeout != Some(Duration::ZERO) {
+            sleep(&mut events, timeout);
+        }
+        if events[0].any() == Some(true) {
+            return;
+        }
+    }
+}
+
+fn sleep(events: &mut [PollFd], timeout: Option<Duration>) {
+    match ppoll(events, timeout.map(Into::into), None) {
+        Ok(_) | Err(Errno::EINTR) => {}
+        Err(error) => panic!("the link emulator cannot sleep: {error}"),
+    }
+}
+
+/// A wire does not wait for a free core, so the thread must be able to preempt a spinning gateway.
+fn raise_priority() -> nix::Result<()> {
+    let lowest = libc::sched_param { sched_priority: 1 };
+    // SAFETY: the pointer is to a live `sched_param`, which the kernel only reads.
+    Errno::result(unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &lowest) }).map(drop)
+}

@@ -1,0 +1,72 @@
+//! Configuration files for gateways in the lab.
+
+use std::fmt;
+use std::net::SocketAddr;
+
+/// The name of the API socket, beside the configuration file.
+pub(super) const API_SOCKET: &str = "api.sock";
+
+/// The value of a gateway's `datapath` key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Datapath {
+    /// The best that is available.
+    Auto,
+    /// AF_XDP or nothing.
+    Xdp,
+    /// Kernel UDP sockets.
+    Udp,
+}
+
+impl fmt::Display for Datapath {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.pad(match self {
+            Self::Auto => "auto",
+            Self::Xdp => "xdp",
+            Self::Udp => "udp",
+        })
+    }
+}
+
+/// The text of a configuration file. Nothing is validated, so tests can write wrong ones too.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Config {
+    gateway: String,
+    tables: String,
+}
+
+impl Config {
+    /// A gateway on this datapath, with defaults for the rest.
+    pub fn new(datapath: Datapath) -> Self {
+        let gateway = format!("[gateway]\ndatapath = \"{datapath}\"\napi_socket = \"{API_SOCKET}\"\n");
+        Self { gateway, tables: String::new() }
+    }
+
+    /// Adds a line of TOML to the `[gateway]` table.
+    pub fn gateway(mut self, line: &str) -> Self {
+        self.gateway.extend([line, "\n"]);
+        self
+    }
+
+    /// Adds TOML at the end: a key of the last table, or further tables.
+    pub fn append(mut self, lines: &str) -> Self {
+        self.tables.extend([lines, "\n"]);
+        self
+    }
+
+    /// Adds a bridge that accepts TCP and dials UDT.
+    pub fn tcp_to_udt(self, listen: SocketAddr, to: SocketAddr) -> Self {
+        self.append(&format!("\n[[bridge]]\nlisten = \"tcp://{listen}\"\nto = \"udt://{to}\""))
+    }
+
+    /// Adds a bridge that accepts UDT and dials TCP.
+    pub fn udt_to_tcp(self, listen: SocketAddr, to: SocketAddr) -> Self {
+        self.append(&format!("\n[[bridge]]\nlisten = \"udt://{listen}\"\nto = \"tcp://{to}\""))
+    }
+}
+
+impl fmt::Display for Config {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}{}", self.gateway, self.tables)
+    }
+}

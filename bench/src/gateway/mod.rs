@@ -1,0 +1,111 @@
+//! The `longhaul` binary, driven from outside as an operator would.
+
+mod config;
+mod pair;
+mod status;
+
+use std::ffi::OsStr;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::{fs, thread};
+
+use anyhow::{Context, Result};
+
+use self::config::API_SOCKET;
+pub use self::config::{Config, Datapath};
+pub use self::pair::{BridgePair, Route};
+pub use self::status::{DatapathStatus, PeerStatus, Status};
+use crate::lab::{PATIENCE, Process, Scratch, Site};
+use crate::load::curl;
+
+const CONFIG_FILE: &str = "longhaul.toml";
+
+/// A running gateway. Dropped by a panic, it prints its status and the end of its log.
+pub struct Gateway {
+    /// The `longhaul run` process, to signal, kill or wait for. It logs to standard error.
+    pub process: Process,
+    installation: Installation,
+}
+
+impl Gateway {
+    /// Writes `config` to a file, has `binary` check it, runs it in `site` and waits until it is ready.
+    pub fn start(binary: &Path, site: &Site, config: &Config) -> Result<Self> {
+        let installation =
+            Installation { binary: binary.to_owned(), site: site.clone(), directory: Scratch::new()? };
+        installation.write(config)?;
+        installation.spawn("check")?.finish(PATIENCE)?;
+        Ok(Self { process: installation.run()?, installation })
+    }
+
+    /// Kills the gateway, if it still runs, and at once starts it again on the same files.
+    pub fn restart(&mut self) -> Result<()> {
+        self.process.kill()?;
+        self.process = self.installation.run()?;
+        Ok(())
+    }
+
+    /// Replaces the configuration file, for the next restart or SIGHUP.
+    pub fn rewrite(&self, config: &Config) -> Result<()> {
+        self.installation.write(config)
+    }
+
+    /// The path of the local API's socket.
+    pub fn api_socket(&self) -> PathBuf {
+        self.installation.directory.path(API_SOCKET)
+    }
+
+    /// Fetches `/v1/status`.
+    pub fn status(&self) -> Result<Status> {
+        let body = self.get("/v1/status")?;
+        serde_json::from_str(&body).with_context(|| format!("cannot understand the status {body}"))
+    }
+
+    /// Fetches `/metrics` and returns the value of `series`: a name, with its labels if it has any.
+    pub fn metric(&self, series: &str) -> Result<f64> {
+        let metrics = self.get("/metrics")?;
+        let value = metrics.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
+        Ok(value.with_context(|| format!("{series} is not among the metrics:\n{metrics}"))?.parse()?)
+    }
+
+    fn get(&self, path: &str) -> Result<String> {
+        let mut command = curl(&Site::HOST);
+        command.args(["--max-time", "10", "--unix-socket"]).arg(self.api_socket());
+        command.arg(format!("http://localhost{path}"));
+        Process::spawn(command)?.finish(PATIENCE)
+    }
+}
+
+impl Drop for Gateway {
+    fn drop(&mut self) {
+        if thread::panicking()
+            && let Ok(status) = self.status()
+        {
+            eprintln!("{status:?}");
+        }
+    }
+}
+
+/// What outlasts a restart.
+struct Installation {
+    binary: PathBuf,
+    site: Site,
+    directory: Scratch,
+}
+
+impl Installation {
+    fn write(&self, config: &Config) -> Result<()> {
+        Ok(fs::write(self.directory.path(CONFIG_FILE), config.to_string())?)
+    }
+
+    fn spawn(&self, subcommand: &str) -> Result<Process> {
+        let config = self.directory.path(CONFIG_FILE);
+        self.site.spawn(&self.binary, [OsStr::new(subcommand), config.as_os_str()])
+    }
+
+    fn run(&self) -> Result<Process> {
+        let mut process = self.spawn("run")?;
+        // A killed gateway leaves its socket's file behind, so only a connection proves readiness.
+        process.wait_until_ready(|_| Ok(UnixStream::connect(self.directory.path(API_SOCKET)).is_ok()))?;
+        Ok(process)
+    }
+}

@@ -1,0 +1,158 @@
+//! One end of the lab: a place to run programs and open sockets.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use socket2::SockRef;
+
+use super::namespace::Namespace;
+use super::procfs::{self, Protocol, UdpCounters};
+use super::{PATIENCE, Process, wait_until};
+
+/// A version of IP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    /// IPv4.
+    V4,
+    /// IPv6.
+    V6,
+}
+
+impl Family {
+    /// The loopback address, with `port`.
+    pub fn loopback(self, port: u16) -> SocketAddr {
+        SocketAddr::new(Site::HOST.ip(self), port)
+    }
+}
+
+/// A network stack with an address of each family.
+#[derive(Clone, Debug)]
+pub struct Site {
+    namespace: Option<Namespace>,
+    v4: Ipv4Addr,
+    v6: Ipv6Addr,
+}
+
+impl Site {
+    /// The caller's own network stack, at its loopback addresses. It needs no privileges.
+    pub const HOST: Self = Self { namespace: None, v4: Ipv4Addr::LOCALHOST, v6: Ipv6Addr::LOCALHOST };
+
+    /// A new namespace that will be host `number` of the lab's subnets.
+    pub(super) fn isolated(number: u8) -> Result<Self> {
+        let site = Self {
+            namespace: Some(Namespace::new()?),
+            v4: Ipv4Addr::new(192, 0, 2, number),
+            v6: Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, number.into()),
+        };
+        site.sysctl("net/ipv6/conf/default/accept_dad", "0")?;
+        site.sysctl("net/ipv6/conf/default/router_solicitations", "0")?;
+        site.run("ip link set lo up")?;
+        Ok(site)
+    }
+
+    pub(super) fn namespace_path(&self) -> String {
+        self.namespace.as_ref().expect("only isolated sites are wired up").path()
+    }
+
+    /// The site's address on the wire.
+    pub fn ip(&self, family: Family) -> IpAddr {
+        match family {
+            Family::V4 => self.v4.into(),
+            Family::V6 => self.v6.into(),
+        }
+    }
+
+    /// Puts the site's addresses on `interface`, and waits until the kernel can use them.
+    pub fn assign_addresses(&self, interface: &str) -> Result<()> {
+        self.run(&format!("ip address add {}/24 dev {interface}", self.v4))?;
+        self.run(&format!("ip address add {}/64 dev {interface} nodad", self.v6))?;
+        // The kernel acts on a new carrier up to a second late, unless asked about the link. Until then it
+        // drops what is sent. The link-local address is the last thing that it sets up.
+        wait_until("the link is up", || {
+            self.run(&format!("ip link show dev {interface}"))?;
+            Ok(self.run(&format!("ip -6 address show dev {interface} -tentative"))?.contains("scope link"))
+        })
+    }
+
+    /// Sets a kernel parameter, named by its path under `/proc/sys`.
+    pub fn sysctl(&self, name: &str, value: &str) -> Result<()> {
+        self.enter(|| fs::write(format!("/proc/sys/{name}"), value).context(format!("cannot set {name}")))
+    }
+
+    /// Runs `work` in the site. Sockets and threads that it makes stay there afterwards.
+    pub fn enter<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+        match &self.namespace {
+            Some(namespace) => namespace.enter(work),
+            None => work(),
+        }
+    }
+
+    /// A command that will run in the site. Start it with [`Process::spawn`].
+    pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = Command::new(program);
+        // Their output is parsed, and must not depend on the user's language.
+        command.env("LC_ALL", "C");
+        if let Some(namespace) = &self.namespace {
+            namespace.confine(&mut command);
+        }
+        command
+    }
+
+    /// Starts `program` in the site.
+    pub fn spawn(
+        &self,
+        program: impl AsRef<OsStr>,
+        arguments: impl IntoIterator<Item: AsRef<OsStr>>,
+    ) -> Result<Process> {
+        let mut command = self.command(program);
+        command.args(arguments);
+        Process::spawn(command)
+    }
+
+    /// Runs a command line, split at spaces, to its successful end, and returns its output.
+    pub fn run(&self, line: &str) -> Result<String> {
+        let mut words = line.split_whitespace();
+        self.spawn(words.next().context("the command line is empty")?, words)?.finish(PATIENCE)
+    }
+
+    /// Listens for TCP. Accepting, and I/O on the accepted streams, give up after [`PATIENCE`].
+    pub fn listen(&self, address: SocketAddr) -> Result<TcpListener> {
+        let listen = || TcpListener::bind(address).context(format!("cannot listen on {address}"));
+        with_timeouts(self.enter(listen)?)
+    }
+
+    /// Connects by TCP. I/O on the stream gives up after [`PATIENCE`].
+    pub fn connect(&self, address: SocketAddr) -> Result<TcpStream> {
+        let connect = || TcpStream::connect(address).context(format!("cannot connect to {address}"));
+        with_timeouts(self.enter(connect)?)
+    }
+
+    /// Binds a UDP socket. Receiving gives up after [`PATIENCE`].
+    pub fn bind_udp(&self, address: SocketAddr) -> Result<UdpSocket> {
+        with_timeouts(self.enter(|| UdpSocket::bind(address).context(format!("cannot bind {address}")))?)
+    }
+
+    /// Waits until `server` listens on `port`. It sends no probe, which a server would take for a client.
+    pub fn wait_for_port(&self, server: &mut Process, protocol: Protocol, port: u16) -> Result<()> {
+        server.wait_until_ready(|_| self.is_listening(protocol, port))
+    }
+
+    /// Whether anything listens on `port`, at any address.
+    pub fn is_listening(&self, protocol: Protocol, port: u16) -> Result<bool> {
+        self.enter(|| procfs::is_listening(protocol, port))
+    }
+
+    /// The kernel's UDP counters, which AF_XDP traffic does not touch.
+    pub fn udp_counters(&self) -> Result<UdpCounters> {
+        self.enter(procfs::udp_counters)
+    }
+}
+
+fn with_timeouts<S: std::os::fd::AsFd>(socket: S) -> Result<S> {
+    SockRef::from(&socket).set_read_timeout(Some(PATIENCE))?;
+    SockRef::from(&socket).set_write_timeout(Some(PATIENCE))?;
+    Ok(socket)
+}
