@@ -1,1 +1,15 @@
 //! The XDP program that steers UDT packets into AF_XDP sockets, and its loader.
+//!
+//! The program, `steer.c`, redirects a frame to the socket of its receive queue when it holds a whole UDP
+//! datagram, with no IP options or extension headers, for one of the addresses given to
+//! [`Steering::set_addresses`]. Every other frame goes on to the kernel unchanged.
+
+mod error;
+mod link;
+mod steering;
+#[cfg(test)]
+mod tests;
+
+pub use error::Error;
+pub use link::AttachMode;
+pub use steering::{Counters, Steering};

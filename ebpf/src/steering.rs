@@ -1,0 +1,151 @@
+//! The loaded program and its maps.
+
+use std::collections::HashSet;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use aya::maps::{HashMap, Map, MapData, MapError, PerCpuArray, XskMap};
+use aya::programs::Xdp;
+use aya::{Ebpf, EbpfLoader};
+
+use crate::{AttachMode, Error, link};
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/steer.o"));
+
+pub(crate) const MAX_ADDRESSES: u32 = 16_384;
+
+// `enum counter` in steer.c.
+const REDIRECTED: u32 = 0;
+const PASSED: u32 = 1;
+
+/// `struct destination` in steer.c.
+type DestinationKey = [u8; 20];
+
+/// Frames that the program has seen since it was loaded.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counters {
+    /// Frames steered to an AF_XDP socket, whether or not its ring had room.
+    pub redirected: u64,
+    /// Frames left to the kernel.
+    pub passed: u64,
+}
+
+/// The XDP program for one interface. It detaches when this is dropped or the process dies.
+pub struct Steering {
+    pub(crate) link: Option<OwnedFd>,
+    programs: Ebpf,
+    sockets: XskMap<MapData>,
+    counters: PerCpuArray<MapData, u64>,
+    destinations: HashMap<MapData, DestinationKey, u8>,
+    /// What `destinations` holds, so that an update costs system calls only for what changes.
+    steered: HashSet<DestinationKey>,
+}
+
+impl Steering {
+    /// Loads the program for an interface with `queues` receive queues.
+    ///
+    /// Frames longer than `max_frame_len`, Ethernet header included, are left to the kernel.
+    pub fn load(queues: u32, max_frame_len: u32) -> Result<Self, Error> {
+        let max_frame_len = u16::try_from(max_frame_len).unwrap_or(u16::MAX);
+        let mut programs = EbpfLoader::new()
+            .map_max_entries("sockets", queues.max(1))
+            .map_max_entries("destinations", MAX_ADDRESSES)
+            .override_global("max_frame_len", &max_frame_len, true)
+            .load(OBJECT)
+            .map_err(Error::load)?;
+        for (_, program) in programs.programs_mut() {
+            <&mut Xdp>::try_from(program).and_then(Xdp::load).map_err(Error::load)?;
+        }
+        Ok(Self {
+            link: None,
+            sockets: take_map(&mut programs, "sockets"),
+            counters: take_map(&mut programs, "counters"),
+            destinations: take_map(&mut programs, "destinations"),
+            steered: HashSet::new(),
+            programs,
+        })
+    }
+
+    /// Attaches the program to an interface, after undoing any earlier attachment.
+    ///
+    /// If another program is attached, waits up to a second for it to go, as a killed predecessor's will.
+    pub fn attach(&mut self, ifindex: u32, mode: AttachMode) -> Result<(), Error> {
+        self.link = None;
+        let program = self.program(mode).fd().map_err(Error::load)?;
+        let link = link::attach(program.as_fd(), ifindex, mode);
+        self.link = Some(link.map_err(|error| Error::attach(ifindex, mode, &error))?);
+        Ok(())
+    }
+
+    /// Steers the datagrams that arrive on `queue` to an AF_XDP socket, until that socket closes.
+    pub fn set_socket(&mut self, queue: u32, socket: BorrowedFd<'_>) -> Result<(), Error> {
+        self.sockets.set(queue, socket, 0).map_err(|error| {
+            let remedy = "restart if the interface's number of queues has changed";
+            Error::bpf(format!("steer queue {queue} to its AF_XDP socket"), &error, remedy)
+        })
+    }
+
+    /// Replaces the destinations to steer. Those that stay are steered throughout.
+    ///
+    /// Addresses match exactly: for a wildcard listener, give each address of the interface.
+    pub fn set_addresses(&mut self, addresses: &[SocketAddr]) -> Result<(), Error> {
+        const ACTION: &str = "set the addresses that XDP steers";
+        let failed = |error: MapError| Error::bpf(ACTION, &error, "restart to load the program afresh");
+
+        let wanted: HashSet<_> = addresses.iter().map(destination_key).collect();
+        if wanted.len() > MAX_ADDRESSES as usize {
+            let cause = format!("{} are more than the {MAX_ADDRESSES} that fit", wanted.len());
+            return Err(Error::new(ACTION, cause, "listen on fewer addresses or ports"));
+        }
+        // Removals go first, to make room.
+        for key in &self.steered - &wanted {
+            self.destinations.remove(&key).map_err(failed)?;
+            self.steered.remove(&key);
+        }
+        for key in &wanted - &self.steered {
+            self.destinations.insert(key, 1, 0).map_err(failed)?;
+            self.steered.insert(key);
+        }
+        Ok(())
+    }
+
+    /// The counters, summed over all CPUs.
+    pub fn counters(&self) -> Result<Counters, Error> {
+        let total = |counter| match self.counters.get(&counter, 0) {
+            Ok(per_cpu) => Ok(per_cpu.iter().sum()),
+            Err(error) => Err(Error::bpf("read the XDP counters", &error, "check that /sys is mounted")),
+        };
+        Ok(Counters { redirected: total(REDIRECTED)?, passed: total(PASSED)? })
+    }
+
+    pub(crate) fn program(&self, mode: AttachMode) -> &Xdp {
+        let name = match mode {
+            AttachMode::Native => "longhaul_native",
+            AttachMode::Generic => "longhaul_skb",
+        };
+        let program = self.programs.program(name).and_then(|program| program.try_into().ok());
+        program.expect("steer.c defines an XDP program for each mode")
+    }
+}
+
+fn take_map<M: TryFrom<Map, Error = MapError>>(programs: &mut Ebpf, name: &str) -> M {
+    let map = programs.take_map(name).expect("steer.c defines the map");
+    map.try_into().expect("the map has the same type here and in steer.c")
+}
+
+fn destination_key(address: &SocketAddr) -> DestinationKey {
+    let mut key = [0; 20];
+    let ether_type = match address.ip().to_canonical() {
+        IpAddr::V4(ip) => {
+            key[..4].copy_from_slice(&ip.octets());
+            libc::ETH_P_IP
+        }
+        IpAddr::V6(ip) => {
+            key[..16].copy_from_slice(&ip.octets());
+            libc::ETH_P_IPV6
+        }
+    };
+    key[16..18].copy_from_slice(&address.port().to_be_bytes());
+    key[18..].copy_from_slice(&(ether_type as u16).to_be_bytes());
+    key
+}
