@@ -1,0 +1,28 @@
+//! What the kernel knows of links, addresses, routes and neighbours.
+//!
+//! AF_XDP skips the kernel's network layers, so the datapath has to ask for the answers that those layers
+//! would have used. Everything here concerns the network namespace of the calling thread.
+
+mod changes;
+mod link;
+mod neighbour;
+mod queues;
+mod route;
+mod socket;
+#[cfg(test)]
+mod tests;
+
+use std::net::IpAddr;
+
+use netlink_packet_route::AddressFamily;
+
+pub(crate) use self::{
+    changes::Changes, link::Link, neighbour::Neighbour, queues::receive_queues, route::Route, socket::Netlink,
+};
+
+fn family(address: IpAddr) -> AddressFamily {
+    match address {
+        IpAddr::V4(_) => AddressFamily::Inet,
+        IpAddr::V6(_) => AddressFamily::Inet6,
+    }
+}
