@@ -1,0 +1,36 @@
+//! `longhaul check`
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use longhaul_control::config::Config;
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// The configuration file
+    config: PathBuf,
+}
+
+pub(crate) fn execute(Arguments { config: path }: &Arguments) -> anyhow::Result<()> {
+    let config = Config::load(path)?;
+    for warning in &config.warnings {
+        eprintln!("warning: {warning}");
+    }
+    let mut stdout = io::stdout();
+    writeln!(
+        stdout,
+        "{} is valid: {}, {}, {}",
+        path.display(),
+        count(config.peers.len(), "peer"),
+        count(config.forwards.len(), "forward"),
+        count(config.bridges.len(), "bridge"),
+    )?;
+    if let Some(key) = &config.gateway.private_key {
+        writeln!(stdout, "public key: {}", key.public_key())?;
+    }
+    Ok(())
+}
+
+fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}

@@ -1,0 +1,147 @@
+//! What a peer may reach.
+
+use std::net::{IpAddr, SocketAddr};
+use std::ops::RangeInclusive;
+
+use ipnet::{IpNet, Ipv4Net};
+
+use super::address;
+use crate::Invalid;
+
+/// The bits of an IPv4-mapped IPv6 address that come before the IPv4 address.
+const MAPPED_PREFIX_LEN: u8 = 96;
+
+/// The targets that a peer may dial through this gateway. The default permits nothing.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct AllowList(pub(super) Vec<Rule>);
+
+impl AllowList {
+    /// Whether `target`, the address about to be dialled, is on the list.
+    ///
+    /// IPv4-mapped IPv6 counts as IPv4. Unspecified, multicast and broadcast addresses are never permitted.
+    pub fn permits(&self, target: SocketAddr) -> bool {
+        let ip = target.ip().to_canonical();
+        let matches = |rule: &Rule| {
+            rule.network.is_none_or(|network| network.contains(&ip)) && rule.ports.contains(&target.port())
+        };
+        address::is_dialable(ip) && self.0.iter().any(matches)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Rule {
+    /// `None` for any address of either family.
+    network: Option<IpNet>,
+    ports: RangeInclusive<u16>,
+}
+
+impl Rule {
+    pub(super) fn parse(text: &str) -> Result<Self, Invalid> {
+        let (host, ports) = address::split(text)?;
+        let network = (host != "*").then(|| parse_network(host)).transpose()?;
+        Ok(Self { network, ports: parse_ports(ports)? })
+    }
+}
+
+fn parse_ports(text: &str) -> Result<RangeInclusive<u16>, Invalid> {
+    if text == "*" {
+        return Ok(1..=u16::MAX);
+    }
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    let ports = address::parse_port(first)?..=address::parse_port(last)?;
+    if ports.is_empty() {
+        return Err(Invalid::new("the port range runs backwards", "put the lower port first"));
+    }
+    Ok(ports)
+}
+
+/// Parses an address or a CIDR network. Brackets may enclose the address or the whole network.
+pub(super) fn parse_network(text: &str) -> Result<IpNet, Invalid> {
+    if address::is_name(text) {
+        return Err(Invalid::new(
+            "names cannot be listed, because the list applies to resolved addresses",
+            "list the addresses or networks that the name resolves to",
+        ));
+    }
+    let network = parse_cidr(&text.replace(['[', ']'], "")).ok_or_else(|| {
+        Invalid::new("not an address or a network", "write it like 10.1.2.3, 10.1.0.0/16 or [2001:db8::/32]")
+    })?;
+    if network != network.trunc() {
+        let remedy = format!("write {} for the network, or {} for the host", network.trunc(), network.addr());
+        return Err(Invalid::new("the address has bits beyond its prefix length", remedy));
+    }
+    if network.prefix_len() == network.max_prefix_len() && !address::is_dialable(network.addr()) {
+        return Err(Invalid::new(
+            "this address can never match",
+            "for every address, write 0.0.0.0/0 or [::/0]",
+        ));
+    }
+    Ok(network)
+}
+
+/// Unlike `IpNet`'s own parser, this refuses leading zeros, which some programs read as octal.
+fn parse_cidr(text: &str) -> Option<IpNet> {
+    let network = match text.split_once('/') {
+        Some((ip, prefix_len)) => {
+            IpNet::new(ip.trim().parse().ok()?, prefix_len.trim().parse().ok()?).ok()?
+        }
+        None => text.trim().parse::<IpAddr>().ok()?.into(),
+    };
+    match (network.addr().to_canonical(), network.prefix_len().checked_sub(MAPPED_PREFIX_LEN)) {
+        (IpAddr::V4(ip), Some(prefix_len)) => Ipv4Net::new(ip, prefix_len).ok().map(IpNet::V4),
+        _ => Some(network),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn permits(rule: &str, target: &str) -> bool {
+        AllowList(vec![Rule::parse(rule).unwrap()]).permits(target.parse().unwrap())
+    }
+
+    #[test]
+    fn a_rule_permits_its_hosts_and_ports_and_no_others() {
+        for (rule, inside, outside) in [
+            ("127.0.0.1:5432", "127.0.0.1:5432", "127.0.0.1:5433"),
+            ("10.1.0.0/16:*", "10.1.255.255:65535", "10.2.0.0:1"),
+            ("*:80 - 89", "[2001:db8::1]:89", "10.0.0.1:90"),
+            ("[2001:db8::/32]:443", "[2001:db8::1]:443", "[2001:db9::1]:443"),
+            ("[2001:db8::]/32:443", "[2001:db8::1]:443", "[2001:db8::1]:442"),
+            ("10.0.0.0/8:*", "[::ffff:10.0.0.1]:1", "[::10.0.0.1]:1"),
+            ("[::ffff:10.0.0.0/104]:*", "10.0.0.1:1", "11.0.0.1:1"),
+            ("[::/0]:*", "[::1]:1", "[::ffff:127.0.0.1]:1"),
+        ] {
+            assert!(permits(rule, inside), "{rule} {inside}");
+            assert!(!permits(rule, outside), "{rule} {outside}");
+        }
+        assert!(!AllowList::default().permits("127.0.0.1:1".parse().unwrap()));
+    }
+
+    #[test]
+    fn no_rule_permits_what_is_not_one_machine() {
+        for target in
+            ["0.0.0.0:1", "[::]:1", "[::ffff:0.0.0.0]:1", "224.0.0.1:1", "[ff02::1]:1", "10.0.0.1:0"]
+        {
+            assert!(!permits("*:*", target), "{target}");
+        }
+    }
+
+    #[test]
+    fn doubtful_rules_are_refused_with_the_reason() {
+        for (rule, reason) in [
+            ("db.example.com:5432", "resolved addresses"),
+            ("10.1.2.3/16:*", "write 10.1.0.0/16"),
+            ("10.0.0.0/33:*", "not an address"),
+            ("010.0.0.0/8:*", "not an address"),
+            ("10.0.0.0/8", "port is missing"),
+            ("2001:db8::1:80", "brackets"),
+            ("0.0.0.0:80", "never match"),
+            ("*:90-80", "backwards"),
+        ] {
+            let error = Rule::parse(rule).unwrap_err().to_string();
+            assert!(error.contains(reason), "{rule}: {error}");
+        }
+    }
+}

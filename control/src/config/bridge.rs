@@ -1,0 +1,97 @@
+//! The `[[bridge]]` table.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::listeners::{Listeners, Transport};
+use super::{ConfigError, HostPort, Table, allow, spelling, units};
+use crate::Invalid;
+
+/// Which side of a bridge listens.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    /// Accepts TCP and dials UDT.
+    TcpToUdt,
+    /// Accepts UDT and dials TCP.
+    UdtToTcp,
+}
+
+/// A listener that joins each TCP flow to one plain, unencrypted UDT4 connection.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Bridge {
+    /// Which side listens.
+    pub direction: Direction,
+    /// Where connections are accepted.
+    pub listen: SocketAddr,
+    /// What is dialled for each of them.
+    pub to: HostPort,
+    /// The networks that UDT connections may come from; any if absent. Never empty, never IPv4-mapped.
+    pub allow: Option<Vec<IpNet>>,
+    /// How long a reply may take after the TCP side has finished sending, as UDT4 has no half-close.
+    pub close_delay: Duration,
+    /// How long the UDT peer may stay silent before the flow is reset.
+    pub peer_timeout: Duration,
+    /// The largest IP packet to send, where the route's MTU is not to decide.
+    pub mtu: Option<u16>,
+}
+
+impl Bridge {
+    pub(super) const KEYS: &[&str] = &["listen", "to", "allow", "close_delay", "peer_timeout", "mtu"];
+
+    pub(super) fn read(table: &Table<'_>, listeners: &mut Listeners) -> Result<Self, ConfigError> {
+        let (accepts, listen) = table.required("listen", "tcp://127.0.0.1:7000", |text| {
+            let (transport, address) = split_scheme(text)?;
+            Ok((transport, listeners.claim(transport, address)?))
+        })?;
+        let (direction, example) = match accepts {
+            Transport::Tcp => (Direction::TcpToUdt, "udt://198.51.100.1:9100"),
+            Transport::Udp => (Direction::UdtToTcp, "tcp://127.0.0.1:7000"),
+        };
+        let to = table.required("to", example, |text| match split_scheme(text)? {
+            (dials, _) if dials == accepts => {
+                Err(Invalid::new("both ends have the same scheme", "make one tcp:// and the other udt://"))
+            }
+            (_, address) => address.parse(),
+        })?;
+        Ok(Self {
+            direction,
+            listen,
+            to,
+            allow: read_sources(table, direction)?,
+            close_delay: table
+                .optional("close_delay", units::duration(Duration::ZERO))?
+                .unwrap_or(Duration::from_secs(5)),
+            peer_timeout: table
+                .optional("peer_timeout", units::duration(Duration::from_secs(1)))?
+                .unwrap_or(Duration::from_secs(30)),
+            mtu: table.optional("mtu", units::integer(576..=9000))?,
+        })
+    }
+}
+
+fn split_scheme(text: &str) -> Result<(Transport, &str), Invalid> {
+    let (scheme, address) = text
+        .split_once("://")
+        .ok_or_else(|| Invalid::new("the scheme is missing", "begin with tcp:// or udt://"))?;
+    let transport =
+        spelling::keyword(scheme.trim(), "scheme", &[("tcp", Transport::Tcp), ("udt", Transport::Udp)])?;
+    Ok((transport, address.trim_end_matches('/')))
+}
+
+fn read_sources(table: &Table<'_>, direction: Direction) -> Result<Option<Vec<IpNet>>, ConfigError> {
+    let problem = match table.list("allow", allow::parse_network)? {
+        Some(_) if direction == Direction::TcpToUdt => Invalid::new(
+            "`allow` applies only to a bridge that listens on udt://",
+            "remove it, and restrict TCP clients by the listening address or a firewall",
+        ),
+        Some(networks) if networks.is_empty() => Invalid::new(
+            "an empty `allow` could mean nobody or everybody",
+            "list the source networks, or remove the key to admit all",
+        ),
+        networks => return Ok(networks),
+    };
+    Err(table.error("allow", &problem))
+}

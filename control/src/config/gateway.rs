@@ -1,0 +1,196 @@
+//! The `[gateway]` table.
+
+use std::collections::HashSet;
+use std::fs;
+use std::net::SocketAddr;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{self, Path, PathBuf};
+use std::time::Duration;
+
+use super::listeners::{Listeners, Transport};
+use super::units::{self, GIB, MIB};
+use super::{ConfigError, Table, spelling};
+use crate::Invalid;
+use crate::keys::PrivateKey;
+
+const MAX_WORKERS: usize = 64;
+const MIN_MEMORY_PER_WORKER: u64 = 32 * MIB;
+/// `sun_path` and `IFNAMSIZ`, each less its terminator.
+const MAX_SOCKET_PATH_LEN: usize = 107;
+const MAX_INTERFACE_LEN: usize = 15;
+
+/// How packets reach the network.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Datapath {
+    /// AF_XDP where it works, otherwise UDP.
+    #[default]
+    Auto,
+    /// AF_XDP, or fail.
+    Xdp,
+    /// Kernel UDP sockets.
+    Udp,
+}
+
+/// Settings for the whole gateway.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Gateway {
+    /// The UDP address for tunnels. Present if there are peers.
+    pub listen: Option<SocketAddr>,
+    /// The interface for XDP, where it is not to follow from the addresses.
+    pub interface: Option<String>,
+    /// The absolute path of the private key. Present if there are peers.
+    pub key_file: Option<PathBuf>,
+    /// The key in `key_file`.
+    pub private_key: Option<PrivateKey>,
+    /// How packets reach the network.
+    pub datapath: Datapath,
+    /// The cores to pin a worker to: 1 to 64 of them, distinct and online.
+    pub cores: Option<Vec<usize>>,
+    /// The absolute path of the local API's socket.
+    pub api_socket: Option<PathBuf>,
+    /// Bytes of packet buffers, for all workers together.
+    pub memory: u64,
+    /// How long open flows may take to finish after SIGTERM.
+    pub drain_timeout: Duration,
+}
+
+impl Gateway {
+    pub(super) const KEYS: &[&str] =
+        &["listen", "interface", "key_file", "datapath", "cores", "api_socket", "memory", "drain_timeout"];
+
+    pub(super) fn read(
+        table: &Table<'_>,
+        has_peers: bool,
+        listeners: &mut Listeners,
+    ) -> Result<Self, ConfigError> {
+        let listen = table.optional("listen", |text| listeners.claim(Transport::Udp, text))?;
+        let (key_file, private_key) =
+            table.optional("key_file", |text| load_key(table.folder(), text))?.unzip();
+        let gateway = Self {
+            listen,
+            interface: table.optional("interface", parse_interface)?,
+            key_file,
+            private_key,
+            datapath: table.optional("datapath", parse_datapath)?.unwrap_or_default(),
+            cores: read_cores(table)?,
+            api_socket: table.optional("api_socket", |text| parse_socket_path(table.folder(), text))?,
+            memory: table
+                .optional("memory", units::size(MIN_MEMORY_PER_WORKER..=1024 * GIB))?
+                .unwrap_or(512 * MIB),
+            drain_timeout: table
+                .optional("drain_timeout", units::duration(Duration::ZERO))?
+                .unwrap_or(Duration::from_secs(30)),
+        };
+
+        if has_peers && gateway.listen.is_none() {
+            let remedy = "add a line such as listen = \"0.0.0.0:9000\"";
+            return Err(table.error("listen", &Invalid::new("a gateway with peers needs `listen`", remedy)));
+        }
+        if has_peers && gateway.key_file.is_none() {
+            let remedy = "run `longhaul keygen gateway.key` and add key_file = \"gateway.key\"";
+            return Err(
+                table.error("key_file", &Invalid::new("a gateway with peers needs `key_file`", remedy))
+            );
+        }
+        let workers = gateway.cores.as_ref().map_or(1, Vec::len);
+        let needed = workers as u64 * MIN_MEMORY_PER_WORKER;
+        if gateway.memory < needed {
+            let remedy = format!("set memory = \"{}MiB\" or more, or list fewer cores", needed / MIB);
+            return Err(table
+                .error("memory", &Invalid::new(format!("too little memory for {workers} workers"), remedy)));
+        }
+        Ok(gateway)
+    }
+
+    /// The complaint to make if others than its owner can read the key file.
+    pub(super) fn key_exposure(&self) -> Option<Invalid> {
+        let path = self.key_file.as_ref()?;
+        let exposed = fs::metadata(path).ok()?.permissions().mode() & 0o044 != 0;
+        exposed.then(|| {
+            Invalid::new("other users can read the key file", format!("run `chmod 600 {}`", path.display()))
+        })
+    }
+}
+
+fn resolve(folder: &Path, text: &str) -> Result<PathBuf, Invalid> {
+    if text.contains(char::is_control) {
+        return Err(Invalid::new("the path has a control character", "separate folders with /, not \\"));
+    }
+    path::absolute(folder.join(text))
+        .map_err(|error| Invalid::new(error.to_string(), "give an absolute path"))
+}
+
+fn load_key(folder: &Path, text: &str) -> Result<(PathBuf, PrivateKey), Invalid> {
+    let path = resolve(folder, text)?;
+    if !path.exists() && crate::keys::decode(text).is_some() {
+        return Err(Invalid::new(
+            "this is a key, not a path",
+            "keep the key in a file, and name the file here",
+        ));
+    }
+    if matches!(path.try_exists(), Ok(false)) {
+        let cause = format!("{} does not exist", path.display());
+        return Err(Invalid::new(cause, "correct the path, or make a key there with `longhaul keygen`"));
+    }
+    PrivateKey::load(&path).map(|key| (path, key))
+}
+
+fn parse_socket_path(folder: &Path, text: &str) -> Result<PathBuf, Invalid> {
+    let path = resolve(folder, text)?;
+    match path.as_os_str().len() {
+        ..=MAX_SOCKET_PATH_LEN => Ok(path),
+        len => Err(Invalid::new(
+            format!("the full path has {len} bytes, and a Unix socket's may have {MAX_SOCKET_PATH_LEN}"),
+            "use a shorter one, such as /run/longhaul/api.sock",
+        )),
+    }
+}
+
+fn parse_interface(text: &str) -> Result<String, Invalid> {
+    let forbidden =
+        |character: char| character.is_whitespace() || character.is_control() || "/:".contains(character);
+    if text.len() > MAX_INTERFACE_LEN || text.contains(forbidden) {
+        return Err(Invalid::new("not an interface name", "use a name that `ip link show` lists"));
+    }
+    Ok(text.to_owned())
+}
+
+fn parse_datapath(text: &str) -> Result<Datapath, Invalid> {
+    spelling::keyword(
+        text,
+        "datapath",
+        &[("auto", Datapath::Auto), ("xdp", Datapath::Xdp), ("udp", Datapath::Udp)],
+    )
+}
+
+fn read_cores(table: &Table<'_>) -> Result<Option<Vec<usize>>, ConfigError> {
+    // Our own affinity would not do: it leaves out isolated cores, which are the best to pin to.
+    let online = fs::read_to_string("/sys/devices/system/cpu/online").ok();
+    let mut seen = HashSet::new();
+    let cores = table.list("cores", |text| {
+        let core = text.parse().map_err(|_| Invalid::new("not a core's number", "list them like [2, 3]"))?;
+        match online.as_deref().map(str::trim) {
+            _ if !seen.insert(core) => {
+                Err(Invalid::new("listed twice", "give each worker a core of its own"))
+            }
+            Some(online) if !cpu_list_contains(online, core) => {
+                Err(Invalid::new("this machine has no such core", format!("choose among {online}")))
+            }
+            _ => Ok(core),
+        }
+    })?;
+    if cores.as_ref().is_some_and(|cores| !(1..=MAX_WORKERS).contains(&cores.len())) {
+        let remedy = format!("list 1 to {MAX_WORKERS}, or remove the key");
+        return Err(table.error("cores", &Invalid::new(format!("{} cores are listed", seen.len()), remedy)));
+    }
+    Ok(cores)
+}
+
+/// Looks in a list such as `0-3,8`.
+fn cpu_list_contains(list: &str, core: usize) -> bool {
+    list.split(',').any(|range| {
+        let (first, last) = range.split_once('-').unwrap_or((range, range));
+        matches!((first.parse(), last.parse()), (Ok(first), Ok(last)) if (first..=last).contains(&core))
+    })
+}

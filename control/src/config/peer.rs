@@ -1,0 +1,96 @@
+//! The `[[peer]]` table.
+
+use std::time::Duration;
+
+use super::allow::Rule;
+use super::units::{self, GIB, MIB};
+use super::{AllowList, ConfigError, Gateway, HostPort, Table};
+use crate::Invalid;
+use crate::keys::{self, PublicKey};
+
+const MAX_NAME_LEN: usize = 64;
+const MIN_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Another gateway, with which this one keeps a tunnel.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Peer {
+    /// Printable, and unique even when letter case is ignored.
+    pub name: String,
+    /// Unique, and not this gateway's own.
+    pub public_key: PublicKey,
+    /// Where to dial it. Without one, it dials us.
+    pub address: Option<HostPort>,
+    /// What it may reach through this gateway.
+    pub allow: AllowList,
+    /// How long flows outlive silence from the peer.
+    pub outage_timeout: Duration,
+    /// The longest that one session key is used.
+    pub rekey_interval: Duration,
+    /// The most bytes that one session key seals.
+    pub rekey_volume: u64,
+}
+
+impl Peer {
+    pub(super) const KEYS: &[&str] =
+        &["name", "public_key", "address", "allow", "outage_timeout", "rekey_interval", "rekey_volume"];
+
+    pub(super) fn read(table: &Table<'_>, gateway: &Gateway, earlier: &[Self]) -> Result<Self, ConfigError> {
+        Ok(Self {
+            name: table.required("name", "frankfurt", |text| parse_name(text, earlier))?,
+            public_key: table.required(
+                "public_key",
+                "<what `longhaul keygen` printed on the peer>",
+                |text| parse_public_key(text, gateway, earlier),
+            )?,
+            address: table.optional("address", str::parse)?,
+            allow: AllowList(table.list("allow", Rule::parse)?.unwrap_or_default()),
+            outage_timeout: table
+                .optional("outage_timeout", units::duration(MIN_INTERVAL))?
+                .unwrap_or(Duration::from_secs(60)),
+            rekey_interval: table
+                .optional("rekey_interval", units::duration(MIN_INTERVAL))?
+                .unwrap_or(Duration::from_secs(120)),
+            rekey_volume: table.optional("rekey_volume", units::size(MIB..=64 * GIB))?.unwrap_or(16 * GIB),
+        })
+    }
+
+    pub(super) fn is_named(&self, name: &str) -> bool {
+        self.name.eq_ignore_ascii_case(name)
+    }
+}
+
+fn parse_name(text: &str, earlier: &[Peer]) -> Result<String, Invalid> {
+    // Rust escapes just the characters that do not print, and the quoting ones.
+    let prints = |character: char| character.escape_debug().len() == 1 || "'\"\\".contains(character);
+    if text.len() > MAX_NAME_LEN || !text.chars().all(prints) {
+        Err(Invalid::new(
+            "not a usable name",
+            format!("use up to {MAX_NAME_LEN} bytes of printable characters"),
+        ))
+    } else if keys::redact(text) != text {
+        Err(Invalid::new("this looks like a key, and names appear in logs", "name the peer after its site"))
+    } else if earlier.iter().any(|peer| peer.is_named(text)) {
+        Err(Invalid::new("another peer has this name", "rename one of them"))
+    } else {
+        Ok(text.to_owned())
+    }
+}
+
+fn parse_public_key(text: &str, gateway: &Gateway, earlier: &[Peer]) -> Result<PublicKey, Invalid> {
+    const REMEDY: &str = "use the line that `longhaul keygen` printed on the peer";
+    let key: PublicKey = text.parse()?;
+    let own = gateway.private_key.as_ref();
+    if own.is_some_and(|own| own.expose() == key.as_bytes()) {
+        Err(Invalid::new("this is the gateway's own private key, which must stay secret", REMEDY))
+    } else if own.is_some_and(|own| own.public_key() == key) {
+        Err(Invalid::new("this is the gateway's own public key", REMEDY))
+    } else if let Some(other) = earlier.iter().find(|peer| peer.public_key == key) {
+        Err(Invalid::new(
+            format!("peer {:?} has the same key", other.name),
+            "give each gateway a key of its own",
+        ))
+    } else {
+        Ok(key)
+    }
+}
