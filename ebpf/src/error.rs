@@ -6,7 +6,7 @@ use crate::AttachMode;
 use crate::link::is_occupied;
 
 const GRANT_CAPABILITIES: &str = "run as root, or grant CAP_BPF, CAP_NET_ADMIN and CAP_NET_RAW";
-const UPGRADE_KERNEL: &str = "use Linux 5.9 or later, built with CONFIG_BPF_SYSCALL and CONFIG_XDP_SOCKETS";
+const UPGRADE_KERNEL: &str = "use Linux 5.18 or later, built with CONFIG_BPF_SYSCALL and CONFIG_XDP_SOCKETS";
 
 /// A failure to load, attach or update the XDP program. Displays as one line with cause and remedy.
 #[derive(Debug, thiserror::Error)]
@@ -36,6 +36,8 @@ impl Error {
         let root = iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
         let remedy = match root.downcast_ref().and_then(io::Error::raw_os_error) {
             Some(libc::EPERM) => GRANT_CAPABILITIES,
+            // The verifier is stricter without this capability, and compilers differ in what they emit.
+            Some(libc::EACCES) => "grant CAP_PERFMON as well, or allow BPF in the security policy",
             Some(libc::ENOMEM) => "free some memory, or raise the process's memory limit",
             Some(libc::EMFILE) => "raise the limit on open files (ulimit -n)",
             _ => usual_remedy,
@@ -68,10 +70,9 @@ impl Error {
                 "the driver refused, usually for too large an MTU or too many queues",
                 "lower them with `ip link set DEVICE mtu 1500` and `ethtool -L`; `dmesg` may say which",
             ),
-            (AttachMode::Generic, Some(libc::EINVAL)) => (
-                "the interface is gone, or the kernel has no XDP links",
-                "check the interface with `ip link show`, and use Linux 5.9 or later",
-            ),
+            (AttachMode::Generic, Some(libc::EINVAL)) => {
+                ("the interface is gone", "check it with `ip link show`")
+            }
             _ => return Self::bpf(action, error, "see `dmesg` for the driver's reason"),
         };
         Self::new(action, cause, remedy)

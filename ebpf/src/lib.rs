@@ -3,6 +3,8 @@
 //! The program, `steer.c`, redirects a frame to the socket of its receive queue when it holds a whole UDP
 //! datagram, with no IP options or extension headers, for one of the addresses given to
 //! [`Steering::set_addresses`]. Every other frame goes on to the kernel unchanged.
+//!
+//! It needs Linux 5.18, CAP_BPF and CAP_NET_ADMIN.
 
 mod error;
 mod link;

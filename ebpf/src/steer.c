@@ -18,7 +18,7 @@
 
 // Mirrored by `destination_key` in steering.rs.
 struct destination {
-	__be16 address[8]; // IPv4 fills the first two words
+	__be32 address[4]; // IPv4 fills the first word
 	__be16 port;
 	__be16 ether_type;
 };
@@ -47,20 +47,32 @@ struct {
 	__type(value, __u64);
 } counters SEC(".maps");
 
-const volatile __u16 max_frame_len = 0; // set by the loader
+const volatile __u32 max_frame_len = 0; // set by the loader
+
+// bpf_xdp_get_buff_len, which older libbpf headers lack. Working the length out from the packet pointers
+// would cost the gateway CAP_PERFMON.
+static __u64 (*const frame_len)(struct xdp_md *context) = (void *)188;
+
+// Without CAP_PERFMON the verifier lets only constants be added to a packet pointer. Hiding where the pointer
+// came from stops the compiler from merging two constant offsets into one variable.
+static __always_inline const struct udphdr *udp_at(const void *position)
+{
+	asm volatile("" : "+r"(position));
+	return position;
+}
+
+static __always_inline __u64 sum_ipv6(const struct in6_addr *address)
+{
+	const __be32 *words = address->in6_u.u6_addr32;
+
+	return (__u64)words[0] + words[1] + words[2] + words[3];
+}
 
 // A sender that leaves the checksum to its device stores the bare pseudo-header sum in the field.
-// `addresses` is the source followed by the destination, `words` 16-bit words in all.
-static __always_inline bool has_partial_checksum(const struct udphdr *udp, const __be16 *addresses, int words)
+// Ones' complement addition is addition modulo 0xffff, in either byte order and any word size.
+static __always_inline bool has_partial_checksum(const struct udphdr *udp, __u64 address_sum)
 {
-	__u32 sum = bpf_htons(IPPROTO_UDP) + udp->len;
-
-#pragma unroll
-	for (int i = 0; i < words; i++)
-		sum += addresses[i];
-	sum = (sum & 0xffff) + (sum >> 16);
-	sum = (sum & 0xffff) + (sum >> 16);
-	return udp->check == sum;
+	return (address_sum + bpf_htons(IPPROTO_UDP) + udp->len - 1) % 0xffff + 1 == udp->check;
 }
 
 static __always_inline bool is_ours(const void *frame, const void *end, bool generic)
@@ -68,36 +80,35 @@ static __always_inline bool is_ours(const void *frame, const void *end, bool gen
 	const struct ethhdr *ethernet = frame;
 	const struct udphdr *udp;
 	struct destination key = {};
-	bool partial;
+	__u64 address_sum;
 
-	// Comparing pointers needs no capability, whereas subtracting them needs CAP_PERFMON.
-	if (frame + max_frame_len < end || (void *)(ethernet + 1) > end)
+	if ((void *)(ethernet + 1) > end)
 		return false;
 
 	if (ethernet->h_proto == bpf_htons(ETH_P_IP)) {
 		const struct iphdr *ip = (void *)(ethernet + 1);
 
-		udp = (void *)(ip + 1);
+		udp = udp_at(ip + 1);
 		if ((void *)(udp + 1) > end || ip->version != 4 || ip->ihl != 5 || ip->protocol != IPPROTO_UDP ||
 		    ip->frag_off & bpf_htons(MORE_FRAGMENTS | FRAGMENT_OFFSET))
 			return false;
-		__builtin_memcpy(key.address, (const __be16 *)&ip->daddr, sizeof(ip->daddr));
-		partial = has_partial_checksum(udp, (const __be16 *)&ip->saddr, 4);
+		__builtin_memcpy(key.address, &ip->daddr, sizeof(ip->daddr));
+		address_sum = (__u64)ip->saddr + ip->daddr;
 	} else if (ethernet->h_proto == bpf_htons(ETH_P_IPV6)) {
 		const struct ipv6hdr *ip = (void *)(ethernet + 1);
 
-		udp = (void *)(ip + 1);
+		udp = udp_at(ip + 1);
 		if ((void *)(udp + 1) > end || ip->version != 6 || ip->nexthdr != IPPROTO_UDP)
 			return false;
-		__builtin_memcpy(key.address, (const __be16 *)&ip->daddr, sizeof(ip->daddr));
-		partial = has_partial_checksum(udp, (const __be16 *)&ip->saddr, 16);
+		__builtin_memcpy(key.address, &ip->daddr, sizeof(ip->daddr));
+		address_sum = sum_ipv6(&ip->saddr) + sum_ipv6(&ip->daddr);
 	} else {
 		return false;
 	}
 
 	// Under generic XDP this may be several datagrams merged by GSO or GRO. Only the kernel knows
 	// where to split them.
-	if (generic && partial)
+	if (generic && has_partial_checksum(udp, address_sum))
 		return false;
 
 	key.port = udp->dest;
@@ -110,7 +121,8 @@ static __always_inline int steer(struct xdp_md *context, bool generic)
 	int action = XDP_PASS;
 
 	// The last argument is the verdict for a queue that has no socket.
-	if (is_ours((void *)(long)context->data, (void *)(long)context->data_end, generic))
+	if (frame_len(context) <= max_frame_len &&
+	    is_ours((void *)(long)context->data, (void *)(long)context->data_end, generic))
 		action = bpf_redirect_map(&sockets, context->rx_queue_index, XDP_PASS);
 
 	__u32 counter = action == XDP_REDIRECT ? REDIRECTED : PASSED;

@@ -46,7 +46,6 @@ impl Steering {
     ///
     /// Frames longer than `max_frame_len`, Ethernet header included, are left to the kernel.
     pub fn load(queues: u32, max_frame_len: u32) -> Result<Self, Error> {
-        let max_frame_len = u16::try_from(max_frame_len).unwrap_or(u16::MAX);
         let mut programs = EbpfLoader::new()
             .map_max_entries("sockets", queues.max(1))
             .map_max_entries("destinations", MAX_ADDRESSES)

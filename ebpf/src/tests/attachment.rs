@@ -74,3 +74,22 @@ fn generic_mode_works_after_the_driver_refuses() {
         }
     });
 }
+
+/// Without CAP_PERFMON the verifier is much stricter than it is with root.
+#[test]
+fn two_capabilities_are_enough() {
+    const CAP_NET_ADMIN: u32 = 12;
+    const CAP_BPF: u32 = 39;
+    const VERSION_3: u32 = 0x2008_0522;
+
+    in_namespace(|| {
+        let ifindex = veth(1500);
+        let mut this_thread = [VERSION_3, 0];
+        let sets = [1u32 << CAP_NET_ADMIN, 1 << (CAP_BPF - 32)].map(|bits| [bits, bits, 0]);
+        // SAFETY: both arrays are live, and have the layout that version 3 of capset takes.
+        assert_eq!(unsafe { libc::syscall(libc::SYS_capset, &raw mut this_thread, &raw const sets) }, 0);
+        let mut steering = attached(ifindex, Native).unwrap();
+        steering.set_addresses(&["192.0.2.1:9000".parse().unwrap()]).unwrap();
+        assert_eq!(steering.counters().unwrap().redirected, 0);
+    });
+}
