@@ -67,7 +67,8 @@ fn a_perfect_wire_changes_nothing() {
 
 #[test]
 fn a_burst_leaves_at_the_rate_and_its_tail_is_dropped() {
-    let outcome = send(Conditions { queue: 2 * MS, ..Conditions::wan(PACKET_PER_MS, 20 * MS) }, 5, 0 * MS);
+    let outcome =
+        send(Conditions { queue: 2 * MS, ..Conditions::wan(PACKET_PER_MS, 20 * MS) }, 5, Duration::ZERO);
     assert_eq!(outcome.numbers(), [0, 1, 2]);
     assert_eq!(outcome.times(), [11 * MS, 12 * MS, 13 * MS]);
     assert_eq!(outcome.counters.overflowed, 2);
@@ -75,7 +76,7 @@ fn a_burst_leaves_at_the_rate_and_its_tail_is_dropped() {
 
 #[test]
 fn an_idle_link_saves_no_credit() {
-    assert_eq!(send(Conditions::wan(PACKET_PER_MS, 0 * MS), 2, 50 * MS).times(), [MS, 51 * MS]);
+    assert_eq!(send(Conditions::wan(PACKET_PER_MS, Duration::ZERO), 2, 50 * MS).times(), [MS, 51 * MS]);
 }
 
 #[test]
