@@ -1,0 +1,36 @@
+C_SOURCES := $(wildcard ebpf/src/*.c)
+C_HEADERS := $(wildcard ebpf/src/*.h)
+CXX_SOURCES := $(wildcard bench/relay/*.cpp)
+SCRIPTS := $(wildcard scripts/*) .ci/run
+
+# Finds a Rust that rustup has installed since this shell started.
+export PATH := $(PATH):$(HOME)/.cargo/bin
+
+.PHONY: demo build test lint setup
+
+# Moves a file between two gateways across an emulated WAN.
+demo: build
+	@scripts/install-packages demo
+	$(or $(CARGO_TARGET_DIR),target)/release/longhaul-bench demo
+
+build:
+	@scripts/check-rust
+	@scripts/install-packages build
+	cargo build --release --locked --workspace
+
+test: lint
+	cargo test --locked --workspace --no-fail-fast
+	@unshare --net true 2>/dev/null || echo 'The lab tests were SKIPPED: they need root. See docs/lab.md.'
+
+lint: setup
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	clang-format --dry-run --Werror $(C_SOURCES) $(C_HEADERS) $(CXX_SOURCES)
+	clang-tidy --quiet $(C_SOURCES) -- -target bpf -O2 -Wall -I/usr/include/$$($(CC) -print-multiarch)
+	clang-tidy --quiet $(CXX_SOURCES) -- -std=c++17 -Wall -Wextra -isystem /usr/include/udt
+	shellcheck $(SCRIPTS)
+
+# Installs all that the tests and benchmarks need.
+setup:
+	@scripts/check-rust rustfmt clippy
+	@scripts/install-packages build demo test
