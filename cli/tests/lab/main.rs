@@ -1,0 +1,11 @@
+//! The `longhaul` binary from end to end, in the lab.
+//!
+//! These are one test binary, so that they link once and share the cores. None asserts a speed.
+
+mod bad_input;
+mod flows;
+mod libudt;
+mod lifecycle;
+mod programs;
+mod support;
+mod xdp;

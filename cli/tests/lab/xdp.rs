@@ -1,0 +1,193 @@
+//! What is particular to the AF_XDP datapath: attaching, sharing the interface, and doing the kernel's work.
+
+use std::net::SocketAddr;
+use std::thread;
+use std::time::Duration;
+
+use longhaul_bench::load::{MIB, ping};
+use longhaul_bench::{
+    BridgePair, Config, Datapath, Family, Gateway, INTERFACE, Lab, PATIENCE, Route, Signal, Site,
+    require_root, wait_until,
+};
+
+use crate::support::{
+    Bridged, Flow, await_counter, bare_lab, binary, cases, emulated_lab, mode, short_path, start_gateway,
+};
+
+/// Datagrams that may go through the kernel while a neighbour is being resolved.
+const NEAR_ZERO: u64 = 100;
+
+fn has_xdp_program(site: &Site) -> bool {
+    site.run(&format!("ip link show dev {INTERFACE}")).unwrap().contains("prog/xdp")
+}
+
+#[track_caller]
+fn assert_kernel_is_bypassed(site: &Site) {
+    let counters = site.udp_counters().unwrap();
+    assert!(counters.received + counters.sent + counters.dropped < NEAR_ZERO, "{counters:?}");
+}
+
+/// Moves the site's addresses to a macvlan device, whose driver has no XDP of its own.
+fn move_to_macvlan(site: &Site) {
+    site.run(&format!("ip address flush dev {INTERFACE} scope global")).unwrap();
+    site.run(&format!("ip link add link {INTERFACE} name stacked up type macvlan")).unwrap();
+    site.assign_addresses("stacked").unwrap();
+}
+
+cases!(only_our_packets_bypass_the_kernel: ipv4(Family::V4), ipv6(Family::V6));
+fn only_our_packets_bypass_the_kernel(family: Family) {
+    let bridged = Bridged::across(bare_lab(), family, Datapath::Xdp);
+    let Bridged { lab, route, .. } = &bridged;
+    bridged.open_flow().exchange(16 * MIB);
+    assert_kernel_is_bypassed(&lab.a);
+    assert_kernel_is_bypassed(&lab.b);
+
+    assert_eq!(ping(&lab.a, lab.b.ip(family), 5, Duration::from_millis(50)).unwrap().round_trips.len(), 5);
+    // TCP on the very port number that UDT uses.
+    Flow::open(lab, &Route { entrance: route.crossing, target: route.crossing, ..*route }).exchange(MIB);
+    let other_port = lab.b.bind_udp(SocketAddr::new(lab.b.ip(family), 9101)).unwrap();
+    let sender = lab.a.bind_udp(SocketAddr::new(lab.a.ip(family), 0)).unwrap();
+    sender.send_to(b"hello", other_port.local_addr().unwrap()).unwrap();
+    assert_eq!(other_port.recv(&mut [0; 16]).unwrap(), 5);
+
+    for gateway in bridged.gateways() {
+        assert_eq!(gateway.status().unwrap().datapath.interface.as_deref(), Some(INTERFACE));
+        await_counter(gateway, "xdp_redirected", 16 * MIB / 1500);
+        await_counter(gateway, "xdp_passed", MIB / 1500);
+    }
+}
+
+cases!(cold_neighbour_tables_are_filled: ipv4(Family::V4), ipv6(Family::V6));
+fn cold_neighbour_tables_are_filled(family: Family) {
+    let bridged = Bridged::across(emulated_lab(short_path()), family, Datapath::Xdp);
+    let sites = [&bridged.lab.a, &bridged.lab.b];
+    let forget_neighbours = || {
+        for site in sites {
+            site.run(&format!("ip neighbour flush dev {INTERFACE}")).unwrap();
+        }
+    };
+    forget_neighbours();
+    let flow = bridged.open_flow();
+    flow.exchange(4 * MIB);
+    sites.into_iter().for_each(assert_kernel_is_bypassed);
+
+    forget_neighbours();
+    flow.exchange(4 * MIB);
+}
+
+cases!(a_kernel_peer_may_keep_its_offloads: ipv4(Family::V4), ipv6(Family::V6));
+fn a_kernel_peer_may_keep_its_offloads(family: Family) {
+    let lab = Lab::builder().keep_offloads().build().unwrap();
+    let bridged = Bridged::configured(lab, family, Config::new(Datapath::Udp), Config::new(Datapath::Xdp));
+    bridged.open_flow().exchange(32 * MIB);
+    assert_eq!(mode(&bridged.far), "xdp-copy");
+    assert_eq!(bridged.far.status().unwrap().drops["bad_checksum"], 0);
+    assert_kernel_is_bypassed(&bridged.lab.b);
+}
+
+#[test]
+fn a_driver_without_xdp_gets_the_generic_mode() {
+    require_root!();
+    let lab = bare_lab();
+    move_to_macvlan(&lab.b);
+    let bridged = Bridged::across(lab, Family::V4, Datapath::Xdp);
+    assert_eq!(bridged.gateways().map(mode), ["xdp-copy", "xdp-generic"]);
+    bridged.open_flow().exchange(16 * MIB);
+    assert_kernel_is_bypassed(&bridged.lab.b);
+}
+
+cases!(the_generic_mode_copes_with_a_kernel_peers_offloads: ipv4(Family::V4), ipv6(Family::V6));
+fn the_generic_mode_copes_with_a_kernel_peers_offloads(family: Family) {
+    let lab = Lab::builder().keep_offloads().build().unwrap();
+    move_to_macvlan(&lab.b);
+    let bridged = Bridged::configured(lab, family, Config::new(Datapath::Udp), Config::new(Datapath::Xdp));
+    assert_eq!(mode(&bridged.far), "xdp-generic");
+    bridged.open_flow().exchange(16 * MIB);
+    assert_eq!(bridged.far.status().unwrap().drops["bad_checksum"], 0);
+}
+
+#[test]
+fn ten_restarts_in_a_row_all_get_the_queue() {
+    require_root!();
+    let lab = Lab::builder().keep_offloads().build().unwrap();
+    let far = Config::new(Datapath::Xdp).gateway(r#"drain_timeout = "100ms""#);
+    let mut bridged = Bridged::configured(lab, Family::V4, Config::new(Datapath::Udp), far);
+    for round in 0..10 {
+        // Every other time, the restart's SIGKILL finds the gateway already gone.
+        if round % 2 == 1 {
+            bridged.far.process.signal(Signal::SIGTERM).unwrap();
+            assert!(bridged.far.process.wait(PATIENCE).unwrap().success());
+        }
+        bridged.far.restart().unwrap();
+        assert_eq!(mode(&bridged.far), "xdp-copy");
+        bridged.open_flow().exchange(MIB);
+    }
+}
+
+#[test]
+fn the_program_detaches_when_the_gateway_is_killed() {
+    require_root!();
+    let lab = bare_lab();
+    let mut gateway =
+        start_gateway(&lab.b, &Route::to(&lab.b, Family::V4).far_bridge(Config::new(Datapath::Xdp)));
+    assert!(has_xdp_program(&lab.b));
+    gateway.process.kill().unwrap();
+    wait_until("the program has gone", || Ok(!has_xdp_program(&lab.b))).unwrap();
+}
+
+#[test]
+fn on_an_occupied_interface_auto_falls_back_and_xdp_fails() {
+    require_root!();
+    let lab = bare_lab();
+    let route = Route::to(&lab.b, Family::V4);
+    let elsewhere = Route { crossing: SocketAddr::new(route.crossing.ip(), 9200), ..route };
+    let _occupant = start_gateway(&lab.b, &elsewhere.far_bridge(Config::new(Datapath::Xdp)));
+
+    let refusal = Gateway::start(binary(), &lab.b, &route.far_bridge(Config::new(Datapath::Xdp))).err();
+    let refusal = format!("{:#}", refusal.expect("\"xdp\" must not fall back"));
+    assert!(refusal.contains("exit status") && refusal.contains(INTERFACE), "{refusal}");
+
+    let bridged =
+        Bridged::configured(lab, Family::V4, Config::new(Datapath::Udp), Config::new(Datapath::Auto));
+    let datapath = bridged.far.status().unwrap().datapath;
+    assert_eq!(datapath.mode, "udp");
+    assert!(datapath.reason.to_lowercase().contains("xdp"), "{datapath:?}");
+    assert!(bridged.far.process.stderr().contains(&datapath.reason), "the log should give the reason too");
+    bridged.open_flow().exchange(MIB);
+}
+
+#[test]
+fn on_loopback_auto_is_udp_and_needs_no_root() {
+    // With root the test stays in a namespace, where even a faulty gateway cannot touch the host's loopback.
+    let (site, route) = match Lab::is_permitted() {
+        true => (bare_lab().a, Route::to(&Site::HOST, Family::V4)),
+        false => (Site::HOST, Route::on_host().unwrap()),
+    };
+    let end = || (&site, Config::new(Datapath::Auto));
+    let gateways = BridgePair::start(binary(), &route, end(), end()).unwrap();
+    let datapath = gateways.far.status().unwrap().datapath;
+    assert_eq!(datapath.mode, "udp");
+    assert!(!datapath.reason.is_empty());
+    Flow::between(&site, &site, &route).exchange(MIB);
+}
+
+cases!(two_workers_carry_many_flows:
+    xdp_on_two_queues(Datapath::Xdp, 2),
+    xdp_on_four_queues(Datapath::Xdp, 4),
+    udp(Datapath::Udp, 2),
+);
+fn two_workers_carry_many_flows(datapath: Datapath, queues: usize) {
+    let config = Config::new(datapath).gateway("cores = [0, 1]");
+    let lab = Lab::builder().queues(queues).build().unwrap();
+    let bridged = Bridged::configured(lab, Family::V4, config.clone(), config);
+    let flows: Vec<_> = (0..16).map(|_| bridged.open_flow()).collect();
+    thread::scope(|scope| {
+        // Each length makes its own bytes, so flows that were mixed up cannot pass.
+        for (flow, length) in flows.iter().zip((MIB..).step_by(2)) {
+            scope.spawn(move || flow.exchange(length));
+        }
+    });
+    for gateway in bridged.gateways() {
+        assert_eq!(gateway.status().unwrap().flows_open, 16);
+    }
+}
