@@ -1,1 +1,31 @@
 //! UDT4 and the Longhaul tunnel as state machines.
+//!
+//! Nothing here touches a socket, a thread or a clock. The host hands in packets and the time, lends an
+//! [`Outlet`] for whatever must be sent, and asks when to call again. Payload stays in the host's
+//! [`Buffer`]s from end to end.
+//!
+//! This crate serves Longhaul's own datapath; it is not a stable interface.
+
+#![forbid(unsafe_code)]
+
+pub mod congestion;
+mod cookie;
+mod discard;
+mod inbox;
+mod outlet;
+mod pacer;
+mod packet;
+mod range_set;
+mod rtt;
+mod stream;
+mod time;
+pub mod udt;
+pub mod wire;
+
+pub use cookie::CookieJar;
+pub use discard::Discard;
+pub use inbox::Inbox;
+pub use outlet::{Outlet, Path};
+pub use packet::{Buffer, Packet};
+pub use stream::{Ending, Failure, Stream, WriteRoom};
+pub use time::{Instant, earliest};

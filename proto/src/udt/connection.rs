@@ -1,0 +1,264 @@
+//! An established connection: hands each packet to the half that it concerns, and gathers their output.
+
+use super::closing::{Closing, FINISH, FINISH_SEEN, Farewell};
+use super::liveness::Liveness;
+use super::receiver::Receiver;
+use super::sender::Sender;
+use super::terms::Terms;
+use crate::congestion::{Controller, Setup};
+use crate::rtt::Rtt;
+use crate::wire::{Ack, ControlKind, HEADER_LEN, Header, SeqNo, control_packet};
+use crate::{Buffer, Discard, Ending, Failure, Inbox, Instant, Outlet, Packet, Stream, WriteRoom, earliest};
+
+/// One end of a UDT4 stream connection.
+///
+/// Call [`transmit`](Self::transmit) after anything else was called, and when [`deadline`](Self::deadline) passes.
+pub struct Connection<B> {
+    terms: Terms,
+    phase: Phase,
+    rtt: Rtt,
+    sender: Sender<B>,
+    receiver: Receiver<B>,
+    liveness: Liveness,
+    closing: Closing,
+    owes_acceptance: bool,
+    /// The serial of the latest full ACK that we have not answered.
+    owes_ack2: Option<u32>,
+}
+
+enum Phase {
+    /// We have accepted a stock client. Anything but a handshake could overtake the acceptance, and would
+    /// leave its `connect` with a socket that never works; so we wait until it speaks.
+    AwaitingClient,
+    Open,
+    Ended {
+        ending: Ending,
+        farewell: Farewell,
+    },
+}
+
+impl<B: Buffer> Connection<B> {
+    /// Starts a connection on the terms that a handshake settled.
+    pub fn new(now: Instant, terms: Terms, mut controller: Box<dyn Controller>) -> Self {
+        let is_listener = terms.acceptance.is_some();
+        let mut rtt = Rtt::default();
+        terms.rtt.into_iter().for_each(|sample| rtt.sample(sample));
+        let max_window = terms.peer_window.into();
+        controller.init(&Setup { now, packet_size: terms.mss as usize, max_window, rtt: rtt.smoothed() });
+        let mut liveness = Liveness::new(now, terms.config.peer_timeout);
+        if !is_listener {
+            liveness.greet();
+        }
+        Self {
+            phase: if is_listener && !terms.extended { Phase::AwaitingClient } else { Phase::Open },
+            rtt,
+            sender: Sender::new(now, &terms, controller),
+            receiver: Receiver::new(&terms),
+            liveness,
+            closing: Closing::default(),
+            owes_acceptance: is_listener,
+            owes_ack2: None,
+            terms,
+        }
+    }
+
+    /// The client has repeated its request, so it missed our acceptance.
+    pub fn accept_again(&mut self) {
+        self.owes_acceptance = true;
+    }
+
+    /// Packets of receive buffer in use.
+    pub fn receive_buffer_used(&self) -> u64 {
+        self.receiver.held(&self.terms)
+    }
+
+    /// Lets the receive buffer hold at most `packets`, so that connections can share a memory budget.
+    pub fn limit_receive_buffer(&mut self, packets: u64) {
+        self.receiver.set_limit(packets, &self.terms);
+    }
+
+    /// Takes a datagram that the peer addressed to this connection.
+    pub fn handle(&mut self, now: Instant, mut datagram: Packet<B>) -> Result<(), Discard> {
+        let header = Header::parse(&datagram)?;
+        datagram.advance(HEADER_LEN);
+        match (&mut self.phase, header) {
+            // Late copies of the handshake are normal, and prove nothing about the peer's connection.
+            (_, Header::Control { kind: ControlKind::Handshake, .. }) => return Ok(()),
+            (Phase::Ended { farewell, .. }, Header::Control { kind: ControlKind::Shutdown, .. }) => {
+                farewell.fall_silent();
+                return Ok(());
+            }
+            (Phase::Ended { .. }, _) => return Ok(()),
+            _ => self.phase = Phase::Open,
+        }
+        self.liveness.on_heard(now);
+        match header {
+            Header::Data(header) => self.on_data(now, header.seq, datagram),
+            Header::Control { kind, info } => self.on_control(now, kind, info, &datagram),
+        }
+    }
+
+    fn on_data(&mut self, now: Instant, seq: SeqNo, payload: Packet<B>) -> Result<(), Discard> {
+        if let Some(end) = self.closing.peer_end
+            && self.terms.initial_seq.packet_number(seq, end) >= Some(end)
+        {
+            return Err(Discard::Unexpected);
+        }
+        self.closing.on_activity(now);
+        let number = self.receiver.on_data(now, seq, payload, &self.terms)?;
+        self.sender.controller.on_packet_received(now, number);
+        Ok(())
+    }
+
+    fn on_control(&mut self, now: Instant, kind: ControlKind, info: u32, body: &[u8]) -> Result<(), Discard> {
+        match kind {
+            ControlKind::Keepalive => self.closing.on_keepalive(now),
+            ControlKind::Ack => {
+                let ack = Ack::parse(info, body)?;
+                if !self.sender.is_readable_by_peer() {
+                    self.closing.on_activity(now);
+                }
+                self.sender.on_ack(now, ack, &self.terms, &mut self.rtt)?;
+                self.owes_ack2 = ack.report.map(|report| report.serial).or(self.owes_ack2);
+            }
+            ControlKind::Nak => self.sender.on_nak(body, &self.terms)?,
+            ControlKind::Ack2 => self.receiver.on_ack2(now, info, &mut self.rtt)?,
+            ControlKind::Shutdown => {
+                let failure = self.closing.judge_shutdown(body, &self.sender, &self.receiver, &self.terms);
+                self.end(now, failure).fall_silent();
+            }
+            // The peer could not store what we sent.
+            ControlKind::PeerError => _ = self.end(now, Some(Failure::Reset)),
+            FINISH if self.terms.extended => {
+                self.closing.on_finish(SeqNo::new(info), &self.receiver, &self.terms)?
+            }
+            FINISH_SEEN if self.terms.extended => self.closing.on_finish_seen(),
+            ControlKind::User(subtype) => self.sender.controller.on_custom_message(subtype, body),
+            ControlKind::Handshake | ControlKind::Other(_) => return Err(Discard::Unexpected),
+        }
+        Ok(())
+    }
+
+    fn end(&mut self, now: Instant, failure: Option<Failure>) -> &mut Farewell {
+        self.sender.close();
+        let ending = failure.map_or(Ending::Finished, Ending::Cut);
+        self.phase = Phase::Ended { ending, farewell: Farewell::new(now, failure) };
+        let Phase::Ended { farewell, .. } = &mut self.phase else { unreachable!("set just above") };
+        farewell
+    }
+
+    /// Acts on the timers that have expired, and sends whatever is due.
+    pub fn transmit(&mut self, now: Instant, outlet: &mut impl Outlet<B>) {
+        if std::mem::take(&mut self.owes_acceptance)
+            && let Some(acceptance) = &self.terms.acceptance
+        {
+            let mut packet = acceptance.emit(self.terms.peer_id, outlet.allocate());
+            outlet.send(&mut packet);
+        }
+        if !matches!(self.phase, Phase::Ended { .. }) && self.liveness.dead_at() <= now {
+            self.end(now, Some(Failure::TimedOut));
+        }
+        if matches!(self.phase, Phase::Open) {
+            self.transmit_open(now, outlet);
+        }
+        if let Phase::Ended { farewell, .. } = &mut self.phase
+            && let Some(reason) = farewell.tick(now)
+        {
+            self.send_control(ControlKind::Shutdown, 0, reason, outlet);
+        }
+    }
+
+    fn transmit_open(&mut self, now: Instant, outlet: &mut impl Outlet<B>) {
+        if self.liveness.take_keepalive(now) {
+            self.send_control(ControlKind::Keepalive, 0, 0, outlet);
+        }
+        if let Some(serial) = self.owes_ack2.take() {
+            self.send_control(ControlKind::Ack2, serial, 0, outlet);
+        }
+        if std::mem::take(&mut self.closing.owes_finish_seen) {
+            self.send_control(FINISH_SEEN, 0, 0, outlet);
+        }
+        self.receiver.transmit(now, &self.terms, &self.rtt, outlet);
+        self.sender.transmit(now, &self.terms, &self.rtt, outlet);
+        if self.closing.tick(now, &self.rtt) {
+            self.send_control(FINISH, self.terms.initial_seq.of_packet(self.sender.end()).word(), 0, outlet);
+        }
+        if self.closing.shutdown_at(&self.sender, &self.receiver, &self.terms).is_some_and(|at| at <= now) {
+            self.end(now, self.closing.failure());
+        }
+    }
+
+    /// Sends a control packet whose payload is one word. Stock UDT pads even those that have none.
+    fn send_control(&self, kind: ControlKind, info: u32, word: u32, outlet: &mut impl Outlet<B>) {
+        let mut packet = control_packet(outlet.allocate(), kind, info, self.terms.peer_id, &[word]);
+        outlet.send(&mut packet);
+    }
+
+    /// When [`transmit`](Self::transmit) must next be called; `None` once the connection has nothing more to
+    /// say, ever. Its inbox stays readable.
+    pub fn deadline(&self) -> Option<Instant> {
+        match &self.phase {
+            Phase::AwaitingClient => Some(self.liveness.dead_at()),
+            Phase::Open => earliest([
+                Some(self.liveness.deadline()),
+                self.sender.deadline(&self.terms, &self.rtt),
+                self.receiver.deadline(&self.terms, &self.rtt),
+                self.closing.notice_at(),
+                self.closing.shutdown_at(&self.sender, &self.receiver, &self.terms),
+            ]),
+            Phase::Ended { farewell, .. } => farewell.deadline(),
+        }
+    }
+
+    /// Whether the shutdown has been sent or received.
+    pub fn has_ended(&self) -> bool {
+        matches!(self.phase, Phase::Ended { .. })
+    }
+}
+
+impl<B: Buffer> Stream<B> for Connection<B> {
+    fn write_room(&self) -> WriteRoom {
+        match self.phase {
+            // Room for one byte lets the host find out whether its writer had more to say.
+            Phase::Ended { .. } => WriteRoom { bytes: 1, per_packet: 1, headroom: HEADER_LEN },
+            _ => self.sender.write_room(&self.terms),
+        }
+    }
+
+    fn write(&mut self, payload: Packet<B>) {
+        match &mut self.phase {
+            Phase::Ended { ending: ending @ Ending::Finished, .. } => {
+                *ending = Ending::Cut(Failure::Truncated)
+            }
+            Phase::Ended { .. } => {}
+            _ => self.sender.write(payload),
+        }
+    }
+
+    fn finish(&mut self) {
+        self.closing.finish(&self.terms);
+    }
+
+    fn reset(&mut self, failure: Failure) {
+        self.closing.reset(failure);
+    }
+
+    fn inbox(&self) -> &Inbox<B> {
+        &self.receiver.inbox
+    }
+
+    fn consume(&mut self, count: usize) {
+        self.receiver.inbox.consume(count);
+    }
+
+    fn spill(&mut self) {
+        self.receiver.inbox.spill();
+    }
+
+    fn ending(&self) -> Option<Ending> {
+        match self.phase {
+            Phase::Ended { ending, .. } => Some(ending),
+            _ => (self.closing.peer_end == Some(self.receiver.next())).then_some(Ending::Finished),
+        }
+    }
+}

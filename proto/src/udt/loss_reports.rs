@@ -1,0 +1,86 @@
+//! The receiver's loss list, and when to tell the sender about it.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use super::Terms;
+use crate::congestion::SYN;
+use crate::range_set::RangeSet;
+use crate::rtt::Rtt;
+use crate::wire::{ControlKind, HEADER_LEN, control_packet, nak};
+use crate::{Buffer, Instant, Outlet, earliest};
+
+/// Every NAK cuts the sender's rate, so a gap gets this long to prove itself mere reordering.
+const REORDER_GRACE: Duration = Duration::from_millis(1);
+/// Bounds the burst that one round of reports can make.
+const MAX_PACKETS_PER_REPORT: usize = 8;
+
+/// Reports each gap once when it appears, and again about once per round trip. Stock UDT never repeats.
+#[derive(Debug, Default)]
+pub(super) struct LossReports {
+    missing: RangeSet,
+    /// Gaps below this have been reported.
+    reported: u64,
+    /// Gaps below this were reported at least one repeat interval before `repeat_at`.
+    overdue: u64,
+    report_at: Option<Instant>,
+    repeat_at: Option<Instant>,
+}
+
+impl LossReports {
+    pub(super) fn on_gap(&mut self, now: Instant, gap: Range<u64>) {
+        self.missing.insert(gap);
+        self.report_at.get_or_insert(now + REORDER_GRACE);
+    }
+
+    pub(super) fn on_filled(&mut self, number: u64) {
+        self.missing.remove(number..number + 1);
+        if self.missing.is_empty() {
+            (self.report_at, self.repeat_at) = (None, None);
+        }
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        earliest([self.report_at, self.repeat_at])
+    }
+
+    /// `frontier` is one past the highest packet received.
+    pub(super) fn transmit<B: Buffer>(
+        &mut self,
+        now: Instant,
+        frontier: u64,
+        terms: &Terms,
+        rtt: &Rtt,
+        outlet: &mut impl Outlet<B>,
+    ) {
+        if self.repeat_at.take_if(|at| *at <= now).is_some() {
+            self.report(0..self.overdue, terms, outlet);
+        }
+        if self.report_at.take_if(|at| *at <= now).is_some() {
+            self.report(self.reported..frontier, terms, outlet);
+            self.reported = frontier;
+        }
+        if self.repeat_at.is_none() && self.missing.within(0..self.reported).next().is_some() {
+            self.overdue = self.reported;
+            self.repeat_at = Some(now + rtt.bound() + SYN);
+        }
+    }
+
+    fn report<B: Buffer>(&self, bounds: Range<u64>, terms: &Terms, outlet: &mut impl Outlet<B>) {
+        let mut gaps = self.missing.within(bounds).peekable();
+        for _ in 0..MAX_PACKETS_PER_REPORT {
+            if gaps.peek().is_none() {
+                break;
+            }
+            let mut packet = control_packet(outlet.allocate(), ControlKind::Nak, 0, terms.peer_id, &[]);
+            while packet.len() + nak::MAX_ENTRY_LEN <= HEADER_LEN + terms.payload()
+                && let Some(gap) = gaps.next()
+            {
+                let [first, last] =
+                    [gap.start, gap.end - 1].map(|number| terms.initial_seq.of_packet(number));
+                nak::append_entry(&mut packet, first, last);
+            }
+            outlet.send(&mut packet);
+        }
+    }
+}

@@ -1,0 +1,248 @@
+//! The sending half: windows, pacing, the sender's loss list and the retransmission timer.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::Duration;
+
+use super::Terms;
+use super::arrivals::starts_pair;
+use crate::congestion::{self, Controller, Loss, SYN};
+use crate::pacer::Pacer;
+use crate::range_set::RangeSet;
+use crate::rtt::Rtt;
+use crate::wire::{Ack, DataHeader, HEADER_LEN, SeqNo, nak};
+use crate::{Buffer, Discard, Instant, Outlet, Packet, WriteRoom, earliest};
+
+/// Packets to take from the writer before they can be sent: enough to batch, and no more.
+const READ_AHEAD: u64 = 192;
+/// A stock receiver may sit on the ACK for a burst this long.
+const STOCK_ACK_DELAY: Duration = Duration::from_millis(110);
+const MAX_BACKOFF: Duration = Duration::from_secs(2);
+/// Message numbers run from one to this.
+const LAST_MESSAGE: u64 = (1 << 29) - 2;
+
+struct Outgoing<B> {
+    datagram: Packet<B>,
+    sent_at: Instant,
+}
+
+pub(super) struct Sender<B> {
+    pub(super) controller: Box<dyn Controller>,
+    /// Packets from `acked` on, sent or not.
+    queue: VecDeque<Outgoing<B>>,
+    /// The first packet that no ACK covers, and the first that no full ACK covers.
+    acked: u64,
+    fully_acked: u64,
+    /// The first packet that was never sent.
+    next: u64,
+    /// The first packet for which the receiver has no room.
+    flow_limit: u64,
+    lost: RangeSet,
+    pacer: Pacer,
+    started: Instant,
+    timeouts: Timeouts,
+}
+
+#[derive(Debug, Default)]
+struct Timeouts {
+    last: Instant,
+    /// Timeouts since the last progress.
+    in_a_row: u32,
+    /// The packets that had been sent at the start of this bout of timeouts.
+    bout_end: u64,
+    /// How many packets the next timeout resends.
+    span: u64,
+}
+
+impl<B: Buffer> Sender<B> {
+    pub(super) fn new(now: Instant, terms: &Terms, controller: Box<dyn Controller>) -> Self {
+        Self {
+            controller,
+            queue: VecDeque::new(),
+            acked: 0,
+            fully_acked: 0,
+            next: 0,
+            flow_limit: terms.peer_window.into(),
+            lost: RangeSet::default(),
+            pacer: Pacer::default(),
+            started: now,
+            timeouts: Timeouts::default(),
+        }
+    }
+
+    /// One past the last packet written.
+    pub(super) fn end(&self) -> u64 {
+        self.acked + self.queue.len() as u64
+    }
+
+    /// Whether the peer has all that was written.
+    pub(super) fn is_delivered(&self) -> bool {
+        self.queue.is_empty()
+    }
+
+    /// Whether a stock peer's application can read all that was written, which takes a full ACK.
+    pub(super) fn is_readable_by_peer(&self) -> bool {
+        self.fully_acked == self.end()
+    }
+
+    pub(super) fn write_room(&self, terms: &Terms) -> WriteRoom {
+        let unsent = self.end() - self.next;
+        let ahead = READ_AHEAD.min(2 * self.controller.window().max(1));
+        let wanted = if unsent > ahead / 3 { 0 } else { ahead - unsent };
+        let packets = wanted.min(self.flow_limit.saturating_sub(self.end())) as usize;
+        WriteRoom { bytes: packets * terms.payload(), per_packet: terms.payload(), headroom: HEADER_LEN }
+    }
+
+    pub(super) fn write(&mut self, mut datagram: Packet<B>) {
+        datagram.grow_front(HEADER_LEN);
+        self.queue.push_back(Outgoing { datagram, sent_at: Instant::ZERO });
+    }
+
+    /// Gives back every buffer. Nothing can be sent afterwards.
+    pub(super) fn close(&mut self) {
+        self.queue = VecDeque::new();
+        self.controller.close();
+    }
+
+    fn sent_number(&self, seq: SeqNo, terms: &Terms, limit: u64) -> Result<u64, Discard> {
+        terms
+            .initial_seq
+            .packet_number(seq, self.acked)
+            .filter(|&number| number < limit)
+            .ok_or(Discard::Unexpected)
+    }
+
+    pub(super) fn on_ack(
+        &mut self,
+        now: Instant,
+        ack: Ack,
+        terms: &Terms,
+        rtt: &mut Rtt,
+    ) -> Result<(), Discard> {
+        let number = self.sent_number(ack.next, terms, self.next + 1)?;
+        if number > self.acked {
+            self.queue.drain(..(number - self.acked) as usize);
+            self.lost.remove(0..number);
+            self.acked = number;
+            self.timeouts.in_a_row = 0;
+        }
+        let Some(report) = ack.report else { return Ok(()) };
+        if number == self.acked {
+            self.flow_limit = number + u64::from(report.window.min(terms.peer_window));
+        }
+        if number > self.fully_acked {
+            // The first report is the receiver's initial guess: it has had no ACK2 to time yet.
+            if self.fully_acked > 0 {
+                rtt.sample(report.rtt);
+            }
+            self.fully_acked = number;
+            let known = |rate| (rate > 0).then(|| f64::from(rate));
+            self.controller.on_ack(&congestion::Ack {
+                now,
+                delivered: number,
+                rtt: rtt.smoothed(),
+                arrival_speed: known(report.arrival_speed),
+                capacity: known(report.capacity),
+            });
+        }
+        Ok(())
+    }
+
+    pub(super) fn on_nak(&mut self, body: &[u8], terms: &Terms) -> Result<(), Discard> {
+        // Check the whole list first, so that a bad one changes nothing.
+        let mut first = None;
+        for entry in nak::entries(body) {
+            first.get_or_insert(self.lost_range(entry?, terms)?.start);
+        }
+        let first = first.ok_or(Discard::Malformed)?;
+        for entry in nak::entries(body) {
+            let range = self.lost_range(entry?, terms)?;
+            self.lost.insert(range.start.max(self.acked)..range.end);
+        }
+        self.controller.on_loss(&Loss { first, next: self.next });
+        Ok(())
+    }
+
+    fn lost_range(&self, (first, last): (SeqNo, SeqNo), terms: &Terms) -> Result<Range<u64>, Discard> {
+        let last = self.sent_number(last, terms, self.next)?;
+        Ok(self.sent_number(first, terms, last + 1)?..last + 1)
+    }
+
+    /// The timer runs from when the oldest packet last left, so reverse traffic cannot postpone it.
+    fn timeout_at(&self, terms: &Terms, rtt: &Rtt) -> Option<Instant> {
+        let oldest = self.queue.front().filter(|_| self.acked < self.next)?;
+        let patience = rtt.bound() + if terms.extended { 3 * SYN } else { STOCK_ACK_DELAY };
+        Some(match self.timeouts.in_a_row {
+            0 => oldest.sent_at + patience,
+            count => {
+                let backoff = (patience * (1 << count.min(8))).min(MAX_BACKOFF.max(patience));
+                oldest.sent_at.max(self.timeouts.last) + backoff
+            }
+        })
+    }
+
+    /// Resends the oldest packets, whose NAK may have been lost, and the newest, whose arrival reveals any
+    /// gap before it. Each further timeout over the same data resends twice as many.
+    fn on_timeout(&mut self, now: Instant) {
+        let timeouts = &mut self.timeouts;
+        if self.acked >= timeouts.bout_end {
+            (timeouts.bout_end, timeouts.span) = (self.next, 1);
+        }
+        self.lost.insert(self.acked..self.next.min(self.acked + timeouts.span));
+        self.lost.insert(self.next - 1..self.next);
+        timeouts.span = (2 * timeouts.span).min(self.next - self.acked);
+        timeouts.last = now;
+        timeouts.in_a_row += 1;
+        self.controller.on_timeout(now);
+    }
+
+    fn may_send_new(&self) -> bool {
+        self.next < self.end().min(self.flow_limit) && self.next - self.acked < self.controller.window()
+    }
+
+    fn send_at(&self) -> Option<Instant> {
+        (!self.lost.is_empty() || self.may_send_new())
+            .then(|| self.pacer.next_batch(self.controller.period()))
+    }
+
+    pub(super) fn deadline(&self, terms: &Terms, rtt: &Rtt) -> Option<Instant> {
+        earliest([self.send_at(), self.timeout_at(terms, rtt)])
+    }
+
+    pub(super) fn transmit(&mut self, now: Instant, terms: &Terms, rtt: &Rtt, outlet: &mut impl Outlet<B>) {
+        if self.timeout_at(terms, rtt).is_some_and(|at| at <= now) {
+            self.on_timeout(now);
+        }
+        if self.send_at().is_none_or(|at| at > now) {
+            return;
+        }
+        let period = self.controller.period();
+        let timestamp = (now - self.started).as_micros() as u32;
+        let mut mid_pair = false;
+        for _ in 0..outlet.room() {
+            if !mid_pair && !self.pacer.allows(now) {
+                break;
+            }
+            let Some(number) = self.lost.pop_first().or_else(|| self.may_send_new().then_some(self.next))
+            else {
+                break;
+            };
+            let (seq, is_new) = (terms.initial_seq.of_packet(number), number == self.next);
+            let outgoing = &mut self.queue[(number - self.acked) as usize];
+            outgoing.sent_at = now;
+            // A buffer that is still shared has not left yet, so sending it again would add nothing.
+            let Some(bytes) = outgoing.datagram.get_mut() else { continue };
+            DataHeader { seq, message: (number % LAST_MESSAGE) as u32 + 1, timestamp }
+                .emit(terms.peer_id, bytes);
+            if is_new {
+                outlet.send(&mut outgoing.datagram);
+                self.next += 1;
+            } else {
+                outlet.resend(&mut outgoing.datagram);
+            }
+            mid_pair = is_new && starts_pair(seq);
+            self.pacer.charge(now, period);
+            self.controller.on_packet_sent(now, number);
+        }
+    }
+}

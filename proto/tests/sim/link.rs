@@ -1,0 +1,173 @@
+//! One direction of a simulated path.
+
+use std::cell::RefCell;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::rc::Rc;
+use std::time::Duration;
+
+use longhaul_proto::{Instant, Outlet, Packet, Path};
+use proptest::prelude::*;
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+
+pub(crate) type Bytes = Rc<[u8]>;
+
+/// Ethernet, IPv4 and UDP headers.
+const FRAMING: usize = 42;
+
+pub(crate) fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+pub(crate) fn reversed(path: Path) -> Path {
+    Path { local: path.remote, remote: path.local }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Shape {
+    pub(crate) megabits: f64,
+    /// One way.
+    pub(crate) delay: Duration,
+    pub(crate) queue: Duration,
+    pub(crate) loss: f64,
+    pub(crate) duplication: f64,
+    /// The share of packets that arrive `lateness` late.
+    pub(crate) reordering: f64,
+    pub(crate) lateness: Duration,
+}
+
+impl Shape {
+    pub(crate) const CLEAN: Self = Self {
+        megabits: 100.0,
+        delay: Duration::from_millis(25),
+        queue: Duration::from_millis(50),
+        loss: 0.0,
+        duplication: 0.0,
+        reordering: 0.0,
+        lateness: Duration::from_millis(5),
+    };
+
+    pub(crate) fn any() -> impl Strategy<Value = Self> {
+        let share = |most| prop_oneof![Just(0.0), 0.0..most];
+        (5.0..500.0, 0..300u64, 3..100u64, share(0.15), share(0.2), share(0.3), 0..40u64).prop_map(
+            |(megabits, delay, queue, loss, duplication, reordering, lateness)| Self {
+                megabits,
+                delay: ms(delay),
+                queue: ms(queue),
+                loss,
+                duplication,
+                reordering,
+                lateness: ms(lateness),
+            },
+        )
+    }
+}
+
+/// Sees each datagram that enters a link, may change it, and says whether it goes on.
+pub(crate) type Tap = Box<dyn FnMut(&mut Vec<u8>) -> bool>;
+
+pub(crate) struct Link {
+    pub(crate) shape: Shape,
+    pub(crate) tap: Option<Tap>,
+    pub(crate) sent: u64,
+    pub(crate) resent: u64,
+    pub(crate) overflowed: u64,
+    random: StdRng,
+    busy_until: Instant,
+    under_way: BinaryHeap<Reverse<(Instant, u64, Vec<u8>)>>,
+}
+
+impl Link {
+    pub(crate) fn new(shape: Shape, seed: u64) -> Self {
+        let (random, under_way) = (StdRng::seed_from_u64(seed), BinaryHeap::new());
+        Self {
+            shape,
+            tap: None,
+            sent: 0,
+            resent: 0,
+            overflowed: 0,
+            random,
+            busy_until: Instant::ZERO,
+            under_way,
+        }
+    }
+
+    /// Records every datagram from now on.
+    pub(crate) fn record(&mut self) -> Rc<RefCell<Vec<Vec<u8>>>> {
+        let log = Rc::new(RefCell::new(Vec::new()));
+        let writer = log.clone();
+        self.tap = Some(Box::new(move |datagram| {
+            writer.borrow_mut().push(datagram.clone());
+            true
+        }));
+        log
+    }
+
+    pub(crate) fn push(&mut self, now: Instant, mut datagram: Vec<u8>) {
+        self.sent += 1;
+        if self.tap.as_mut().is_some_and(|tap| !tap(&mut datagram)) {
+            return;
+        }
+        if self.busy_until - now > self.shape.queue {
+            self.overflowed += 1;
+            return;
+        }
+        let bits = 8.0 * (datagram.len() + FRAMING) as f64;
+        self.busy_until =
+            self.busy_until.max(now) + Duration::from_secs_f64(bits / self.shape.megabits / 1e6);
+        if self.random.random_bool(self.shape.loss) {
+            return;
+        }
+        if self.random.random_bool(self.shape.duplication) {
+            self.launch(datagram.clone());
+        }
+        self.launch(datagram);
+    }
+
+    fn launch(&mut self, datagram: Vec<u8>) {
+        let lateness = self.shape.lateness * u32::from(self.random.random_bool(self.shape.reordering));
+        self.under_way.push(Reverse((self.busy_until + self.shape.delay + lateness, self.sent, datagram)));
+    }
+
+    pub(crate) fn next_arrival(&self) -> Option<Instant> {
+        self.under_way.peek().map(|entry| entry.0.0)
+    }
+
+    pub(crate) fn pop(&mut self, now: Instant) -> Option<Packet<Bytes>> {
+        self.next_arrival().filter(|&at| at <= now)?;
+        self.under_way.pop().map(|entry| Packet::on_heap(&entry.0.2))
+    }
+
+    pub(crate) fn outlet(&mut self, now: Instant) -> LinkOutlet<'_> {
+        LinkOutlet { link: self, now }
+    }
+}
+
+pub(crate) struct LinkOutlet<'a> {
+    link: &'a mut Link,
+    now: Instant,
+}
+
+pub(crate) fn empty_packet() -> Packet<Bytes> {
+    Packet::new([0; 1600].into(), 0..0)
+}
+
+impl Outlet<Bytes> for LinkOutlet<'_> {
+    fn room(&self) -> usize {
+        1024
+    }
+
+    fn allocate(&mut self) -> Packet<Bytes> {
+        empty_packet()
+    }
+
+    fn send(&mut self, datagram: &mut Packet<Bytes>) {
+        self.link.push(self.now, datagram.to_vec());
+    }
+
+    fn resend(&mut self, datagram: &mut Packet<Bytes>) {
+        self.link.resent += 1;
+        self.send(datagram);
+    }
+}

@@ -1,0 +1,5 @@
+//! Whole connections on a virtual clock.
+
+mod app;
+mod link;
+mod udt;
