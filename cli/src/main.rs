@@ -2,6 +2,7 @@
 
 mod check;
 mod keygen;
+mod run;
 
 use std::process::ExitCode;
 
@@ -14,12 +15,15 @@ enum Command {
     Keygen(keygen::Arguments),
     /// Validate a configuration and its key file
     Check(check::Arguments),
+    /// Run a gateway in the foreground; SIGTERM drains it
+    Run(run::Arguments),
 }
 
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Keygen(arguments) => keygen::execute(&arguments),
         Command::Check(arguments) => check::execute(&arguments),
+        Command::Run(arguments) => run::execute(&arguments),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -1,8 +1,12 @@
 //! Longhaul's control plane: configuration, keys, peers and the local API.
 
+mod api;
 pub mod config;
+mod gateway;
 mod invalid;
 pub mod keys;
+mod resolver;
 mod text;
 
+pub use gateway::{Gateway, StartError};
 pub use invalid::Invalid;

@@ -16,9 +16,7 @@ use std::net::IpAddr;
 
 use netlink_packet_route::AddressFamily;
 
-pub(crate) use self::{
-    changes::Changes, link::Link, neighbour::Neighbour, queues::receive_queues, route::Route, socket::Netlink,
-};
+pub(crate) use self::{changes::Changes, link::Link, queues::receive_queues, socket::Netlink};
 
 fn family(address: IpAddr) -> AddressFamily {
     match address {

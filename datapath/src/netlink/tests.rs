@@ -7,7 +7,9 @@ use std::{env, thread};
 
 use nix::sched::{CloneFlags, unshare};
 
-use super::{Changes, Link, Neighbour, Netlink, Route, receive_queues};
+use super::neighbour::Neighbour;
+use super::route::Route;
+use super::{Changes, Link, Netlink, receive_queues};
 
 const NEAR: u32 = 10;
 const MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];

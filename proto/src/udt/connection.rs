@@ -67,14 +67,14 @@ impl<B: Buffer> Connection<B> {
         self.owes_acceptance = true;
     }
 
-    /// Packets of receive buffer in use.
-    pub fn receive_buffer_used(&self) -> u64 {
+    /// Bytes of receive buffer in use, counting gaps.
+    pub fn receive_buffer_used(&self) -> usize {
         self.receiver.held(&self.terms)
     }
 
-    /// Lets the receive buffer hold at most `packets`, so that connections can share a memory budget.
-    pub fn limit_receive_buffer(&mut self, packets: u64) {
-        self.receiver.set_limit(packets, &self.terms);
+    /// Lets the receive buffer hold `bytes`, but at least `min_packets`, so that connections can share a budget.
+    pub fn limit_receive_buffer(&mut self, bytes: usize, min_packets: usize) {
+        self.receiver.set_limit((bytes / self.terms.payload()).max(min_packets) as u64, &self.terms);
     }
 
     /// Takes a datagram that the peer addressed to this connection.
@@ -210,9 +210,12 @@ impl<B: Buffer> Connection<B> {
         }
     }
 
-    /// Whether the shutdown has been sent or received.
-    pub fn has_ended(&self) -> bool {
-        matches!(self.phase, Phase::Ended { .. })
+    /// Resets the connection without waiting for anything, and tells the peer once.
+    pub fn abandon(mut self, now: Instant, outlet: &mut impl Outlet<B>) {
+        if matches!(self.phase, Phase::Open) {
+            self.end(now, Some(Failure::Reset));
+        }
+        self.transmit(now, outlet);
     }
 }
 

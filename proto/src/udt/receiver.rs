@@ -70,9 +70,8 @@ impl<B: Buffer> Receiver<B> {
         !self.ahead.is_empty()
     }
 
-    /// Full packets' worth of buffer in use, counting gaps.
-    pub(super) fn held(&self, terms: &Terms) -> u64 {
-        (self.inbox.len().div_ceil(terms.payload()) + self.ahead.len()) as u64
+    pub(super) fn held(&self, terms: &Terms) -> usize {
+        self.inbox.len() + self.ahead.len() * terms.payload()
     }
 
     pub(super) fn set_limit(&mut self, packets: u64, terms: &Terms) {

@@ -209,7 +209,7 @@ proptest! {
             _ = pair.end(CLIENT).handle(now, Packet::on_heap(&words.flat_map(u32::to_be_bytes).collect::<Vec<_>>()));
             pair.run_for(ms(5));
         }
-        prop_assert!(pair.end(CLIENT).receive_buffer_used() <= CONFIG.window.into());
+        prop_assert!(pair.end(CLIENT).receive_buffer_used() <= CONFIG.window as usize * FULL);
     }
 }
 
@@ -246,7 +246,7 @@ fn a_stalled_reader_stops_the_sender_without_loss_and_restarts_it() {
     pair.links[CLIENT].shape.queue = ms(1000);
     pair.apps[SERVER].reads = false;
     pair.run_for(ms(100_000));
-    assert_eq!(pair.end(SERVER).receive_buffer_used(), CONFIG.window.into());
+    assert_eq!(pair.end(SERVER).receive_buffer_used(), CONFIG.window as usize * FULL);
     pair.apps[SERVER].reads = true;
     assert!(pair.run_until(ms(2000), |pair| pair.endings() == BOTH_FINISHED).is_some());
     assert_eq!((pair.apps[SERVER].read, pair.links[CLIENT].resent), (5_000_000, 0));

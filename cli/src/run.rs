@@ -1,0 +1,51 @@
+//! `longhaul run`.
+
+use std::path::PathBuf;
+
+use longhaul_control::Gateway;
+use longhaul_control::config::Config;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// The configuration file
+    config: PathBuf,
+}
+
+pub(crate) fn execute(arguments: &Arguments) -> anyhow::Result<()> {
+    let config = Config::load(&arguments.config)?;
+    tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).init();
+    config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+
+    // Each flow takes a descriptor, and AF_XDP locks its frames in memory.
+    for resource in [Resource::RLIMIT_NOFILE, Resource::RLIMIT_MEMLOCK] {
+        _ = getrlimit(resource).and_then(|(_, hard)| setrlimit(resource, hard, hard));
+    }
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(serve(&config));
+    // A name look-up that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn serve(config: &Config) -> anyhow::Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut hangup = signal(SignalKind::hangup())?;
+    let gateway = Gateway::start(config)?;
+    tracing::info!("ready");
+    loop {
+        tokio::select! {
+            _ = terminate.recv() => break,
+            _ = interrupt.recv() => break,
+            _ = hangup.recv() => tracing::warn!("this version cannot reload; restart it to apply changes"),
+        }
+    }
+    tracing::info!("draining; a second signal resets the remaining flows");
+    tokio::select! {
+        () = gateway.drain() => {}
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    Ok(())
+}

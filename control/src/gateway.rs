@@ -1,0 +1,121 @@
+//! Turns a configuration into a running gateway.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use longhaul_datapath::{self as datapath, Datapath, Filter, Mode, Preference, Settings, Target};
+
+use crate::api;
+use crate::config::{self, Config, Direction, Host, HostPort};
+use crate::resolver::SystemResolver;
+
+const DRAIN_POLL: Duration = Duration::from_millis(20);
+
+/// Why a gateway could not start: one line, with the cause and the remedy.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct StartError(pub(crate) String);
+
+impl From<datapath::Error> for StartError {
+    fn from(error: datapath::Error) -> Self {
+        Self(error.to_string())
+    }
+}
+
+/// A running gateway. Dropping it resets the flows that remain.
+pub struct Gateway {
+    _api: Option<api::Server>,
+    datapath: Arc<Datapath>,
+    drain_timeout: Duration,
+}
+
+impl Gateway {
+    /// Starts the workers and opens every listener. It must be called within a tokio runtime.
+    pub fn start(config: &Config) -> Result<Self, StartError> {
+        let datapath = Arc::new(Datapath::start(&settings(config))?);
+        let report = datapath.report();
+        if report.mode == Mode::Udp && config.gateway.datapath == config::Datapath::Auto {
+            tracing::warn!("datapath is udp, not XDP: {}", report.reason);
+        } else {
+            tracing::info!("datapath is {}: {}", report.mode, report.reason);
+        }
+        config.bridges.iter().try_for_each(|bridge| open_bridge(&datapath, bridge))?;
+        datapath.settle();
+
+        // The socket comes last, so that its presence means that the gateway is ready.
+        let api = config.gateway.api_socket.as_deref().map(|path| api::Server::start(path, &datapath));
+        Ok(Self { _api: api.transpose()?, datapath, drain_timeout: config.gateway.drain_timeout })
+    }
+
+    /// Stops taking new flows, and waits until the old ones have ended or the drain timeout has passed.
+    pub async fn drain(&self) {
+        self.datapath.drain();
+        let drained = async {
+            while !self.datapath.totals().is_drained() {
+                tokio::time::sleep(DRAIN_POLL).await;
+            }
+        };
+        if tokio::time::timeout(self.drain_timeout, drained).await.is_err() {
+            tracing::warn!(
+                flows = self.datapath.totals().flows_open(),
+                "the drain timed out; resetting what remains"
+            );
+        }
+    }
+}
+
+fn settings(config: &Config) -> Settings {
+    let gateway = &config.gateway;
+    let bridges = |direction| config.bridges.iter().filter(move |bridge| bridge.direction == direction);
+    let listening =
+        gateway.listen.into_iter().chain(bridges(Direction::UdtToTcp).map(|bridge| bridge.listen));
+    let peers = config.peers.iter().filter_map(|peer| peer.address.as_ref());
+    let dialled = peers.chain(bridges(Direction::TcpToUdt).map(|bridge| &bridge.to));
+    Settings {
+        preference: match gateway.datapath {
+            config::Datapath::Auto => Preference::Auto,
+            config::Datapath::Xdp => Preference::Xdp,
+            config::Datapath::Udp => Preference::Udp,
+        },
+        interface: gateway.interface.clone(),
+        local_addresses: listening.map(|address| address.ip()).collect(),
+        remote_addresses: dialled.filter_map(literal_address).collect(),
+        cores: gateway.cores.clone().unwrap_or_default(),
+        memory: usize::try_from(gateway.memory).unwrap_or(usize::MAX),
+        resolver: Arc::new(SystemResolver::new()),
+    }
+}
+
+fn literal_address(target: &HostPort) -> Option<IpAddr> {
+    match target.host {
+        Host::Ip(address) => Some(address),
+        Host::Name(_) => None,
+    }
+}
+
+fn target(address: &HostPort) -> Target {
+    address.to_string().as_str().into()
+}
+
+fn open_bridge(datapath: &Datapath, bridge: &config::Bridge) -> Result<(), datapath::Error> {
+    let settings = datapath::Bridge {
+        listen: bridge.listen,
+        to: target(&bridge.to),
+        mtu: bridge.mtu.map(Into::into),
+        close_delay: bridge.close_delay,
+        peer_timeout: bridge.peer_timeout,
+    };
+    match bridge.direction {
+        Direction::TcpToUdt => datapath.bridge_tcp_to_udt(&settings),
+        Direction::UdtToTcp => {
+            let networks = bridge.allow.clone();
+            let allow: Filter = Arc::new(move |source: SocketAddr| {
+                networks
+                    .as_ref()
+                    .is_none_or(|networks| networks.iter().any(|network| network.contains(&source.ip())))
+            });
+            datapath.bridge_udt_to_tcp(&settings, &allow)
+        }
+    }
+}

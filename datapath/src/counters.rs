@@ -1,0 +1,121 @@
+//! What the workers count.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use longhaul_proto::Discard;
+use strum::{EnumCount, EnumIter, EnumMessage, IntoEnumIterator, IntoStaticStr};
+
+/// A count that only grows. Its name and its doc comment are shown to operators.
+#[derive(Clone, Copy, Debug, EnumCount, EnumIter, EnumMessage, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub(crate) enum Counter {
+    /// UDT packets sent, of any kind
+    PacketsSent,
+    /// UDT packets received, of any kind
+    PacketsReceived,
+    /// Data packets sent again
+    PacketsRetransmitted,
+    /// Packets that the kernel refused to send, or that found the send queue full
+    PacketsUnsent,
+    /// Packets that arrived at one worker and belonged to another
+    PacketsHandedOver,
+    /// Bytes read from TCP sockets
+    TcpBytesRead,
+    /// Bytes written to TCP sockets
+    TcpBytesWritten,
+    /// TCP flows begun
+    FlowsOpened,
+    /// TCP flows that ended cleanly in both directions
+    FlowsFinished,
+    /// TCP flows that ended in a reset
+    FlowsReset,
+    /// Packets that the XDP program steered to AF_XDP
+    XdpRedirected,
+    /// Packets that the XDP program left to the kernel
+    XdpPassed,
+}
+
+/// One worker's counters. Only that worker writes them, so no write needs a locked instruction.
+#[derive(Debug, Default)]
+#[repr(align(128))]
+pub(crate) struct Counters {
+    counts: [AtomicU64; Counter::COUNT],
+    drops: [AtomicU64; Discard::COUNT],
+    /// Flows and connections that a drain must wait for.
+    unfinished: AtomicU64,
+}
+
+fn bump(cell: &AtomicU64, amount: usize) {
+    cell.store(cell.load(Relaxed) + amount as u64, Relaxed);
+}
+
+impl Counters {
+    pub(crate) fn add(&self, counter: Counter, amount: usize) {
+        bump(&self.counts[counter as usize], amount);
+    }
+
+    pub(crate) fn discard(&self, reason: Discard) {
+        bump(&self.drops[reason as usize], 1);
+    }
+
+    pub(crate) fn set_unfinished(&self, count: usize) {
+        self.unfinished.store(count as u64, Relaxed);
+    }
+}
+
+/// The counters of all workers, summed at one moment.
+#[derive(Clone, Debug, Default)]
+pub struct Totals {
+    counts: [u64; Counter::COUNT],
+    drops: [u64; Discard::COUNT],
+    unfinished: u64,
+}
+
+/// One named count.
+#[derive(Clone, Copy, Debug)]
+pub struct Count {
+    /// In snake case.
+    pub name: &'static str,
+    /// What it counts.
+    pub help: &'static str,
+    /// How many there have been.
+    pub value: u64,
+}
+
+impl Totals {
+    pub(crate) fn include(&mut self, worker: &Counters) {
+        let cells = worker.counts.iter().chain(&worker.drops).chain([&worker.unfinished]);
+        let totals = self.counts.iter_mut().chain(&mut self.drops).chain([&mut self.unfinished]);
+        totals.zip(cells).for_each(|(total, cell)| *total += cell.load(Relaxed));
+    }
+
+    pub(crate) fn add(&mut self, counter: Counter, amount: u64) {
+        self.counts[counter as usize] += amount;
+    }
+
+    /// Everything but drops.
+    pub fn counts(&self) -> impl Iterator<Item = Count> {
+        Counter::iter().zip(self.counts).map(|(counter, value)| Count {
+            name: counter.into(),
+            help: counter.get_documentation().unwrap_or_default(),
+            value,
+        })
+    }
+
+    /// Dropped packets by reason.
+    pub fn drops(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        Discard::all().map(Into::into).zip(self.drops)
+    }
+
+    /// TCP flows that have begun and not ended.
+    pub fn flows_open(&self) -> u64 {
+        let [opened, finished, reset] = [Counter::FlowsOpened, Counter::FlowsFinished, Counter::FlowsReset]
+            .map(|counter| self.counts[counter as usize]);
+        opened.saturating_sub(finished + reset)
+    }
+
+    /// Whether stopping now would cut nothing off.
+    pub fn is_drained(&self) -> bool {
+        self.unfinished == 0
+    }
+}

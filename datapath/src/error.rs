@@ -1,0 +1,45 @@
+//! Why the datapath, or a part of it, could not start.
+
+use std::io;
+use std::net::SocketAddr;
+
+/// Each message is one line with the cause and, where there is one, the remedy.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The interface that was named cannot be used.
+    #[error("{0}")]
+    Interface(String),
+    /// XDP was demanded and cannot be had.
+    #[error("XDP is unavailable: {0} (datapath = \"auto\" would fall back to UDP)")]
+    Xdp(String),
+    /// An address could not be bound.
+    #[error("cannot listen on {protocol} {address}: {cause}{}", bind_remedy(cause))]
+    Bind {
+        /// `TCP` or `UDP`.
+        protocol: &'static str,
+        /// The address.
+        address: SocketAddr,
+        /// The system's error.
+        cause: io::Error,
+    },
+    /// A worker could not be pinned.
+    #[error("cannot pin a worker to core {0}; list in `cores` only those that this process may use")]
+    Pin(usize),
+    /// The kernel denied io_uring.
+    #[error(
+        "cannot set up io_uring: {0}; it needs Linux 5.13, kernel.io_uring_disabled = 0, and no seccomp filter against it"
+    )]
+    IoUring(io::Error),
+    /// Memory, descriptors or threads ran out.
+    #[error("cannot start the datapath: {0}")]
+    Resources(io::Error),
+}
+
+fn bind_remedy(cause: &io::Error) -> &'static str {
+    match cause.kind() {
+        io::ErrorKind::AddrInUse => "; stop the program that has the port, or choose another",
+        io::ErrorKind::AddrNotAvailable => "; use an address of this machine, or 0.0.0.0",
+        io::ErrorKind::PermissionDenied => "; use a port from 1024 on, or grant CAP_NET_BIND_SERVICE",
+        _ => "",
+    }
+}

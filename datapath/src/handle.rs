@@ -1,0 +1,166 @@
+//! Starts the workers, and is the control plane's handle on them.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use longhaul_proto::CookieJar;
+
+use crate::counters::{Counter, Counters};
+use crate::ip::Service;
+use crate::mailbox::mailbox;
+use crate::port::udp;
+use crate::routes::RouteWatcher;
+use crate::select::select;
+use crate::sys::outlast_predecessor;
+use crate::worker::{self, Entrance, Kit, Worker, WorkerAddress};
+use crate::{Bridge, Error, Filter, Report, Settings, Totals, tcp};
+
+/// The running workers. Dropping this resets the flows that remain and stops them.
+pub struct Datapath {
+    report: Report,
+    workers: Arc<[WorkerAddress]>,
+    counters: Vec<Arc<Counters>>,
+    threads: Vec<JoinHandle<()>>,
+    watcher: Option<RouteWatcher>,
+}
+
+impl Datapath {
+    /// Chooses the ports and starts the workers, with nothing to do yet.
+    pub fn start(settings: &Settings) -> Result<Self, Error> {
+        let count = settings.cores.len().max(1);
+        let share = settings.memory / count / 2;
+        let selection = select(settings, count, share)?;
+        let (workers, mailboxes): (Vec<_>, Vec<_>) =
+            (0..count).map(|_| mailbox()).collect::<Result<_, _>>().map_err(Error::Resources)?;
+        let workers: Arc<[WorkerAddress]> = workers.into();
+        let (watcher, mut xdp_sockets) = match selection.xdp {
+            Some(xdp) => {
+                let watcher = RouteWatcher::start(xdp.interface, xdp.steering, workers.clone())
+                    .map_err(Error::Resources)?;
+                (Some(watcher), xdp.sockets.into_iter())
+            }
+            None => Default::default(),
+        };
+
+        let mut datapath =
+            Self { report: selection.report, workers, counters: Vec::new(), threads: Vec::new(), watcher };
+        let (cookies, epoch) = (CookieJar::new(rand::random()), std::time::Instant::now());
+        for (index, mailbox) in mailboxes.into_iter().enumerate() {
+            let counters = Arc::<Counters>::default();
+            datapath.counters.push(counters.clone());
+            datapath.threads.push(worker::spawn(Kit {
+                index,
+                core: settings.cores.get(index).copied(),
+                layout: selection.layout,
+                mtu: selection.mtu,
+                xdp: xdp_sockets
+                    .next()
+                    .zip(datapath.watcher.as_ref().map(|watcher| watcher.subscriber(index))),
+                receive_budget: share,
+                mailbox,
+                workers: datapath.workers.clone(),
+                counters,
+                cookies: cookies.clone(),
+                epoch,
+                resolver: settings.resolver.clone(),
+            })?);
+        }
+        Ok(datapath)
+    }
+
+    /// Which ports are in use, and why.
+    pub fn report(&self) -> &Report {
+        &self.report
+    }
+
+    /// Listens on TCP, and dials UDT for each flow.
+    pub fn bridge_tcp_to_udt(&self, bridge: &Bridge) -> Result<(), Error> {
+        let listener = listen_tcp(bridge.listen)?;
+        for worker in self.workers.iter() {
+            // A port of its own, so that the replies come to this worker.
+            let socket = self
+                .bind_udp((Ipv6Addr::UNSPECIFIED, 0).into(), Service::Plain, false)
+                .or_else(|_| self.bind_udp((Ipv4Addr::UNSPECIFIED, 0).into(), Service::Plain, false))?;
+            let entrance = Entrance::Bridge { bridge: Arc::new(bridge.clone()), from: socket.address() };
+            let listener = listener.try_clone().map_err(Error::Resources)?;
+            worker.post(worker::job(move |worker| {
+                worker.context.add_socket(socket);
+                worker.listeners.add(listener, entrance, &mut worker.context);
+            }));
+        }
+        Ok(())
+    }
+
+    /// Listens on UDT for the sources that `allow` lets in, and dials TCP for each connection.
+    pub fn bridge_udt_to_tcp(&self, bridge: &Bridge, allow: &Filter) -> Result<(), Error> {
+        let shared = self.workers.len() > 1;
+        if shared {
+            // Sharing the port among workers would also share it, silently, with another gateway.
+            self.bind_udp(bridge.listen, Service::Plain, false)?;
+        }
+        for worker in self.workers.iter() {
+            let (socket, bridge, allow) =
+                (self.bind_udp(bridge.listen, Service::Plain, shared)?, bridge.clone(), allow.clone());
+            worker.post(worker::job(move |worker| {
+                worker.context.add_socket(socket);
+                worker.carriers.bridges.listen(bridge, allow);
+            }));
+        }
+        Ok(())
+    }
+
+    fn bind_udp(&self, address: SocketAddr, service: Service, shared: bool) -> Result<udp::Bound, Error> {
+        let socket = outlast_predecessor(libc::EADDRINUSE, || udp::Bound::new(address, service, shared))
+            .map_err(|cause| Error::Bind { protocol: "UDP", address, cause })?;
+        if let Some(watcher) = &self.watcher {
+            watcher.steer(socket.address());
+        }
+        Ok(socket)
+    }
+
+    /// Returns once every worker has acted on what was asked before.
+    pub fn settle(&self) {
+        self.on_each_worker(|_| ());
+    }
+
+    /// Takes no new flows from now on. [`Totals::is_drained`] tells when the old ones have ended.
+    pub fn drain(&self) {
+        self.on_each_worker(Worker::drain);
+    }
+
+    fn on_each_worker(&self, action: fn(&mut Worker)) {
+        let (done, finished) = crossbeam_channel::bounded::<()>(0);
+        for worker in self.workers.iter() {
+            let done = done.clone();
+            worker.post(worker::job(move |worker| {
+                action(worker);
+                drop(done);
+            }));
+        }
+        drop(done);
+        _ = finished.recv();
+    }
+
+    /// The counters as they are now.
+    pub fn totals(&self) -> Totals {
+        let mut totals = Totals::default();
+        self.counters.iter().for_each(|counters| totals.include(counters));
+        if let Some(xdp) = self.watcher.as_ref().and_then(RouteWatcher::counters) {
+            totals.add(Counter::XdpRedirected, xdp.redirected);
+            totals.add(Counter::XdpPassed, xdp.passed);
+        }
+        totals
+    }
+}
+
+fn listen_tcp(address: SocketAddr) -> Result<socket2::Socket, Error> {
+    tcp::listen(address).map_err(|cause| Error::Bind { protocol: "TCP", address, cause })
+}
+
+impl Drop for Datapath {
+    fn drop(&mut self) {
+        self.workers.iter().for_each(|worker| worker.post(worker::job(Worker::stop)));
+        self.threads.drain(..).for_each(|thread| _ = thread.join());
+    }
+}

@@ -1,0 +1,71 @@
+//! Messages to a thread that sleeps on descriptors.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+
+use crossbeam_channel::{Receiver, Sender};
+use nix::sys::eventfd::{EfdFlags, EventFd};
+
+/// Messages that may wait before [`Address::offer`] declines.
+const BACKLOG: usize = 8192;
+
+/// The receiving end. Its descriptor is readable when there is mail.
+pub(crate) struct Mailbox<T> {
+    messages: Receiver<T>,
+    bell: Arc<EventFd>,
+}
+
+/// The sending end.
+pub(crate) struct Address<T> {
+    messages: Sender<T>,
+    bell: Arc<EventFd>,
+}
+
+pub(crate) fn mailbox<T>() -> io::Result<(Address<T>, Mailbox<T>)> {
+    let bell = Arc::new(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?);
+    let (sender, receiver) = crossbeam_channel::unbounded();
+    Ok((Address { messages: sender, bell: bell.clone() }, Mailbox { messages: receiver, bell }))
+}
+
+impl<T> Address<T> {
+    /// A message to a thread that has ended is dropped.
+    pub(crate) fn post(&self, message: T) {
+        if self.messages.send(message).is_ok() {
+            _ = self.bell.write(1);
+        }
+    }
+
+    /// Posts unless the receiver is far behind; for messages that the network can cause at will.
+    pub(crate) fn offer(&self, message: T) -> bool {
+        let has_room = self.messages.len() < BACKLOG;
+        if has_room {
+            self.post(message);
+        }
+        has_room
+    }
+}
+
+impl<T> Clone for Address<T> {
+    fn clone(&self) -> Self {
+        Self { messages: self.messages.clone(), bell: self.bell.clone() }
+    }
+}
+
+impl<T> Mailbox<T> {
+    /// Silences the bell, and returns how many messages wait. Any that come later ring it again.
+    pub(crate) fn open(&self) -> usize {
+        _ = self.bell.read();
+        self.messages.len()
+    }
+
+    pub(crate) fn take(&self) -> Option<T> {
+        self.messages.try_recv().ok()
+    }
+}
+
+impl<T> AsFd for Mailbox<T> {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.bell.as_fd()
+    }
+}

@@ -1,0 +1,187 @@
+//! The two ways by which datagrams reach the network, behind one interface.
+//!
+//! A kernel UDP socket is bound to every address in use. AF_XDP, where there is any, takes over each packet
+//! that it can; the socket gets the rest, in both directions.
+
+mod hops;
+pub(crate) mod udp;
+pub(crate) mod xdp;
+
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+
+pub(crate) use hops::{Ends, Hops};
+use longhaul_proto::{Outlet, Path};
+
+use self::hops::SharedHop;
+use crate::counters::{Counter, Counters};
+use crate::frame::{Frame, Packet, Pool, XDP_HEADROOM};
+use crate::ip;
+
+/// The most data packets that one connection sends before others get their turn.
+const TURN: usize = 192;
+
+/// A datagram that has arrived intact.
+pub(crate) struct Received {
+    pub(crate) path: Path,
+    /// A router has marked it with ECN.
+    pub(crate) congested: bool,
+    pub(crate) datagram: Packet,
+}
+
+/// All that is needed to send on a path.
+pub(crate) struct Route {
+    pub(crate) path: Path,
+    socket: usize,
+    hop: Option<SharedHop>,
+}
+
+/// Where a datagram for `path` starts in its frame: just after the headers, which AF_XDP wants at a fixed place.
+pub(crate) fn datagram_offset(path: &Path) -> usize {
+    XDP_HEADROOM + ip::headers_len(path)
+}
+
+/// One worker's frames and ports.
+pub(crate) struct Ports {
+    pub(crate) pool: Pool,
+    /// The largest IP packet that we send.
+    max_mtu: usize,
+    sockets: Vec<udp::Socket>,
+    udp_receiver: udp::Receiver,
+    udp_sender: udp::Sender,
+    xdp: Option<(xdp::Port, Hops)>,
+    counters: Arc<Counters>,
+}
+
+impl Ports {
+    pub(crate) fn new(
+        pool: Pool,
+        max_mtu: usize,
+        xdp: Option<(xdp::Port, Hops)>,
+        counters: Arc<Counters>,
+    ) -> Self {
+        let udp_receiver = udp::Receiver::new(&pool);
+        Self {
+            pool,
+            max_mtu,
+            sockets: Vec::new(),
+            udp_receiver,
+            udp_sender: udp::Sender::default(),
+            xdp,
+            counters,
+        }
+    }
+
+    pub(crate) fn xdp_fds(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.xdp.iter().flat_map(|(port, _)| port.fds())
+    }
+
+    /// Returns the socket's index, and its descriptor for watching.
+    pub(crate) fn add_socket(&mut self, socket: udp::Socket) -> (usize, BorrowedFd<'_>) {
+        let index = self.sockets.len();
+        (index, udp::Socket::as_fd(self.sockets.push_mut(socket)))
+    }
+
+    pub(crate) fn mark_readable(&mut self, socket: usize) {
+        self.sockets[socket].readable = true;
+    }
+
+    pub(crate) fn set_hop(&mut self, ends: Ends, hop: Option<ip::Hop>) {
+        if let Some((_, hops)) = &self.xdp {
+            hops.set(ends, hop);
+        }
+    }
+
+    /// Asks the kernel for the path from the socket bound to `local` to `remote`, and for its MTU.
+    pub(crate) fn find_path(&self, local: SocketAddr, remote: SocketAddr) -> io::Result<(Path, usize)> {
+        udp::find_path(local, remote).map(|(path, mtu)| (path, mtu.min(self.max_mtu)))
+    }
+
+    /// A route for a conversation that will last. Until its next hop is known, the kernel socket serves it.
+    pub(crate) fn route(&mut self, path: Path) -> Option<Route> {
+        let route = self.reply_route(path)?;
+        Some(Route { hop: self.xdp.as_mut().map(|(_, hops)| hops.follow(Ends::of(&path))), ..route })
+    }
+
+    /// A route that costs no memory, for answering an address that has proved nothing.
+    pub(crate) fn reply_route(&self, path: Path) -> Option<Route> {
+        let socket = self.sockets.iter().position(|socket| udp::covers(socket.address(), path.local))?;
+        Some(Route { path, socket, hop: self.xdp.as_ref().and_then(|(_, hops)| hops.known(Ends::of(&path))) })
+    }
+
+    pub(crate) fn outlet<'a>(&'a mut self, route: &'a Route) -> PortOutlet<'a> {
+        PortOutlet { ports: self, route }
+    }
+
+    /// Appends a batch of datagrams to `into`. Returns whether more may be waiting.
+    pub(crate) fn receive(&mut self, into: &mut Vec<Received>) -> bool {
+        let before = into.len();
+        let mut more =
+            self.xdp.as_mut().is_some_and(|(port, _)| port.receive(&self.pool, &self.counters, into));
+        for socket in self.sockets.iter_mut().filter(|socket| socket.readable) {
+            socket.readable = self.udp_receiver.receive(socket, &self.pool, into);
+            more |= socket.readable;
+        }
+        self.counters.add(Counter::PacketsReceived, into.len() - before);
+        if self.pool.is_low() {
+            into[before..]
+                .iter_mut()
+                .for_each(|received| received.datagram = Packet::on_heap(&received.datagram));
+        }
+        more
+    }
+
+    /// Hands the queued packets to the kernel. Returns whether some must wait for it.
+    pub(crate) fn flush(&mut self) -> bool {
+        let mut backlog = self.xdp.as_mut().is_some_and(|(port, _)| port.flush());
+        for socket in &mut self.sockets {
+            backlog |= self.udp_sender.flush(socket, &self.counters);
+        }
+        backlog
+    }
+}
+
+/// The way out along one route.
+pub(crate) struct PortOutlet<'a> {
+    ports: &'a mut Ports,
+    route: &'a Route,
+}
+
+impl PortOutlet<'_> {
+    fn hop(&self) -> Option<ip::Hop> {
+        self.route.hop.as_ref()?.get()
+    }
+}
+
+impl Outlet<Frame> for PortOutlet<'_> {
+    fn room(&self) -> usize {
+        TURN.min(match (&self.ports.xdp, self.hop()) {
+            (Some((port, _)), Some(_)) => port.room(),
+            _ => self.ports.sockets[self.route.socket].room(),
+        })
+    }
+
+    fn allocate(&mut self) -> Packet {
+        let start = datagram_offset(&self.route.path);
+        Packet::new(self.ports.pool.take(), start..start)
+    }
+
+    fn send(&mut self, datagram: &mut Packet) {
+        let (hop, path) = (self.hop(), &self.route.path);
+        let socket = &mut self.ports.sockets[self.route.socket];
+        let queued = match (&mut self.ports.xdp, hop) {
+            (Some((port, _)), Some(hop)) if xdp::can_send(datagram, path, &hop) => {
+                port.send(datagram, path, &hop, socket.service())
+            }
+            _ => socket.enqueue(*path, datagram.clone()),
+        };
+        self.ports.counters.add(if queued { Counter::PacketsSent } else { Counter::PacketsUnsent }, 1);
+    }
+
+    fn resend(&mut self, datagram: &mut Packet) {
+        self.ports.counters.add(Counter::PacketsRetransmitted, 1);
+        self.send(datagram);
+    }
+}

@@ -1,0 +1,176 @@
+//! The kernel's UDP sockets, with segmentation offload in both directions.
+
+mod message;
+mod receiver;
+mod sender;
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::os::fd::{AsFd, BorrowedFd};
+
+use longhaul_proto::Path;
+pub(super) use receiver::Receiver;
+pub(super) use sender::Sender;
+use socket2::{Domain, Type};
+
+use crate::frame::Packet;
+use crate::ip::{ECN_CAPABLE, Service};
+use crate::sys::{get_option, set_buffer_sizes, set_option};
+
+/// Holds what arrives at 10 Gbit/s while a worker is off its core for several milliseconds.
+const BUFFER_BYTES: usize = 16 << 20;
+/// Data packets wait while this many are queued; control packets are dropped at twice as many.
+const QUEUE: usize = 1024;
+
+/// A bound socket that has yet to reach its worker.
+pub(crate) struct Bound {
+    socket: socket2::Socket,
+    address: SocketAddr,
+    service: Service,
+}
+
+impl Bound {
+    /// `shared` lets the sockets of several workers have the same address. `[::]` takes IPv4 as well.
+    pub(crate) fn new(address: SocketAddr, service: Service, shared: bool) -> io::Result<Self> {
+        let socket = socket2::Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+        let fd = socket.as_fd();
+        socket.set_reuse_port(shared)?;
+        set_buffer_sizes(fd, BUFFER_BYTES);
+        // Kernels before 5.0 lack it, and then deliver datagrams one by one.
+        _ = set_option(fd, libc::SOL_UDP, libc::UDP_GRO, 1);
+        set_option(fd, libc::IPPROTO_IP, libc::IP_RECVTOS, 1)?;
+        if address.is_ipv4() {
+            set_option(fd, libc::IPPROTO_IP, libc::IP_PKTINFO, 1)?;
+        } else {
+            socket.set_only_v6(false)?;
+            set_option(fd, libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, 1)?;
+            set_option(fd, libc::IPPROTO_IPV6, libc::IPV6_RECVTCLASS, 1)?;
+        }
+        if service == Service::Tunnel {
+            set_option(fd, libc::IPPROTO_IP, libc::IP_TOS, ECN_CAPABLE.into())?;
+            set_option(fd, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_PROBE)?;
+            if address.is_ipv6() {
+                set_option(fd, libc::IPPROTO_IPV6, libc::IPV6_TCLASS, ECN_CAPABLE.into())?;
+                set_option(fd, libc::IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_PROBE)?;
+            }
+        }
+        socket.bind(&address.into())?;
+        let address = socket.local_addr()?.as_socket().unwrap_or(address);
+        Ok(Self { socket, address, service })
+    }
+
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.address
+    }
+}
+
+/// A worker's socket, and the datagrams that wait for it.
+pub(crate) struct Socket {
+    bound: Bound,
+    pub(super) readable: bool,
+    queue: Vec<(Path, Packet)>,
+    /// Cleared when the device turns out to be unable.
+    segments: bool,
+}
+
+impl Socket {
+    pub(crate) fn new(bound: Bound) -> Self {
+        Self { bound, readable: true, queue: Vec::new(), segments: true }
+    }
+
+    pub(super) fn address(&self) -> SocketAddr {
+        self.bound.address
+    }
+
+    pub(super) fn service(&self) -> Service {
+        self.bound.service
+    }
+
+    pub(super) fn room(&self) -> usize {
+        QUEUE.saturating_sub(self.queue.len())
+    }
+
+    pub(super) fn enqueue(&mut self, path: Path, datagram: Packet) -> bool {
+        let fits = self.queue.len() < 2 * QUEUE;
+        if fits {
+            self.queue.push((path, datagram));
+        }
+        fits
+    }
+}
+
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.bound.socket.as_fd()
+    }
+}
+
+/// Whether a socket bound to `bound` receives what is sent to `local`.
+pub(crate) fn covers(bound: SocketAddr, local: SocketAddr) -> bool {
+    let is_wildcard = bound.ip().is_unspecified() && (bound.is_ipv6() || local.is_ipv4());
+    bound.port() == local.port() && (is_wildcard || bound.ip() == local.ip())
+}
+
+/// The source address and MTU that the kernel would use from `bound` to `remote`. Nothing is sent.
+pub(super) fn find_path(bound: SocketAddr, remote: SocketAddr) -> io::Result<(Path, usize)> {
+    let (any, level, option) = match remote {
+        SocketAddr::V4(_) => (IpAddr::from(Ipv4Addr::UNSPECIFIED), libc::IPPROTO_IP, libc::IP_MTU),
+        SocketAddr::V6(_) => (IpAddr::from(Ipv6Addr::UNSPECIFIED), libc::IPPROTO_IPV6, libc::IPV6_MTU),
+    };
+    let mut source = if covers(bound, (any, bound.port()).into()) { (any, 0).into() } else { bound };
+    if source.is_ipv4() != remote.is_ipv4() {
+        return Err(io::Error::other(format!("{bound} and {remote} are of different IP versions")));
+    }
+    source.set_port(0);
+    let probe = UdpSocket::bind(source)?;
+    probe.connect(remote)?;
+    let mut local = probe.local_addr()?;
+    local.set_port(bound.port());
+    Ok((Path { local, remote: probe.peer_addr()? }, get_option(probe.as_fd(), level, option)? as usize))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::counters::Counters;
+    use crate::frame::{Layout, Pool};
+
+    fn socket(address: &str) -> Socket {
+        Socket::new(Bound::new(address.parse().unwrap(), Service::Tunnel, false).unwrap())
+    }
+
+    /// Sends datagrams of `sizes` over loopback, and checks that exactly those arrive.
+    fn exchange(from: &str, to: &str, dialled: &str, sizes: &[usize]) {
+        let (mut from, to) = (socket(from), socket(to));
+        let remote = SocketAddr::new(dialled.parse().unwrap(), to.address().port());
+        let (path, _) = find_path(from.address(), remote).unwrap();
+        let sent: Vec<Vec<u8>> =
+            sizes.iter().zip(0..).map(|(&size, n)| (0..size).map(|i| (i + n) as u8).collect()).collect();
+        assert!(sent.iter().all(|datagram| from.enqueue(path, Packet::on_heap(datagram))));
+        assert!(!Sender::default().flush(&mut from, &Counters::default()));
+
+        let pool = Pool::anonymous(Layout { frame_size: 2048, frames: 4096 }).unwrap();
+        let (mut receiver, mut received) = (Receiver::new(&pool), Vec::new());
+        while received.len() < sent.len() {
+            let mut readable = [nix::poll::PollFd::new(to.as_fd(), nix::poll::PollFlags::POLLIN)];
+            assert_eq!(nix::poll::poll(&mut readable, 10_000u16), Ok(1));
+            receiver.receive(&to, &pool, &mut received);
+        }
+        assert!(received.iter().all(|one| one.path == Path { local: remote, remote: path.local }));
+        assert_eq!(received.iter().map(|one| one.datagram.to_vec()).collect::<Vec<_>>(), sent);
+    }
+
+    #[test]
+    fn datagrams_keep_their_boundaries_whatever_was_merged() {
+        let sizes =
+            [&[1472; 50][..], &[100], &[1200; 9], &[20; 70], &[1472, 1472, 5000, 1, 1300, 1300, 7]].concat();
+        exchange("127.0.0.1:0", "127.0.0.1:0", "127.0.0.1", &sizes);
+    }
+
+    #[test]
+    fn wildcard_sockets_learn_the_address_that_was_dialled() {
+        exchange("0.0.0.0:0", "0.0.0.0:0", "127.0.0.9", &[1000; 3]);
+        exchange("[::]:0", "[::]:0", "127.0.0.9", &[1000; 3]);
+        exchange("[::]:0", "[::]:0", "::1", &[1000; 3]);
+    }
+}

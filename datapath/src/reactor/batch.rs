@@ -1,0 +1,120 @@
+//! The TCP reads and writes of one turn, straight into and out of frames.
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+
+use io_uring::types::Fd;
+use io_uring::{opcode, squeue};
+
+use crate::frame::Packet;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Direction {
+    Read,
+    Write,
+}
+
+struct Transfer {
+    owner: usize,
+    fd: RawFd,
+    direction: Direction,
+    packets: usize,
+    bytes: usize,
+    result: i32,
+}
+
+/// The outcome of one transfer.
+pub(crate) struct Done<'a> {
+    pub(crate) owner: usize,
+    pub(crate) direction: Direction,
+    /// The bytes that were offered or asked for.
+    pub(crate) wanted: usize,
+    pub(crate) result: io::Result<usize>,
+    /// For a read, the packets that received data, cut to length.
+    pub(crate) filled: &'a mut dyn Iterator<Item = Packet>,
+}
+
+/// Transfers, and the packets that they use. Its vectors are reused from turn to turn.
+#[derive(Default)]
+pub(crate) struct Batch {
+    transfers: Vec<Transfer>,
+    packets: Vec<Packet>,
+    iovecs: Vec<libc::iovec>,
+    headers: Vec<libc::msghdr>,
+}
+
+impl Batch {
+    /// Queues a transfer. A read fills the whole window of each packet, and they must be unshared.
+    pub(crate) fn push(
+        &mut self,
+        owner: usize,
+        fd: BorrowedFd<'_>,
+        direction: Direction,
+        packets: impl IntoIterator<Item = Packet>,
+    ) {
+        let first = self.packets.len();
+        self.packets.extend(packets);
+        let mut bytes = 0;
+        for packet in &mut self.packets[first..] {
+            let start = match direction {
+                Direction::Read => packet.unshared().as_mut_ptr(),
+                Direction::Write => packet.as_ptr().cast_mut(),
+            };
+            self.iovecs.push(libc::iovec { iov_base: start.cast(), iov_len: packet.len() });
+            bytes += packet.len();
+        }
+        let packets = self.packets.len() - first;
+        self.transfers.push(Transfer {
+            owner,
+            fd: fd.as_raw_fd(),
+            direction,
+            packets,
+            bytes,
+            result: -libc::EAGAIN,
+        });
+    }
+
+    /// Lays out the message headers, now that no vector will move. Returns the number of transfers.
+    pub(super) fn prepare(&mut self) -> usize {
+        self.headers.clear();
+        let mut iovecs = self.iovecs.as_mut_ptr();
+        for transfer in &self.transfers {
+            // SAFETY: all zeros is a valid, empty `msghdr`.
+            let empty = unsafe { std::mem::zeroed() };
+            self.headers.push(libc::msghdr { msg_iov: iovecs, msg_iovlen: transfer.packets, ..empty });
+            iovecs = iovecs.wrapping_add(transfer.packets);
+        }
+        self.transfers.len()
+    }
+
+    pub(super) fn entry(&mut self, index: usize) -> squeue::Entry {
+        let (fd, header) = (Fd(self.transfers[index].fd), self.headers.as_mut_ptr().wrapping_add(index));
+        match self.transfers[index].direction {
+            Direction::Read => opcode::RecvMsg::new(fd, header).flags(libc::MSG_DONTWAIT as u32).build(),
+            Direction::Write => opcode::SendMsg::new(fd, header)
+                .flags((libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL) as u32)
+                .build(),
+        }
+    }
+
+    pub(super) fn complete(&mut self, index: usize, result: i32) {
+        self.transfers[index].result = result;
+    }
+
+    /// Reports each transfer in the order queued, and empties the batch.
+    pub(crate) fn drain(&mut self, mut report: impl FnMut(Done<'_>)) {
+        let mut packets = self.packets.drain(..);
+        for Transfer { owner, direction, packets: count, bytes, result, .. } in self.transfers.drain(..) {
+            let result = usize::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result));
+            let mut left = if direction == Direction::Read { *result.as_ref().unwrap_or(&0) } else { 0 };
+            let mut filled = packets.by_ref().take(count).filter_map(|mut packet| {
+                packet.truncate(left);
+                left -= packet.len();
+                (!packet.is_empty()).then_some(packet)
+            });
+            report(Done { owner, direction, wanted: bytes, result, filled: &mut filled });
+            filled.for_each(drop);
+        }
+        self.iovecs.clear();
+    }
+}

@@ -1,0 +1,206 @@
+//! A worker's io_uring: readiness of its descriptors, sleeping until a deadline, and batched TCP I/O.
+
+mod batch;
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+use std::time::Duration;
+
+pub(crate) use batch::{Batch, Direction, Done};
+use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
+use io_uring::{IoUring, cqueue, opcode, squeue};
+use nix::poll::PollFlags;
+use slab::Slab;
+
+const SUBMISSIONS: u32 = 1024;
+const COMPLETIONS: u32 = 16 * 1024;
+
+/// In a completion's user data, this bit marks a transfer; the rest is its index. Otherwise it is a watch's.
+const TRANSFER: u64 = 1 << 63;
+const CANCELLATION: u64 = u64::MAX;
+
+/// A registration with the reactor. It keeps the file open until it is given to [`Reactor::unwatch`].
+#[must_use]
+pub(crate) struct Watch(usize);
+
+struct Watched<T> {
+    fd: RawFd,
+    interest: PollFlags,
+    /// `None` once cancelled. The slot is kept until the kernel's last word on it.
+    token: Option<T>,
+}
+
+/// Reports readiness by edge, and now and then without cause. `T` says what a descriptor belongs to.
+pub(crate) struct Reactor<T> {
+    ring: IoUring,
+    watches: Slab<Watched<T>>,
+    events: Vec<(T, PollFlags)>,
+    /// Watches that the kernel ended by itself, as it does when completions overflow.
+    lapsed: Vec<usize>,
+}
+
+impl<T: Copy> Reactor<T> {
+    /// Must be called on the thread that will use it.
+    pub(crate) fn new() -> io::Result<Self> {
+        let mut builder = IoUring::builder();
+        builder.setup_cqsize(COMPLETIONS);
+        // Since Linux 6.1 completions can wait until we ask, instead of interrupting the packet loop.
+        let deferred = builder.clone().setup_single_issuer().setup_defer_taskrun().build(SUBMISSIONS);
+        let ring = deferred.or_else(|_| builder.build(SUBMISSIONS))?;
+        Ok(Self { ring, watches: Slab::new(), events: Vec::new(), lapsed: Vec::new() })
+    }
+
+    /// `fd` must stay open until the watch is cancelled.
+    pub(crate) fn watch(&mut self, fd: BorrowedFd<'_>, interest: PollFlags, token: T) -> Watch {
+        let key = self.watches.insert(Watched { fd: fd.as_raw_fd(), interest, token: Some(token) });
+        self.arm(key);
+        Watch(key)
+    }
+
+    pub(crate) fn unwatch(&mut self, Watch(key): Watch) {
+        self.watches[key].token = None;
+        // Unlike POLL_REMOVE, this also catches a poll that is firing at that moment.
+        let cancel = opcode::AsyncCancel::new(key as u64).build().user_data(CANCELLATION);
+        // SAFETY: the entry refers to no memory.
+        unsafe { self.push(&cancel) };
+    }
+
+    fn arm(&mut self, key: usize) {
+        let Watched { fd, interest, .. } = self.watches[key];
+        let poll =
+            opcode::PollAdd::new(Fd(fd), interest.bits() as u32).multi(true).build().user_data(key as u64);
+        // SAFETY: the entry refers to no memory.
+        unsafe { self.push(&poll) };
+    }
+
+    /// Sleeps until something is ready or `timeout` has passed, and moves the events into `events`.
+    pub(crate) fn wait(&mut self, timeout: Option<Duration>, events: &mut Vec<(T, PollFlags)>) {
+        while let Some(key) = self.lapsed.pop() {
+            if self.watches[key].token.is_some() {
+                self.arm(key);
+            } else {
+                self.watches.remove(key);
+            }
+        }
+        let timeout = if self.events.is_empty() { timeout } else { Some(Duration::ZERO) };
+        self.enter(1, timeout);
+        self.reap(|_, _| unreachable!("transfers complete before `run` returns"));
+        events.append(&mut self.events);
+    }
+
+    /// Carries out every transfer in `batch`. None of them blocks, so when this returns the kernel holds
+    /// none of our buffers, and a flow can be dropped at any time.
+    pub(crate) fn run(&mut self, batch: &mut Batch) {
+        let mut outstanding = batch.prepare();
+        for index in 0..outstanding {
+            let entry = batch.entry(index).user_data(TRANSFER | index as u64);
+            // SAFETY: the entry refers to memory that `batch` owns. It stays borrowed, and that memory
+            // untouched, until the loop below has seen every completion; `enter` aborts rather than unwind.
+            unsafe { self.push(&entry) };
+        }
+        while outstanding > 0 {
+            self.enter(outstanding.min(SUBMISSIONS as usize), None);
+            self.reap(|index, result| {
+                batch.complete(index, result);
+                outstanding -= 1;
+            });
+        }
+    }
+
+    /// # Safety
+    ///
+    /// Whatever `entry` points to must stay valid until it completes.
+    unsafe fn push(&mut self, entry: &squeue::Entry) {
+        // SAFETY: passed on to the caller.
+        while unsafe { self.ring.submission().push(entry) }.is_err() {
+            self.enter(0, None);
+        }
+    }
+
+    fn enter(&mut self, completions: usize, timeout: Option<Duration>) {
+        let result = match timeout.map(Timespec::from) {
+            Some(timeout) => {
+                self.ring.submitter().submit_with_args(completions, &SubmitArgs::new().timespec(&timeout))
+            }
+            None => self.ring.submit_and_wait(completions),
+        };
+        if let Err(error) = result
+            && !matches!(error.raw_os_error(), Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN))
+        {
+            tracing::error!(%error, "io_uring failed while it may hold buffers");
+            std::process::abort();
+        }
+    }
+
+    fn reap(&mut self, mut on_transfer: impl FnMut(usize, i32)) {
+        for completion in self.ring.completion() {
+            match completion.user_data() {
+                CANCELLATION => {}
+                data if data & TRANSFER != 0 => on_transfer((data & !TRANSFER) as usize, completion.result()),
+                key => {
+                    if let (Some(token), 1..) = (self.watches[key as usize].token, completion.result()) {
+                        self.events.push((token, PollFlags::from_bits_retain(completion.result() as i16)));
+                    }
+                    if !cqueue::more(completion.flags()) {
+                        self.lapsed.push(key as usize);
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl<T> Drop for Reactor<T> {
+    /// The kernel tears a ring down in the background. Cancelling first frees our ports before we exit.
+    fn drop(&mut self) {
+        _ = self.ring.submit();
+        _ = self.ring.submitter().register_sync_cancel(Some(Timespec::new().sec(1)), CancelBuilder::any());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Write};
+    use std::os::fd::AsFd;
+    use std::os::unix::net::UnixStream;
+
+    use super::*;
+    use crate::frame::Packet;
+
+    #[test]
+    fn reports_each_arrival_and_releases_the_file_when_unwatched() {
+        let (ours, mut theirs) = UnixStream::pair().unwrap();
+        let (mut reactor, mut events) = (Reactor::new().unwrap(), Vec::new());
+        let watch = reactor.watch(ours.as_fd(), PollFlags::POLLIN, 'a');
+        for arrivals in 1..=2 {
+            theirs.write_all(b"x").unwrap();
+            reactor.wait(None, &mut events);
+            assert_eq!(events, vec![('a', PollFlags::POLLIN); arrivals]);
+        }
+        (&ours).read_exact(&mut [0; 2]).unwrap();
+        reactor.unwatch(watch);
+        drop(ours);
+        (0..3).for_each(|_| reactor.wait(Some(Duration::ZERO), &mut events));
+        assert_eq!(theirs.read(&mut [0]).unwrap(), 0);
+        assert!(reactor.watches.is_empty());
+    }
+
+    #[test]
+    fn transfers_scatter_gather_and_never_block() {
+        let (left, right) = UnixStream::pair().unwrap();
+        let (mut reactor, mut batch) = (Reactor::<()>::new().unwrap(), Batch::default());
+        let packets =
+            |texts: &[&str]| texts.iter().map(|text| Packet::on_heap(text.as_bytes())).collect::<Vec<_>>();
+        batch.push(0, left.as_fd(), Direction::Write, packets(&["ab", "cde"]));
+        batch.push(1, right.as_fd(), Direction::Read, packets(&["....", "....", "...."]));
+        batch.push(2, right.as_fd(), Direction::Read, packets(&["...."]));
+        reactor.run(&mut batch);
+        let mut outcomes = Vec::new();
+        batch.drain(|done| {
+            let read: Vec<_> = done.filled.map(|packet| packet.to_vec()).collect();
+            outcomes.push((done.result.map_err(|error| error.kind()), read));
+        });
+        let read = vec![b"abcd".to_vec(), b"e".to_vec()];
+        assert_eq!(outcomes, [(Ok(5), vec![]), (Ok(5), read), (Err(io::ErrorKind::WouldBlock), vec![])]);
+    }
+}

@@ -1,0 +1,77 @@
+//! What the control plane asks of the datapath, and what it got.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::{Resolver, Target};
+
+/// What is fixed for the life of a datapath.
+pub struct Settings {
+    /// Whether to use XDP.
+    pub preference: Preference,
+    /// The interface for XDP. Without it, the addresses below imply one.
+    pub interface: Option<String>,
+    /// The addresses on which UDT will listen.
+    pub local_addresses: Vec<IpAddr>,
+    /// The addresses that UDT will dial, as far as they are known.
+    pub remote_addresses: Vec<IpAddr>,
+    /// One worker is pinned to each. If empty, there is one worker, and the scheduler places it.
+    pub cores: Vec<usize>,
+    /// Bytes for all workers: half for frames, half for received data that waits for its reader.
+    pub memory: usize,
+    /// Looks up names, away from the workers.
+    pub resolver: Arc<dyn Resolver>,
+}
+
+/// Which ports to use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Preference {
+    /// XDP if it can be had, else UDP.
+    Auto,
+    /// XDP, or fail.
+    Xdp,
+    /// The kernel's UDP sockets only.
+    Udp,
+}
+
+/// How packets reach the network.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Mode {
+    /// The NIC reads and writes our frames.
+    #[strum(serialize = "xdp-zerocopy")]
+    XdpZeroCopy,
+    /// XDP runs in the driver, which copies.
+    XdpCopy,
+    /// XDP runs after the driver.
+    XdpGeneric,
+    /// The kernel's UDP sockets.
+    Udp,
+}
+
+/// The datapath that was obtained.
+#[derive(Clone, Debug)]
+pub struct Report {
+    /// What it is.
+    pub mode: Mode,
+    /// Why it is that and nothing better.
+    pub reason: String,
+    /// The interface that was considered.
+    pub interface: Option<String>,
+}
+
+/// Carries each TCP flow in a plain UDT connection of its own, or the other way round.
+#[derive(Clone, Debug)]
+pub struct Bridge {
+    /// Where flows come in.
+    pub listen: SocketAddr,
+    /// Where they go.
+    pub to: Target,
+    /// An upper limit for the path's MTU.
+    pub mtu: Option<usize>,
+    /// See [`longhaul_proto::udt::Config`].
+    pub close_delay: Duration,
+    /// See [`longhaul_proto::udt::Config`].
+    pub peer_timeout: Duration,
+}

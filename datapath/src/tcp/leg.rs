@@ -1,0 +1,231 @@
+//! One TCP socket, joined to a stream.
+//!
+//! Each turn, [`Leg::plan`] queues what can move, [`Leg::complete`] takes the results, and [`Leg::settle`]
+//! passes on closes and resets, never ahead of their data.
+
+use std::io;
+use std::net::Shutdown;
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use longhaul_proto::{Ending, Failure, Instant, Stream};
+use nix::poll::PollFlags;
+use socket2::Socket;
+
+use crate::counters::Counter;
+use crate::frame::{Frame, Packet};
+use crate::reactor::{Batch, Direction, Done, Watch};
+use crate::sys::unacknowledged;
+use crate::worker::{Context, Token};
+
+/// nix has no name for it.
+const POLLRDHUP: PollFlags = PollFlags::from_bits_retain(libc::POLLRDHUP);
+const MIN_READ_PACKETS: usize = 4;
+const MAX_PACKETS: usize = 256;
+/// A reader that takes nothing for this long has its data copied out of the frames.
+const SPILL_AFTER: Duration = Duration::from_millis(50);
+/// How long the data before a reset may stand still before the reset goes ahead of it.
+const RESET_GRACE: Duration = Duration::from_secs(1);
+/// The kernel has no event for "everything was acknowledged".
+const FLUSH_POLL: Duration = Duration::from_millis(5);
+
+/// What is to become of a leg.
+pub(crate) enum Verdict {
+    /// Call again on an event, or at this time.
+    Continue(Option<Instant>),
+    Finished,
+    Reset(Failure),
+}
+
+pub(crate) struct Leg {
+    socket: Socket,
+    watch: Watch,
+    readable: bool,
+    writable: bool,
+    /// The application has closed or reset, so a short read does not mean that nothing is left to read.
+    hung_up: bool,
+    read_all: bool,
+    wrote_all: bool,
+    /// The socket's error. The kernel reports it once; afterwards a reset would read like a clean end.
+    error: Option<io::Error>,
+    /// How many frames the next read gets, so that small messages do not pay for large reads.
+    read_packets: usize,
+    last_read: Instant,
+    last_write: Instant,
+    /// When a reset, from either side, began to wait for its data.
+    reset_since: Option<Instant>,
+}
+
+fn is_cut(stream: &dyn Stream<Frame>) -> bool {
+    matches!(stream.ending(), Some(Ending::Cut(_)))
+}
+
+impl Leg {
+    pub(crate) fn new(socket: Socket, token: Token, context: &mut Context) -> Self {
+        let watch =
+            context.reactor.watch(socket.as_fd(), PollFlags::POLLIN | PollFlags::POLLOUT | POLLRDHUP, token);
+        Self {
+            socket,
+            watch,
+            readable: true,
+            writable: false,
+            hung_up: false,
+            read_all: false,
+            wrote_all: false,
+            error: None,
+            read_packets: MIN_READ_PACKETS,
+            last_read: context.now,
+            last_write: context.now,
+            reset_since: None,
+        }
+    }
+
+    pub(crate) fn on_ready(&mut self, flags: PollFlags) {
+        self.hung_up |= flags.intersects(POLLRDHUP | PollFlags::POLLHUP);
+        self.readable |= self.hung_up || flags.contains(PollFlags::POLLIN);
+        self.writable |= flags.contains(PollFlags::POLLOUT);
+        if flags.contains(PollFlags::POLLERR) && self.error.is_none() {
+            self.error = self.socket.take_error().unwrap_or_else(Some);
+        }
+    }
+
+    /// For a socket that was dialled: whether it has connected.
+    pub(super) fn connection(&self) -> io::Result<bool> {
+        match self.error.as_ref().map(|error| (error.kind(), error.raw_os_error())) {
+            // The target accepted and then reset; what it said in between is still to be read.
+            Some((io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe, _)) => Ok(true),
+            Some((kind, errno)) => Err(errno.map_or(kind.into(), io::Error::from_raw_os_error)),
+            None => Ok(self.writable && self.socket.peer_addr().is_ok()),
+        }
+    }
+
+    fn can_read(&self, stream: &dyn Stream<Frame>) -> bool {
+        self.readable && !self.read_all && !is_cut(stream) && stream.write_room().bytes > 0
+    }
+
+    fn can_write(&self, stream: &dyn Stream<Frame>) -> bool {
+        self.writable && self.error.is_none() && !stream.inbox().is_empty()
+    }
+
+    /// Whether bytes could move now.
+    pub(crate) fn can_move(&self, stream: &dyn Stream<Frame>) -> bool {
+        self.can_write(stream) || self.can_read(stream)
+    }
+
+    /// Queues a write and a read, as far as possible. Datagrams start at `offset` in their frames.
+    /// Returns whether the read must wait for frames.
+    pub(crate) fn plan(
+        &self,
+        owner: usize,
+        stream: &dyn Stream<Frame>,
+        offset: usize,
+        batch: &mut Batch,
+        context: &Context,
+    ) -> bool {
+        if self.can_write(stream) {
+            batch.push(
+                owner,
+                self.socket.as_fd(),
+                Direction::Write,
+                stream.inbox().pieces().take(MAX_PACKETS).cloned(),
+            );
+        }
+        if !self.can_read(stream) {
+            return false;
+        }
+        let (room, pool) = (stream.write_room(), &context.ports.pool);
+        let count = self.read_packets.min(pool.spare_for_sending());
+        if count > 0 {
+            let start = offset + room.headroom;
+            let sizes =
+                (0..room.bytes).step_by(room.per_packet).map(|done| room.per_packet.min(room.bytes - done));
+            let packets = sizes.take(count).map(|size| Packet::new(pool.take(), start..start + size));
+            batch.push(owner, self.socket.as_fd(), Direction::Read, packets);
+        }
+        count == 0
+    }
+
+    pub(crate) fn complete(&mut self, done: Done<'_>, stream: &mut dyn Stream<Frame>, context: &Context) {
+        match (done.direction, done.result) {
+            (Direction::Write, Ok(bytes)) => {
+                stream.consume(bytes);
+                (self.writable, self.last_write) = (bytes == done.wanted, context.now);
+                context.counters.add(Counter::TcpBytesWritten, bytes);
+            }
+            (Direction::Read, Ok(0)) => {
+                self.read_all = true;
+                if self.error.is_none() {
+                    stream.finish();
+                }
+            }
+            (Direction::Read, Ok(bytes)) => {
+                let used = done.filled.map(|payload| stream.write(payload)).count();
+                let filled_all = bytes == done.wanted;
+                let next = if filled_all {
+                    self.read_packets.max(4 * used)
+                } else {
+                    (self.read_packets / 2).max(2 * used)
+                };
+                self.read_packets = next.clamp(MIN_READ_PACKETS, MAX_PACKETS);
+                (self.readable, self.last_read) = (filled_all || self.hung_up, context.now);
+                context.counters.add(Counter::TcpBytesRead, bytes);
+            }
+            (Direction::Write, Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {
+                self.writable = false
+            }
+            (Direction::Read, Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {
+                self.readable = false
+            }
+            (_, Err(error)) => {
+                self.error.get_or_insert(error);
+                (self.readable, self.hung_up) = (true, true);
+            }
+        }
+    }
+
+    pub(crate) fn settle(&mut self, now: Instant, stream: &mut dyn Stream<Frame>) -> Verdict {
+        if self.error.is_some() {
+            let deadline = self.reset_deadline(now, self.last_read);
+            if self.read_all || is_cut(stream) || deadline <= now {
+                return Verdict::Reset(Failure::Reset);
+            }
+            stream.consume(stream.inbox().len());
+            return Verdict::Continue(Some(deadline));
+        }
+        match stream.ending() {
+            Some(Ending::Cut(failure)) => {
+                let deadline = self.reset_deadline(now, self.last_write);
+                let is_flushed =
+                    stream.inbox().is_empty() && !matches!(unacknowledged(self.socket.as_fd()), Ok(1..));
+                return if is_flushed || deadline <= now {
+                    Verdict::Reset(failure)
+                } else {
+                    Verdict::Continue(Some(now + FLUSH_POLL))
+                };
+            }
+            Some(Ending::Finished) if stream.inbox().is_empty() && !self.wrote_all => {
+                // This fails only after a reset, which the socket will report.
+                self.wrote_all = self.socket.shutdown(Shutdown::Write).is_ok();
+            }
+            _ => {}
+        }
+        if self.read_all && self.wrote_all {
+            _ = self.socket.set_linger(None);
+            return Verdict::Finished;
+        }
+        let spill_at = (!self.writable && !stream.inbox().is_empty()).then(|| self.last_write + SPILL_AFTER);
+        if spill_at.is_some_and(|at| at <= now) {
+            stream.spill();
+        }
+        Verdict::Continue(spill_at.filter(|&at| at > now))
+    }
+
+    fn reset_deadline(&mut self, now: Instant, last_progress: Instant) -> Instant {
+        last_progress.max(*self.reset_since.get_or_insert(now)) + RESET_GRACE
+    }
+
+    /// The application sees a reset, unless the verdict was [`Verdict::Finished`].
+    pub(crate) fn close(self, context: &mut Context) {
+        context.reactor.unwatch(self.watch);
+    }
+}

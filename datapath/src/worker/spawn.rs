@@ -1,0 +1,99 @@
+//! Builds a worker on its own thread.
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use longhaul_proto::CookieJar;
+use nix::poll::PollFlags;
+
+use super::{Context, Job, Token, Worker, WorkerAddress};
+use crate::counters::Counters;
+use crate::frame::{Layout, Pool};
+use crate::mailbox::Mailbox;
+use crate::port::{Hops, Ports, xdp};
+use crate::reactor::Reactor;
+use crate::routes::Subscriber;
+use crate::{Error, Resolver};
+
+/// What a worker is made from.
+pub(crate) struct Kit {
+    pub(crate) index: usize,
+    pub(crate) core: Option<usize>,
+    pub(crate) layout: Layout,
+    pub(crate) mtu: usize,
+    pub(crate) xdp: Option<(xdp::Bound, Subscriber)>,
+    pub(crate) receive_budget: usize,
+    pub(crate) mailbox: Mailbox<Job>,
+    pub(crate) workers: Arc<[WorkerAddress]>,
+    pub(crate) counters: Arc<Counters>,
+    /// The same for all workers, as is `epoch`: a handshake may reach a different one at each step.
+    pub(crate) cookies: CookieJar,
+    pub(crate) epoch: std::time::Instant,
+    pub(crate) resolver: Arc<dyn Resolver>,
+}
+
+/// Returns once the worker runs.
+pub(crate) fn spawn(kit: Kit) -> Result<JoinHandle<()>, Error> {
+    let (report_failure, failure) = crossbeam_channel::bounded(1);
+    let thread = std::thread::Builder::new().name(format!("worker-{}", kit.index)).spawn(move || {
+        let _guard = AbortOnPanic;
+        match build(kit) {
+            Ok(worker) => {
+                drop(report_failure);
+                worker.run();
+            }
+            Err(error) => _ = report_failure.send(error),
+        }
+    });
+    let thread = thread.map_err(Error::Resources)?;
+    failure.recv().map_or(Ok(thread), Err)
+}
+
+fn build(kit: Kit) -> Result<Worker, Error> {
+    if let Some(id) = kit.core
+        && !core_affinity::set_for_current(core_affinity::CoreId { id })
+    {
+        return Err(Error::Pin(id));
+    }
+    let (xdp, pool) = match kit.xdp {
+        Some((bound, watcher)) => {
+            let (port, pool) = xdp::Port::new(bound);
+            (Some((port, Hops::new(watcher))), pool)
+        }
+        None => (None, Pool::anonymous(kit.layout).map_err(Error::Resources)?),
+    };
+    let ports = Ports::new(pool, kit.mtu, xdp, kit.counters.clone());
+    let mut reactor = Reactor::new().map_err(Error::IoUring)?;
+    // These are watched for as long as the reactor lives.
+    _ = reactor.watch(kit.mailbox.as_fd(), PollFlags::POLLIN, Token::Mail);
+    ports.xdp_fds().for_each(|fd| _ = reactor.watch(fd, PollFlags::POLLIN, Token::Xdp));
+
+    let context = Context {
+        now: longhaul_proto::Instant::ZERO + kit.epoch.elapsed(),
+        epoch: kit.epoch,
+        reactor,
+        ports,
+        timers: Default::default(),
+        budget: super::budget::Budget::new(kit.receive_budget),
+        counters: kit.counters,
+        cookies: kit.cookies,
+        log: Default::default(),
+        is_draining: false,
+        index: kit.index,
+        workers: kit.workers,
+        resolver: kit.resolver,
+    };
+    Ok(Worker::new(context, kit.mailbox))
+}
+
+/// A gateway that has lost a worker would swallow that worker's flows while it looks healthy.
+struct AbortOnPanic;
+
+impl Drop for AbortOnPanic {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            std::process::abort();
+        }
+    }
+}
