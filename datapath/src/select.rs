@@ -109,7 +109,7 @@ fn attach(link: &Link, workers: usize, layout: Layout) -> Result<(Mode, String, 
         Steering::load(queues, link.mtu + ETHERNET_LEN as u32).map_err(|error| error.to_string())?;
     let not_native = steering.attach(link.index, AttachMode::Native).err();
     if not_native.is_some() {
-        steering.attach(link.index, AttachMode::Generic).map_err(|error| error.to_string())?;
+        steering.attach(link.index, AttachMode::Generic).map_err(|error| format!("{name}: {error}"))?;
     }
 
     let mut sockets = Vec::new();
@@ -124,7 +124,7 @@ fn attach(link: &Link, workers: usize, layout: Layout) -> Result<(Mode, String, 
         sockets.push(bound);
     }
     let (mode, reason) = match not_native {
-        Some(error) => (Mode::XdpGeneric, error.to_string()),
+        Some(error) => (Mode::XdpGeneric, format!("{name}: {error}")),
         None if sockets.iter().all(xdp::Bound::is_zero_copy) => {
             (Mode::XdpZeroCopy, format!("the driver of {name} has zero-copy"))
         }
