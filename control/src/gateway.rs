@@ -5,9 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use longhaul_datapath::{self as datapath, Datapath, Filter, Mode, Preference, Settings, Target};
+use longhaul_proto::congestion::{Algorithm, Choice, Rate};
+use longhaul_proto::tunnel;
 
 use crate::api;
-use crate::config::{self, Config, Direction, Host, HostPort};
+use crate::config::{self, Config, Congestion, Direction, Host, HostPort, Sending};
 use crate::resolver::SystemResolver;
 
 const DRAIN_POLL: Duration = Duration::from_millis(20);
@@ -41,6 +43,7 @@ impl Gateway {
             tracing::info!("datapath is {}: {}", report.mode, report.reason);
         }
         config.bridges.iter().try_for_each(|bridge| open_bridge(&datapath, bridge))?;
+        open_tunnels(&datapath, config)?;
         datapath.settle();
 
         // The socket comes last, so that its presence means that the gateway is ready.
@@ -52,7 +55,7 @@ impl Gateway {
     pub async fn drain(&self) {
         self.datapath.drain();
         let drained = async {
-            while !self.datapath.totals().is_drained() {
+            while !self.datapath.is_drained() {
                 tokio::time::sleep(DRAIN_POLL).await;
             }
         };
@@ -98,10 +101,54 @@ fn target(address: &HostPort) -> Target {
     address.to_string().as_str().into()
 }
 
+fn congestion(sending: Sending) -> Choice {
+    let algorithm = match sending.congestion {
+        Congestion::Model => Algorithm::Model,
+        Congestion::Udt => Algorithm::Native,
+        Congestion::Fixed(rate) => Algorithm::Fixed(Rate(rate)),
+    };
+    Choice { algorithm, cap: sending.max_rate.map(Rate) }
+}
+
+fn peer(peer: &config::Peer) -> datapath::Peer {
+    let allow = peer.allow.clone();
+    datapath::Peer {
+        name: peer.name.clone(),
+        address: peer.address.as_ref().map(target),
+        allow: Arc::new(move |target| allow.permits(target)),
+        config: tunnel::Config {
+            public_key: *peer.public_key.as_bytes(),
+            dials: peer.address.is_some(),
+            outage_timeout: peer.outage_timeout,
+            rekey_interval: peer.rekey_interval,
+            rekey_volume: peer.rekey_volume,
+            congestion: congestion(peer.sending),
+        },
+    }
+}
+
+fn open_tunnels(datapath: &Datapath, config: &Config) -> Result<(), datapath::Error> {
+    let Some((listen, key)) = config.gateway.listen.zip(config.gateway.private_key.as_ref()) else {
+        return Ok(());
+    };
+    datapath.open_tunnels(listen, key.expose(), config.peers.iter().map(peer).collect())?;
+    config.forwards.iter().try_for_each(|forward| {
+        let peer =
+            config.peers.iter().position(|peer| peer.name == forward.peer).expect("the name was validated");
+        datapath.forward(datapath::Forward {
+            listen: forward.listen,
+            peer,
+            to: forward.to.to_string(),
+            cap: forward.max_rate.map(Rate),
+        })
+    })
+}
+
 fn open_bridge(datapath: &Datapath, bridge: &config::Bridge) -> Result<(), datapath::Error> {
     let settings = datapath::Bridge {
         listen: bridge.listen,
         to: target(&bridge.to),
+        congestion: congestion(bridge.sending),
         mtu: bridge.mtu.map(Into::into),
         close_delay: bridge.close_delay,
         peer_timeout: bridge.peer_timeout,

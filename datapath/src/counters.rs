@@ -29,6 +29,8 @@ pub(crate) enum Counter {
     FlowsFinished,
     /// TCP flows that ended in a reset
     FlowsReset,
+    /// Flows from peers whose target the allow list does not name
+    FlowsDenied,
     /// Packets that the XDP program steered to AF_XDP
     XdpRedirected,
     /// Packets that the XDP program left to the kernel
@@ -41,8 +43,6 @@ pub(crate) enum Counter {
 pub(crate) struct Counters {
     counts: [AtomicU64; Counter::COUNT],
     drops: [AtomicU64; Discard::COUNT],
-    /// Flows and connections that a drain must wait for.
-    unfinished: AtomicU64,
 }
 
 fn bump(cell: &AtomicU64, amount: usize) {
@@ -57,10 +57,6 @@ impl Counters {
     pub(crate) fn discard(&self, reason: Discard) {
         bump(&self.drops[reason as usize], 1);
     }
-
-    pub(crate) fn set_unfinished(&self, count: usize) {
-        self.unfinished.store(count as u64, Relaxed);
-    }
 }
 
 /// The counters of all workers, summed at one moment.
@@ -68,7 +64,6 @@ impl Counters {
 pub struct Totals {
     counts: [u64; Counter::COUNT],
     drops: [u64; Discard::COUNT],
-    unfinished: u64,
 }
 
 /// One named count.
@@ -84,8 +79,8 @@ pub struct Count {
 
 impl Totals {
     pub(crate) fn include(&mut self, worker: &Counters) {
-        let cells = worker.counts.iter().chain(&worker.drops).chain([&worker.unfinished]);
-        let totals = self.counts.iter_mut().chain(&mut self.drops).chain([&mut self.unfinished]);
+        let cells = worker.counts.iter().chain(&worker.drops);
+        let totals = self.counts.iter_mut().chain(&mut self.drops);
         totals.zip(cells).for_each(|(total, cell)| *total += cell.load(Relaxed));
     }
 
@@ -112,10 +107,5 @@ impl Totals {
         let [opened, finished, reset] = [Counter::FlowsOpened, Counter::FlowsFinished, Counter::FlowsReset]
             .map(|counter| self.counts[counter as usize]);
         opened.saturating_sub(finished + reset)
-    }
-
-    /// Whether stopping now would cut nothing off.
-    pub fn is_drained(&self) -> bool {
-        self.unfinished == 0
     }
 }

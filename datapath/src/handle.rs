@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use longhaul_proto::CookieJar;
+use longhaul_proto::tunnel::PeerId;
+use zeroize::Zeroizing;
 
 use crate::counters::{Counter, Counters};
 use crate::ip::Service;
@@ -13,8 +15,9 @@ use crate::port::udp;
 use crate::routes::RouteWatcher;
 use crate::select::select;
 use crate::sys::outlast_predecessor;
-use crate::worker::{self, Entrance, Kit, Worker, WorkerAddress};
-use crate::{Bridge, Error, Filter, Report, Settings, Totals, tcp};
+use crate::tcp::{self, Throttle};
+use crate::worker::{self, Destination, Entrance, Kit, TUNNEL_WORKER, Tunnels, Worker, WorkerAddress};
+use crate::{Bridge, Error, Filter, Forward, Peer, PeerStatus, Report, Settings, Totals};
 
 /// The running workers. Dropping this resets the flows that remain and stops them.
 pub struct Datapath {
@@ -82,11 +85,11 @@ impl Datapath {
             let socket = self
                 .bind_udp((Ipv6Addr::UNSPECIFIED, 0).into(), Service::Plain, false)
                 .or_else(|_| self.bind_udp((Ipv4Addr::UNSPECIFIED, 0).into(), Service::Plain, false))?;
-            let entrance = Entrance::Bridge { bridge: Arc::new(bridge.clone()), from: socket.address() };
+            let (bridge, from) = (Arc::new(bridge.clone()), socket.address());
             let listener = listener.try_clone().map_err(Error::Resources)?;
             worker.post(worker::job(move |worker| {
                 worker.context.add_socket(socket);
-                worker.listeners.add(listener, entrance, &mut worker.context);
+                worker.listeners.add(listener, Entrance::Bridge { bridge, from }, &mut worker.context);
             }));
         }
         Ok(())
@@ -119,27 +122,70 @@ impl Datapath {
         Ok(socket)
     }
 
+    /// Opens the tunnel port, and keeps a tunnel to each of `peers`.
+    pub fn open_tunnels(
+        &self,
+        listen: SocketAddr,
+        private_key: &[u8; 32],
+        peers: Vec<Peer>,
+    ) -> Result<(), Error> {
+        let socket = self.bind_udp(listen, Service::Tunnel, false)?;
+        let (address, private_key) = (socket.address(), Zeroizing::new(*private_key));
+        self.ask_all(move |worker| worker.context.tunnel_port = Some(address));
+        self.workers[TUNNEL_WORKER].post(worker::job(move |worker| {
+            worker.context.add_socket(socket);
+            worker.carriers.tunnels = Some(Tunnels::new(address, &private_key, peers, &worker.context));
+        }));
+        Ok(())
+    }
+
+    /// Listens on TCP, and opens a stream in a tunnel for each flow.
+    pub fn forward(&self, forward: Forward) -> Result<(), Error> {
+        let listener = listen_tcp(forward.listen)?;
+        self.workers[TUNNEL_WORKER].post(worker::job(move |worker| {
+            let destination = Destination {
+                peer: PeerId(forward.peer),
+                target: forward.to.into(),
+                throttle: forward.cap.map(Throttle::new),
+            };
+            worker.listeners.add(listener, Entrance::Forward(destination), &mut worker.context);
+        }));
+        Ok(())
+    }
+
     /// Returns once every worker has acted on what was asked before.
     pub fn settle(&self) {
-        self.on_each_worker(|_| ());
+        self.ask_all(|_| ());
     }
 
-    /// Takes no new flows from now on. [`Totals::is_drained`] tells when the old ones have ended.
+    /// Takes no new flows from now on.
     pub fn drain(&self) {
-        self.on_each_worker(Worker::drain);
+        self.ask_all(Worker::drain);
     }
 
-    fn on_each_worker(&self, action: fn(&mut Worker)) {
-        let (done, finished) = crossbeam_channel::bounded::<()>(0);
-        for worker in self.workers.iter() {
-            let done = done.clone();
-            worker.post(worker::job(move |worker| {
-                action(worker);
-                drop(done);
-            }));
+    /// Whether stopping now would cut nothing off.
+    pub fn is_drained(&self) -> bool {
+        self.ask_all(Worker::is_drained).into_iter().all(|is_drained| is_drained)
+    }
+
+    /// The tunnels as they are now.
+    pub fn peers(&self) -> Vec<PeerStatus> {
+        let status = |worker: &mut Worker| {
+            worker.carriers.tunnels.as_mut().map(|tunnels| tunnels.status(&worker.context))
+        };
+        self.ask_all(status).into_iter().flatten().flatten().collect()
+    }
+
+    /// Runs `question` on every worker between two turns, and waits for the answers.
+    fn ask_all<R: Send + 'static>(
+        &self,
+        question: impl Fn(&mut Worker) -> R + Copy + Send + 'static,
+    ) -> Vec<R> {
+        let (reply, answers) = crossbeam_channel::unbounded();
+        for (worker, reply) in self.workers.iter().zip(std::iter::repeat_n(reply, self.workers.len())) {
+            worker.post(worker::job(move |worker| _ = reply.send(question(worker))));
         }
-        drop(done);
-        _ = finished.recv();
+        answers.iter().collect()
     }
 
     /// The counters as they are now.

@@ -25,5 +25,5 @@ mod worker;
 pub use counters::{Count, Totals};
 pub use error::Error;
 pub use handle::Datapath;
-pub use settings::{Bridge, Mode, Preference, Report, Settings};
+pub use settings::{Bridge, Forward, Mode, Peer, PeerStatus, Preference, Report, Settings};
 pub use target::{Answer, Filter, Resolver, Target};

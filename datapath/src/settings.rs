@@ -4,7 +4,10 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::{Resolver, Target};
+use longhaul_proto::congestion::{Choice, Rate};
+use longhaul_proto::tunnel;
+
+use crate::{Filter, Resolver, Target};
 
 /// What is fixed for the life of a datapath.
 pub struct Settings {
@@ -68,10 +71,53 @@ pub struct Bridge {
     pub listen: SocketAddr,
     /// Where they go.
     pub to: Target,
+    /// How fast to send.
+    pub congestion: Choice,
     /// An upper limit for the path's MTU.
     pub mtu: Option<usize>,
     /// See [`longhaul_proto::udt::Config`].
     pub close_delay: Duration,
     /// See [`longhaul_proto::udt::Config`].
     pub peer_timeout: Duration,
+}
+
+/// Another gateway, with which we keep a tunnel.
+#[derive(Clone)]
+pub struct Peer {
+    /// For logs and status.
+    pub name: String,
+    /// Where to dial it, if `config` says to.
+    pub address: Option<Target>,
+    /// What it may reach through us.
+    pub allow: Filter,
+    /// The tunnel's own settings.
+    pub config: tunnel::Config,
+}
+
+/// Carries the TCP flows that come in at one address through a tunnel.
+#[derive(Clone, Debug)]
+pub struct Forward {
+    /// Where flows come in.
+    pub listen: SocketAddr,
+    /// The peer's position among those given to [`Datapath::open_tunnels`](crate::Datapath::open_tunnels).
+    pub peer: usize,
+    /// `host:port`, for the peer to resolve.
+    pub to: String,
+    /// A limit for all its flows together, in each direction.
+    pub cap: Option<Rate>,
+}
+
+/// A tunnel at one moment.
+#[derive(Clone, Debug)]
+pub struct PeerStatus {
+    /// The peer's name.
+    pub name: String,
+    /// Whether it can be used.
+    pub state: tunnel::State,
+    /// Where the session's packets go.
+    pub address: Option<SocketAddr>,
+    /// Why the last attempt to reach the peer failed, unless the tunnel is up.
+    pub trouble: Option<String>,
+    /// What the session has measured.
+    pub statistics: Option<tunnel::Statistics>,
 }

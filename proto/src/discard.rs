@@ -22,6 +22,12 @@ pub enum Discard {
     SourceNotAllowed,
     /// Its data has arrived before.
     Duplicate,
+    /// Its seal does not verify: it was forged, altered, or made for another key.
+    Unauthentic,
+    /// An authentic control packet or handshake that has been seen before.
+    Replayed,
+    /// A handshake from a key that no peer has.
+    UnknownKey,
     /// A buffer or table is full.
     NoRoom,
 }

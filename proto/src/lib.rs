@@ -19,13 +19,15 @@ mod range_set;
 mod rtt;
 mod stream;
 mod time;
+pub mod tunnel;
 pub mod udt;
 pub mod wire;
 
 pub use cookie::CookieJar;
 pub use discard::Discard;
 pub use inbox::Inbox;
-pub use outlet::{Outlet, Path};
+pub use outlet::{Arrival, Outlet, Path};
+pub use pacer::Allowance;
 pub use packet::{Buffer, Packet};
 pub use stream::{Ending, Failure, Stream, WriteRoom};
 pub use time::{Instant, earliest};

@@ -1,4 +1,4 @@
-//! Where a state machine puts the packets that it wants sent.
+//! How datagrams pass between the host and a state machine.
 
 use std::net::SocketAddr;
 
@@ -18,6 +18,16 @@ impl Path {
     pub fn overhead(&self) -> usize {
         if self.remote.is_ipv4() { 28 } else { 48 }
     }
+}
+
+/// A datagram that has reached the host.
+pub struct Arrival<B> {
+    /// Where from, and where to.
+    pub path: Path,
+    /// Whether a router marked it with ECN.
+    pub congested: bool,
+    /// The datagram, unshared.
+    pub datagram: Packet<B>,
 }
 
 /// The host's way out to one peer.

@@ -15,6 +15,23 @@ impl RangeSet {
         self.0.is_empty()
     }
 
+    /// The number of separate runs.
+    pub(crate) fn ranges(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(crate) fn first(&self) -> Option<u64> {
+        self.0.front().map(|range| range.start)
+    }
+
+    /// The run that holds `number`.
+    pub(crate) fn containing(&self, number: u64) -> Option<Range<u64>> {
+        self.0
+            .get(self.0.partition_point(|range| range.end <= number))
+            .filter(|range| range.start <= number)
+            .cloned()
+    }
+
     pub(crate) fn insert(&mut self, new: Range<u64>) {
         if new.is_empty() {
             return;
@@ -81,27 +98,28 @@ mod tests {
     use super::*;
 
     proptest! {
-        #[test]
-        fn behaves_as_a_set_of_numbers(steps in prop::collection::vec((0..5u8, 0..200u64, 0..25u64), 0..200)) {
-            let (mut set, mut model) = (RangeSet::default(), BTreeSet::new());
-            for (kind, start, len) in steps {
-                let range = start..start + len;
-                match kind {
-                    0 | 1 => {
-                        set.insert(range.clone());
-                        model.extend(range);
-                    }
-                    2 => {
-                        set.remove(range.clone());
-                        model.retain(|number| !range.contains(number));
-                    }
-                    3 => prop_assert_eq!(set.pop_first(), model.pop_first()),
-                    _ => prop_assert!(set.within(range.clone()).flatten().eq(model.range(range).copied())),
-                }
-                prop_assert!(set.0.iter().cloned().flatten().eq(model.iter().copied()));
-                prop_assert!(set.0.iter().all(|range| !range.is_empty()));
-                prop_assert!(set.0.iter().zip(set.0.iter().skip(1)).all(|(a, b)| a.end < b.start));
-            }
-        }
-    }
+           #[test]
+           fn behaves_as_a_set_of_numbers(steps in prop::collection::vec((0..5u8, 0..200u64, 0..25u64), 0..200)) {
+               let (mut set, mut model) = (RangeSet::default(), BTreeSet::new());
+               for (kind, start, len) in steps {
+                   let range = start..start + len;
+                   match kind {
+                       0 | 1 => {
+                           set.insert(range.clone());
+                           model.extend(range);
+                       }
+                       2 => {
+                           set.remove(range.clone());
+                           model.retain(|number| !range.contains(number));
+                       }
+                       3 => prop_assert_eq!(set.pop_first(), model.pop_first()),
+                       _ => prop_assert!(set.within(range.clone()).flatten().eq(model.range(range).copied())),
+                   }
+                   prop_assert!(set.0.iter().cloned().flatten().eq(model.iter().copied()));
+                   prop_assert_eq!(set.containing(start).is_some(), model.contains(&start));
+    prop_assert!(set.0.iter().all(|range| !range.is_empty()));
+                   prop_assert!(set.0.iter().zip(set.0.iter().skip(1)).all(|(a, b)| a.end < b.start));
+               }
+           }
+       }
 }

@@ -4,30 +4,50 @@ use std::time::Duration;
 
 /// No path is slower, so a larger sample is a stalled host or a lie.
 const MAX_SAMPLE: Duration = Duration::from_secs(10);
+/// The minimum is taken over one to two periods of this many samples, so that it follows a longer path.
+const MIN_PERIOD: u32 = 2048;
 
 /// UDT's estimator, except that the first sample replaces the initial guess instead of being averaged in.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Rtt {
     smoothed: Duration,
     variance: Duration,
-    measured: bool,
+    /// The least sample of this period and of the last.
+    least: [Duration; 2],
+    samples: u64,
 }
 
 impl Default for Rtt {
     fn default() -> Self {
-        Self { smoothed: Duration::from_millis(100), variance: Duration::from_millis(50), measured: false }
+        Self::guessed(Duration::from_millis(100))
     }
 }
 
 impl Rtt {
+    pub(crate) fn guessed(guess: Duration) -> Self {
+        let guess = guess.min(MAX_SAMPLE);
+        Self { smoothed: guess, variance: guess / 2, least: [guess; 2], samples: 0 }
+    }
+
     pub(crate) fn sample(&mut self, sample: Duration) {
         let sample = sample.min(MAX_SAMPLE);
-        if self.measured {
+        if self.samples == 0 {
+            *self = Self::guessed(sample);
+        } else {
             self.variance = (3 * self.variance + self.smoothed.abs_diff(sample)) / 4;
             self.smoothed = (7 * self.smoothed + sample) / 8;
-        } else {
-            *self = Self { smoothed: sample, variance: sample / 2, measured: true };
         }
+        self.samples += 1;
+        let [current, last] = self.least;
+        self.least = if self.samples.is_multiple_of(MIN_PERIOD.into()) {
+            [sample, current]
+        } else {
+            [sample.min(current), last]
+        };
+    }
+
+    pub(crate) fn min(&self) -> Duration {
+        self.least[0].min(self.least[1])
     }
 
     pub(crate) fn smoothed(&self) -> Duration {

@@ -31,6 +31,12 @@ pub enum Failure {
     /// The peer or its target said no.
     #[error("the connection was refused")]
     Refused,
+    /// The peer's allow list does not name the target.
+    #[error("the peer does not allow this target")]
+    NotAllowed,
+    /// The peer takes no more streams for now.
+    #[error("the peer takes no more flows")]
+    Overloaded,
     /// The peer has not been heard for too long.
     #[error("the peer went silent")]
     TimedOut,
@@ -52,9 +58,6 @@ pub trait Stream<B> {
 
     /// Ends our direction cleanly, after what was written.
     fn finish(&mut self);
-
-    /// Breaks the stream, after what was written if that can still be delivered.
-    fn reset(&mut self, failure: Failure);
 
     /// The bytes that have arrived in order and are not yet consumed.
     fn inbox(&self) -> &Inbox<B>;

@@ -30,7 +30,7 @@ fn assert_kernel_is_bypassed(site: &Site) {
 /// Moves the site's addresses to a macvlan device, whose driver has no XDP of its own.
 fn move_to_macvlan(site: &Site) {
     // Otherwise the lower device answers ARP too, and the packets never reach the macvlan.
-    site.sysctl("net.ipv4.conf.all.arp_ignore", "1").unwrap();
+    site.sysctl("net/ipv4/conf/all/arp_ignore", "1").unwrap();
     site.run(&format!("ip address flush dev {INTERFACE} scope global")).unwrap();
     site.run(&format!("ip link add link {INTERFACE} name stacked up type macvlan")).unwrap();
     site.assign_addresses("stacked").unwrap();

@@ -1,6 +1,7 @@
 //! The local API: HTTP/1.1 on a Unix socket.
 
 mod metrics;
+mod peers;
 mod status;
 
 use std::io;

@@ -6,11 +6,13 @@ use axum::Json;
 use longhaul_datapath::Datapath;
 use serde::Serialize;
 
+use super::peers::{self, Peer};
+
 #[derive(Serialize)]
 pub(super) struct Status {
     datapath: DatapathStatus,
     flows_open: u64,
-    peers: Vec<()>,
+    peers: Vec<Peer>,
     counters: BTreeMap<&'static str, u64>,
     drops: BTreeMap<&'static str, u64>,
 }
@@ -31,7 +33,7 @@ pub(super) fn render(datapath: &Datapath) -> Json<Status> {
             interface: report.interface,
         },
         flows_open: totals.flows_open(),
-        peers: Vec::new(),
+        peers: peers::all(datapath),
         counters: totals.counts().map(|count| (count.name, count.value)).collect(),
         drops: totals.drops().collect(),
     })

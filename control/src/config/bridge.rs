@@ -6,7 +6,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::listeners::{Listeners, Transport};
-use super::{ConfigError, HostPort, Table, allow, spelling, units};
+use super::{ConfigError, Congestion, HostPort, Sending, Table, allow, spelling, units};
 use crate::Invalid;
 
 /// Which side of a bridge listens.
@@ -36,10 +36,13 @@ pub struct Bridge {
     pub peer_timeout: Duration,
     /// The largest IP packet to send, where the route's MTU is not to decide.
     pub mtu: Option<u16>,
+    /// How fast each connection sends.
+    pub sending: Sending,
 }
 
 impl Bridge {
-    pub(super) const KEYS: &[&str] = &["listen", "to", "allow", "close_delay", "peer_timeout", "mtu"];
+    pub(super) const KEYS: &[&str] =
+        &["listen", "to", "allow", "close_delay", "peer_timeout", "mtu", "congestion", "rate", "max_rate"];
 
     pub(super) fn read(table: &Table<'_>, listeners: &mut Listeners) -> Result<Self, ConfigError> {
         let (accepts, listen) = table.required("listen", "tcp://127.0.0.1:7000", |text| {
@@ -68,6 +71,7 @@ impl Bridge {
                 .optional("peer_timeout", units::duration(Duration::from_secs(1)))?
                 .unwrap_or(Duration::from_secs(30)),
             mtu: table.optional("mtu", units::integer(576..=9000))?,
+            sending: Sending::read(table, Congestion::Udt)?,
         })
     }
 }

@@ -1,9 +1,10 @@
 //! The `[[forward]]` table.
 
 use std::net::SocketAddr;
+use std::num::NonZeroU64;
 
 use super::listeners::{Listeners, Transport};
-use super::{ConfigError, HostPort, Peer, Table, spelling};
+use super::{ConfigError, HostPort, Peer, Table, spelling, units};
 use crate::Invalid;
 
 /// A TCP listener whose flows go through a tunnel.
@@ -16,10 +17,12 @@ pub struct Forward {
     pub peer: String,
     /// What the peer resolves and dials.
     pub to: HostPort,
+    /// Bits per second for all its flows together, in each direction.
+    pub max_rate: Option<NonZeroU64>,
 }
 
 impl Forward {
-    pub(super) const KEYS: &[&str] = &["listen", "peer", "to"];
+    pub(super) const KEYS: &[&str] = &["listen", "peer", "to", "max_rate"];
 
     pub(super) fn read(
         table: &Table<'_>,
@@ -31,6 +34,7 @@ impl Forward {
                 .required("listen", "127.0.0.1:15432", |text| listeners.claim(Transport::Tcp, text))?,
             peer: table.required("peer", "<the name of a [[peer]]>", |text| find_peer(text, peers))?,
             to: table.required("to", "127.0.0.1:5432", str::parse)?,
+            max_rate: table.optional("max_rate", units::rate)?,
         })
     }
 }

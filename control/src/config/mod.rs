@@ -11,6 +11,7 @@ mod forward;
 mod gateway;
 mod listeners;
 mod peer;
+mod sending;
 mod spelling;
 mod table;
 #[cfg(test)]
@@ -27,6 +28,7 @@ pub use self::forward::Forward;
 pub use self::gateway::{Datapath, Gateway};
 use self::listeners::Listeners;
 pub use self::peer::Peer;
+pub use self::sending::{Congestion, Sending};
 use self::table::{Source, Table};
 use crate::{Invalid, keys, text};
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::allow::Rule;
 use super::units::{self, GIB, MIB};
-use super::{AllowList, ConfigError, Gateway, HostPort, Table};
+use super::{AllowList, ConfigError, Congestion, Gateway, HostPort, Sending, Table};
 use crate::Invalid;
 use crate::keys::{self, PublicKey};
 
@@ -29,11 +29,23 @@ pub struct Peer {
     pub rekey_interval: Duration,
     /// The most bytes that one session key seals.
     pub rekey_volume: u64,
+    /// How fast to send to it.
+    pub sending: Sending,
 }
 
 impl Peer {
-    pub(super) const KEYS: &[&str] =
-        &["name", "public_key", "address", "allow", "outage_timeout", "rekey_interval", "rekey_volume"];
+    pub(super) const KEYS: &[&str] = &[
+        "name",
+        "public_key",
+        "address",
+        "allow",
+        "outage_timeout",
+        "rekey_interval",
+        "rekey_volume",
+        "congestion",
+        "rate",
+        "max_rate",
+    ];
 
     pub(super) fn read(table: &Table<'_>, gateway: &Gateway, earlier: &[Self]) -> Result<Self, ConfigError> {
         Ok(Self {
@@ -52,6 +64,7 @@ impl Peer {
                 .optional("rekey_interval", units::duration(MIN_INTERVAL))?
                 .unwrap_or(Duration::from_secs(120)),
             rekey_volume: table.optional("rekey_volume", units::size(MIB..=64 * GIB))?.unwrap_or(16 * GIB),
+            sending: Sending::read(table, Congestion::Model)?,
         })
     }
 

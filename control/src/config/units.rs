@@ -1,5 +1,6 @@
-//! Numbers, sizes and durations as people write them: any letter case, with or without a space.
+//! Numbers, sizes, rates and durations as people write them: any letter case, with or without a space.
 
+use std::num::NonZeroU64;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -52,6 +53,17 @@ const NANOSECONDS: Dimension = Dimension {
     examples: "\"500ms\", \"90s\" or \"1.5min\"",
 };
 
+const BITS_PER_SECOND: Dimension = Dimension {
+    units: &[
+        (1_000, &["kbit/s", "kbit", "kbps", "kbits/s"]),
+        (1_000_000, &["Mbit/s", "Mbit", "Mbps", "Mbits/s"]),
+        (1_000_000_000, &["Gbit/s", "Gbit", "Gbps", "Gbits/s"]),
+    ],
+    // Letter case is ignored, so these could be bits or bytes.
+    ambiguous: &["k", "m", "g", "kb", "mb", "gb", "kb/s", "mb/s", "gb/s"],
+    examples: "\"500Mbit/s\" or \"2.5Gbit/s\"",
+};
+
 impl Dimension {
     fn parse(&self, text: &str, range: &RangeInclusive<u64>) -> Result<u64, Invalid> {
         let refuse = |cause| Invalid::new(cause, format!("write it like {}", self.examples));
@@ -60,7 +72,7 @@ impl Dimension {
             return Err(refuse("a comma could mark decimals or thousands"));
         }
         let number = match number.trim().replace('_', "").parse::<f64>() {
-            Ok(number) if number >= 0.0 && unit.chars().all(char::is_alphabetic) => number,
+            Ok(number) if number >= 0.0 && unit.chars().all(|c| c.is_alphabetic() || c == '/') => number,
             _ => return Err(refuse("not one number, zero or more, and one unit")),
         };
         let worth = match unit {
@@ -103,6 +115,12 @@ pub(super) fn duration(min: Duration) -> impl Fn(&str) -> Result<Duration, Inval
     move |text| NANOSECONDS.parse(text, &(min.as_nanos() as u64..=MAX_DURATION)).map(Duration::from_nanos)
 }
 
+/// A rate, in bits per second.
+pub(super) fn rate(text: &str) -> Result<NonZeroU64, Invalid> {
+    let rate = BITS_PER_SECOND.parse(text, &(64_000..=1_000_000_000_000))?;
+    Ok(NonZeroU64::new(rate).expect("the range starts above zero"))
+}
+
 /// A parser of whole numbers without a unit.
 pub(super) fn integer(range: RangeInclusive<u16>) -> impl Fn(&str) -> Result<u16, Invalid> {
     move |text| {
@@ -128,6 +146,14 @@ mod tests {
         {
             assert_eq!(duration(Duration::ZERO)(text), Ok(Duration::from_millis(millis)), "{text}");
         }
+    }
+
+    #[test]
+    fn rates_are_in_bits_and_never_guessed() {
+        for text in ["1 Gbit/s", "1gbit", "1000 Mbps", "1_000_000kbit"] {
+            assert_eq!(rate(text).map(u64::from), Ok(1_000_000_000), "{text}");
+        }
+        assert!(rate("100 MB/s").unwrap_err().to_string().contains("ambiguous"));
     }
 
     #[test]

@@ -24,14 +24,10 @@ use crate::ip;
 const TURN: usize = 192;
 
 /// A datagram that has arrived intact.
-pub(crate) struct Received {
-    pub(crate) path: Path,
-    /// A router has marked it with ECN.
-    pub(crate) congested: bool,
-    pub(crate) datagram: Packet,
-}
+pub(crate) type Received = longhaul_proto::Arrival<Frame>;
 
 /// All that is needed to send on a path.
+#[derive(Clone)]
 pub(crate) struct Route {
     pub(crate) path: Path,
     socket: usize,
@@ -99,6 +95,18 @@ impl Ports {
         udp::find_path(local, remote).map(|(path, mtu)| (path, mtu.min(self.max_mtu)))
     }
 
+    /// Takes addresses from `remotes` until one has a path. The error is the last one's.
+    pub(crate) fn find_first_path(
+        &self,
+        local: SocketAddr,
+        remotes: &mut impl Iterator<Item = SocketAddr>,
+    ) -> io::Result<(Path, usize)> {
+        let mut error = io::ErrorKind::AddrNotAvailable.into();
+        remotes
+            .find_map(|remote| self.find_path(local, remote).map_err(|last| error = last).ok())
+            .ok_or(error)
+    }
+
     /// A route for a conversation that will last. Until its next hop is known, the kernel socket serves it.
     pub(crate) fn route(&mut self, path: Path) -> Option<Route> {
         let route = self.reply_route(path)?;
@@ -111,7 +119,7 @@ impl Ports {
         Some(Route { path, socket, hop: self.xdp.as_ref().and_then(|(_, hops)| hops.known(Ends::of(&path))) })
     }
 
-    pub(crate) fn outlet<'a>(&'a mut self, route: &'a Route) -> PortOutlet<'a> {
+    pub(crate) fn outlet(&mut self, route: Route) -> PortOutlet<'_> {
         PortOutlet { ports: self, route }
     }
 
@@ -146,7 +154,7 @@ impl Ports {
 /// The way out along one route.
 pub(crate) struct PortOutlet<'a> {
     ports: &'a mut Ports,
-    route: &'a Route,
+    route: Route,
 }
 
 impl PortOutlet<'_> {

@@ -49,7 +49,7 @@ impl Dial {
         while let Some(address) = untried.next() {
             match connect(address) {
                 Ok(socket) => {
-                    let leg = Leg::new(socket, token, context);
+                    let leg = Leg::new(socket, token, None, context);
                     return Progress::Pending(Self { leg, deadline: context.now + TIMEOUT, untried });
                 }
                 Err(next) => error = next,

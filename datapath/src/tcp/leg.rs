@@ -8,10 +8,11 @@ use std::net::Shutdown;
 use std::os::fd::AsFd;
 use std::time::Duration;
 
-use longhaul_proto::{Ending, Failure, Instant, Stream};
+use longhaul_proto::{Ending, Failure, Instant, Stream, earliest};
 use nix::poll::PollFlags;
 use socket2::Socket;
 
+use super::Throttle;
 use crate::counters::Counter;
 use crate::frame::{Frame, Packet};
 use crate::reactor::{Batch, Direction, Done, Watch};
@@ -40,6 +41,7 @@ pub(crate) enum Verdict {
 pub(crate) struct Leg {
     socket: Socket,
     watch: Watch,
+    throttle: Option<Throttle>,
     readable: bool,
     writable: bool,
     /// The application has closed or reset, so a short read does not mean that nothing is left to read.
@@ -61,12 +63,18 @@ fn is_cut(stream: &dyn Stream<Frame>) -> bool {
 }
 
 impl Leg {
-    pub(crate) fn new(socket: Socket, token: Token, context: &mut Context) -> Self {
+    pub(crate) fn new(
+        socket: Socket,
+        token: Token,
+        throttle: Option<Throttle>,
+        context: &mut Context,
+    ) -> Self {
         let watch =
             context.reactor.watch(socket.as_fd(), PollFlags::POLLIN | PollFlags::POLLOUT | POLLRDHUP, token);
         Self {
             socket,
             watch,
+            throttle,
             readable: true,
             writable: false,
             hung_up: false,
@@ -99,12 +107,20 @@ impl Leg {
         }
     }
 
+    fn allowance(&self, direction: Direction) -> usize {
+        self.throttle.as_ref().map_or(usize::MAX, |throttle| throttle.allowance(direction))
+    }
+
     fn can_read(&self, stream: &dyn Stream<Frame>) -> bool {
-        self.readable && !self.read_all && !is_cut(stream) && stream.write_room().bytes > 0
+        let is_wanted = !self.read_all && !is_cut(stream) && self.allowance(Direction::Read) > 0;
+        self.readable && is_wanted && stream.write_room().bytes > 0
     }
 
     fn can_write(&self, stream: &dyn Stream<Frame>) -> bool {
-        self.writable && self.error.is_none() && !stream.inbox().is_empty()
+        self.writable
+            && self.error.is_none()
+            && !stream.inbox().is_empty()
+            && self.allowance(Direction::Write) > 0
     }
 
     /// Whether bytes could move now.
@@ -115,20 +131,22 @@ impl Leg {
     /// Queues a write and a read, as far as possible. Datagrams start at `offset` in their frames.
     /// Returns whether the read must wait for frames.
     pub(crate) fn plan(
-        &self,
+        &mut self,
         owner: usize,
         stream: &dyn Stream<Frame>,
         offset: usize,
         batch: &mut Batch,
         context: &Context,
     ) -> bool {
+        self.throttle.iter_mut().for_each(|throttle| throttle.tick(context.now));
         if self.can_write(stream) {
-            batch.push(
-                owner,
-                self.socket.as_fd(),
-                Direction::Write,
-                stream.inbox().pieces().take(MAX_PACKETS).cloned(),
-            );
+            let mut left = self.allowance(Direction::Write);
+            let pieces = stream.inbox().pieces().take(MAX_PACKETS).map_while(|piece| {
+                let len = piece.len().min(left);
+                left -= len;
+                (len > 0).then(|| piece.slice(0..len))
+            });
+            batch.push(owner, self.socket.as_fd(), Direction::Write, pieces);
         }
         if !self.can_read(stream) {
             return false;
@@ -137,8 +155,8 @@ impl Leg {
         let count = self.read_packets.min(pool.spare_for_sending());
         if count > 0 {
             let start = offset + room.headroom;
-            let sizes =
-                (0..room.bytes).step_by(room.per_packet).map(|done| room.per_packet.min(room.bytes - done));
+            let bytes = room.bytes.min(self.allowance(Direction::Read));
+            let sizes = (0..bytes).step_by(room.per_packet).map(|done| room.per_packet.min(bytes - done));
             let packets = sizes.take(count).map(|size| Packet::new(pool.take(), start..start + size));
             batch.push(owner, self.socket.as_fd(), Direction::Read, packets);
         }
@@ -146,6 +164,9 @@ impl Leg {
     }
 
     pub(crate) fn complete(&mut self, done: Done<'_>, stream: &mut dyn Stream<Frame>, context: &Context) {
+        if let (Some(throttle), Ok(bytes)) = (&mut self.throttle, &done.result) {
+            throttle.charge(context.now, done.direction, *bytes);
+        }
         match (done.direction, done.result) {
             (Direction::Write, Ok(bytes)) => {
                 stream.consume(bytes);
@@ -184,13 +205,14 @@ impl Leg {
     }
 
     pub(crate) fn settle(&mut self, now: Instant, stream: &mut dyn Stream<Frame>) -> Verdict {
+        let resume_at = self.throttle.as_ref().and_then(Throttle::deadline);
         if self.error.is_some() {
             let deadline = self.reset_deadline(now, self.last_read);
             if self.read_all || is_cut(stream) || deadline <= now {
                 return Verdict::Reset(Failure::Reset);
             }
             stream.consume(stream.inbox().len());
-            return Verdict::Continue(Some(deadline));
+            return Verdict::Continue(earliest([Some(deadline), resume_at]));
         }
         match stream.ending() {
             Some(Ending::Cut(failure)) => {
@@ -217,7 +239,7 @@ impl Leg {
         if spill_at.is_some_and(|at| at <= now) {
             stream.spill();
         }
-        Verdict::Continue(spill_at.filter(|&at| at > now))
+        Verdict::Continue(earliest([spill_at.filter(|&at| at > now), resume_at]))
     }
 
     fn reset_deadline(&mut self, now: Instant, last_progress: Instant) -> Instant {

@@ -2,6 +2,7 @@
 
 mod dial;
 mod leg;
+mod throttle;
 
 use std::io;
 use std::net::SocketAddr;
@@ -11,6 +12,7 @@ use std::time::Duration;
 pub(crate) use dial::{Dial, Progress};
 pub(crate) use leg::{Leg, Verdict};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
+pub(crate) use throttle::Throttle;
 
 use crate::sys::{outlast_predecessor, set_option};
 

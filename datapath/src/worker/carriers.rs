@@ -1,11 +1,13 @@
 //! The UDT side of a worker, as the loop and the flows see it.
 
+use longhaul_proto::tunnel::{PeerId, StreamId};
 use longhaul_proto::wire::SocketId;
 use longhaul_proto::{Discard, Failure, Stream};
 
 use super::Context;
 use super::bridges::Bridges;
 use super::flows::Flows;
+use super::tunnels::Tunnels;
 use crate::frame::Frame;
 use crate::port::Received;
 
@@ -14,11 +16,16 @@ use crate::port::Received;
 pub(super) enum Carrier {
     /// A plain connection of its own.
     Bridged(SocketId),
+    /// A stream in a tunnel.
+    Stream(PeerId, StreamId),
+    /// Its tunnel's session has ended.
+    Gone,
 }
 
 #[derive(Default)]
 pub(crate) struct Carriers {
     pub(crate) bridges: Bridges,
+    pub(crate) tunnels: Option<Tunnels>,
 }
 
 impl Carriers {
@@ -29,7 +36,12 @@ impl Carriers {
         flows: &mut Flows,
         context: &mut Context,
     ) -> Result<(), Discard> {
-        self.bridges.handle(id, received, flows, context)
+        match &mut self.tunnels {
+            Some(tunnels) if tunnels.listens_on(received.path.local) => {
+                tunnels.handle(received, flows, context)
+            }
+            _ => self.bridges.handle(id, received, flows, context),
+        }
     }
 
     /// Runs `action` on a flow's stream and the offset of its datagrams in a frame, unless the stream has yet
@@ -41,26 +53,32 @@ impl Carriers {
     ) -> Option<R> {
         match carrier {
             Carrier::Bridged(id) => self.bridges.with_stream(id, action),
+            Carrier::Stream(peer, id) => self.tunnels.as_mut()?.with_stream(peer, id, action),
+            Carrier::Gone => None,
         }
     }
 
     /// The flow is gone, cleanly or for `failure`. Its carrier stays for as long as it has something to say.
     pub(super) fn release(&mut self, carrier: Carrier, failure: Option<Failure>) {
-        match carrier {
-            Carrier::Bridged(id) => self.bridges.release(id, failure),
+        match (carrier, &mut self.tunnels) {
+            (Carrier::Bridged(id), _) => self.bridges.release(id, failure),
+            (Carrier::Stream(peer, id), Some(tunnels)) => tunnels.release(peer, id, failure),
+            _ => {}
         }
     }
 
     pub(super) fn transmit(&mut self, flows: &mut Flows, context: &mut Context) {
         self.bridges.transmit(flows, context);
+        self.tunnels.iter_mut().for_each(|tunnels| tunnels.transmit(flows, context));
     }
 
     /// Connections that may still have data to deliver.
-    pub(super) fn unfinished(&self) -> usize {
-        self.bridges.len()
+    pub(super) fn unfinished(&mut self) -> usize {
+        self.bridges.len() + self.tunnels.as_mut().map_or(0, Tunnels::unfinished)
     }
 
     pub(super) fn abandon_all(&mut self, context: &mut Context) {
         self.bridges.abandon_all(context);
+        self.tunnels.take().into_iter().for_each(|mut tunnels| tunnels.close_all(context));
     }
 }

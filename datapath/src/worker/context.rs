@@ -5,21 +5,21 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use longhaul_proto::tunnel::PeerId;
 use longhaul_proto::wire::SocketId;
-use longhaul_proto::{CookieJar, Instant};
+use longhaul_proto::{Allowance, CookieJar, Instant};
 use nix::poll::PollFlags;
 
 use super::budget::Budget;
 use super::timers::Timers;
-use super::{Worker, WorkerAddress, job};
+use super::{TUNNEL_WORKER, Worker, WorkerAddress, job};
 use crate::Resolver;
 use crate::counters::Counters;
 use crate::port::{Ports, udp};
 use crate::reactor::Reactor;
 
-/// The low bits of a socket ID name the worker that has the connection.
-const WORKER_BITS: u32 = 6;
-const LOG_LINES_PER_SECOND: u32 = 10;
+const LOG_INTERVAL: Duration = Duration::from_millis(200);
+const LOG_BURST: u32 = 20;
 
 /// Whatever in a worker can be woken, by a descriptor or by a timer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -30,6 +30,7 @@ pub(crate) enum Token {
     Listener(usize),
     Flow(usize),
     Bridged(SocketId),
+    Tunnel(PeerId),
 }
 
 pub(crate) struct Context {
@@ -42,9 +43,11 @@ pub(crate) struct Context {
     pub(super) budget: Budget,
     pub(crate) counters: Arc<Counters>,
     pub(super) cookies: CookieJar,
-    pub(super) log: LogLimit,
+    pub(super) log: Allowance,
     pub(super) is_draining: bool,
     pub(super) index: usize,
+    /// The tunnel port, whose handshakes all go to the worker that has the tunnels.
+    pub(crate) tunnel_port: Option<SocketAddr>,
     pub(super) workers: Arc<[WorkerAddress]>,
     pub(super) resolver: Arc<dyn Resolver>,
 }
@@ -62,19 +65,18 @@ impl Context {
 
     /// An ID that leads to this worker and is hard to guess.
     pub(super) fn new_socket_id(&self, is_taken: impl Fn(SocketId) -> bool) -> SocketId {
-        loop {
-            let id =
-                SocketId(rand::random_range(1..1 << (31 - WORKER_BITS)) << WORKER_BITS | self.index as u32);
-            if !is_taken(id) {
-                return id;
-            }
-        }
+        SocketId::random(&mut rand::rng(), self.index, is_taken)
     }
 
-    /// The worker that issued `id`, if it is another.
-    pub(super) fn other_owner(&self, id: SocketId) -> Option<&WorkerAddress> {
-        let index = id.0 as usize % (1 << WORKER_BITS);
-        self.workers.get(index).filter(|_| index != self.index && id != SocketId::LISTENER)
+    /// The worker that must handle a packet for `id` at `local`, if it is another.
+    pub(super) fn other_owner(&self, id: SocketId, local: SocketAddr) -> Option<&WorkerAddress> {
+        let owner = match id {
+            SocketId::LISTENER => {
+                self.tunnel_port.filter(|&port| udp::covers(port, local)).map(|_| TUNNEL_WORKER)?
+            }
+            _ => id.shard(),
+        };
+        self.workers.get(owner).filter(|_| owner != self.index)
     }
 
     /// Has `name` looked up elsewhere, and runs `then` on this worker with the answer.
@@ -90,16 +92,6 @@ impl Context {
 
     /// Whether to write a log line that the network can provoke.
     pub(super) fn may_log(&mut self) -> bool {
-        if self.now >= self.log.until {
-            self.log = LogLimit { until: self.now + Duration::from_secs(1), lines: 0 };
-        }
-        self.log.lines = self.log.lines.saturating_add(1);
-        self.log.lines <= LOG_LINES_PER_SECOND
+        self.log.take(self.now, LOG_INTERVAL, LOG_BURST)
     }
-}
-
-#[derive(Default)]
-pub(super) struct LogLimit {
-    until: Instant,
-    lines: u32,
 }

@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::io;
 use std::net::SocketAddr;
 
+use longhaul_proto::tunnel::PeerId;
 use longhaul_proto::{Failure, Stream};
 use nix::poll::PollFlags;
 use slab::Slab;
@@ -11,11 +12,11 @@ use socket2::Socket;
 
 use super::carriers::{Carrier, Carriers};
 use super::{Context, Token};
-use crate::Target;
 use crate::counters::Counter;
 use crate::frame::Frame;
 use crate::reactor::Batch;
-use crate::tcp::{Dial, Leg, Progress, Verdict};
+use crate::tcp::{Dial, Leg, Progress, Throttle, Verdict};
+use crate::{Filter, Target};
 
 struct Flow {
     carrier: Carrier,
@@ -25,8 +26,10 @@ struct Flow {
 }
 
 enum State {
-    /// The target's name is being looked up. The flow keeps its key until the answer comes.
-    Resolving,
+    /// The target's name is being looked up. The ticket tells its answer from one for an earlier flow with the same key.
+    Resolving {
+        ticket: u64,
+    },
     Dialing(Target, Dial),
     Open(Leg),
     /// It will be removed on the next turn.
@@ -42,6 +45,7 @@ pub(super) struct Flows {
     /// Flows that could read if there were frames.
     starved: Vec<usize>,
     batch: Batch,
+    last_ticket: u64,
 }
 
 impl Flows {
@@ -56,40 +60,65 @@ impl Flows {
         key
     }
 
+    /// The key that the next flow will get.
+    pub(super) fn next_key(&self) -> usize {
+        self.flows.vacant_key()
+    }
+
     /// A flow from an accepted socket.
-    pub(super) fn adopt(&mut self, socket: Socket, carrier: Carrier, context: &mut Context) -> usize {
-        let leg = Leg::new(socket, Token::Flow(self.flows.vacant_key()), context);
+    pub(super) fn adopt(
+        &mut self,
+        socket: Socket,
+        carrier: Carrier,
+        throttle: Option<Throttle>,
+        context: &mut Context,
+    ) -> usize {
+        let leg = Leg::new(socket, Token::Flow(self.next_key()), throttle, context);
         self.insert(carrier, State::Open(leg), context)
     }
 
-    /// A flow to `target`.
-    pub(super) fn dial(&mut self, target: Target, carrier: Carrier, context: &mut Context) -> usize {
-        let key = self.insert(carrier, State::Resolving, context);
-        match &target {
-            Target::Address(address) => self.connect(key, Ok(vec![*address]), target, context),
-            Target::Name(name) => context.resolve(name.clone(), move |worker, addresses| {
-                worker.flows.connect(key, addresses, target, &mut worker.context);
+    /// A flow to `target`. `allow` judges the very addresses that would be dialled.
+    pub(super) fn dial(
+        &mut self,
+        target: Target,
+        allow: Option<Filter>,
+        carrier: Carrier,
+        context: &mut Context,
+    ) -> usize {
+        self.last_ticket += 1;
+        let ticket = self.last_ticket;
+        let key = self.insert(carrier, State::Resolving { ticket }, context);
+        let known = target.clone();
+        let connect = move |flows: &mut Self, addresses, context: &mut Context| {
+            let is_waiting =
+                |flow: &&mut Flow| matches!(flow.state, State::Resolving { ticket: held } if held == ticket);
+            if let Some(flow) = flows.flows.get_mut(key).filter(is_waiting) {
+                flow.state = State::connecting(key, target, addresses, allow, context);
+                flows.wake(key);
+            }
+        };
+        match known {
+            Target::Address(address) => connect(self, Ok(vec![address]), context),
+            Target::Name(name) => context.resolve(name, |worker, addresses| {
+                connect(&mut worker.flows, addresses, &mut worker.context)
             }),
         }
         key
     }
 
-    fn connect(
-        &mut self,
-        key: usize,
-        addresses: io::Result<Vec<SocketAddr>>,
-        target: Target,
-        context: &mut Context,
-    ) {
-        let Some(flow) = self.flows.get_mut(key) else { return };
-        flow.state = match addresses {
-            Ok(addresses) => State::after(Dial::start(addresses, Token::Flow(key), context), target, context),
-            Err(error) => State::refused(&target, error, context),
-        };
-        self.wake(key);
+    /// Resets the flows of a tunnel whose session has ended, and returns their number.
+    pub(super) fn cut_off(&mut self, peer: PeerId, context: &mut Context) -> usize {
+        let is_affected = |flow: &Flow| matches!(flow.carrier, Carrier::Stream(owner, _) if owner == peer);
+        let keys: Vec<usize> =
+            self.flows.iter().filter(|(_, flow)| is_affected(flow)).map(|(key, _)| key).collect();
+        for &key in &keys {
+            self.flows[key].carrier = Carrier::Gone;
+            self.fail(key, Failure::TimedOut, context);
+        }
+        keys.len()
     }
 
-    /// Resets an accepted flow whose stream never came to be.
+    /// Resets a flow that has no stream.
     pub(super) fn fail(&mut self, key: usize, failure: Failure, context: &mut Context) {
         std::mem::replace(&mut self.flows[key].state, State::Failed(failure)).close(context);
         self.wake(key);
@@ -140,7 +169,7 @@ impl Flows {
             let flow = &mut self.flows[key];
             flow.is_awake = false;
             flow.advance_dial(key, context);
-            if let State::Open(leg) = &flow.state {
+            if let State::Open(leg) = &mut flow.state {
                 let plan = |stream: &mut dyn Stream<Frame>, offset| {
                     leg.plan(key, stream, offset, &mut self.batch, context)
                 };
@@ -166,7 +195,7 @@ impl Flows {
     fn settle(&mut self, key: usize, carriers: &mut Carriers, context: &mut Context) {
         let Flow { carrier, state, is_starved, .. } = &mut self.flows[key];
         let (verdict, can_move) = match state {
-            State::Resolving => (Verdict::Continue(None), false),
+            State::Resolving { .. } => (Verdict::Continue(None), false),
             State::Dialing(_, dial) => (Verdict::Continue(Some(dial.deadline())), false),
             State::Failed(failure) => (Verdict::Reset(*failure), false),
             State::Open(leg) => carriers
@@ -195,6 +224,14 @@ impl Flows {
         context: &mut Context,
     ) {
         let flow = self.flows.remove(key);
+        if let (
+            State::Open(_),
+            Some(failure @ (Failure::Refused | Failure::NotAllowed | Failure::Overloaded)),
+        ) = (&flow.state, failure)
+            && context.may_log()
+        {
+            tracing::warn!("the far gateway reset a new flow: {failure}");
+        }
         flow.state.close(context);
         carriers.release(flow.carrier, failure);
         context.timers.set(Token::Flow(key), None);
@@ -211,7 +248,8 @@ impl Flows {
 impl Flow {
     fn advance_dial(&mut self, key: usize, context: &mut Context) {
         if matches!(self.state, State::Dialing(..))
-            && let State::Dialing(target, dial) = std::mem::replace(&mut self.state, State::Resolving)
+            && let State::Dialing(target, dial) =
+                std::mem::replace(&mut self.state, State::Failed(Failure::Refused))
         {
             self.state = State::after(dial.advance(Token::Flow(key), context), target, context);
         }
@@ -219,6 +257,28 @@ impl Flow {
 }
 
 impl State {
+    fn connecting(
+        key: usize,
+        target: Target,
+        addresses: io::Result<Vec<SocketAddr>>,
+        allow: Option<Filter>,
+        context: &mut Context,
+    ) -> Self {
+        let mut addresses = match addresses {
+            Ok(addresses) => addresses,
+            Err(error) => return Self::refused(&target, error, context),
+        };
+        addresses.retain(|&address| allow.as_ref().is_none_or(|allow| allow(address)));
+        if addresses.is_empty() {
+            context.counters.add(Counter::FlowsDenied, 1);
+            if context.may_log() {
+                tracing::warn!(%target, "denied a peer's flow: its target is not in that peer's `allow` list");
+            }
+            return Self::Failed(Failure::NotAllowed);
+        }
+        Self::after(Dial::start(addresses, Token::Flow(key), context), target, context)
+    }
+
     fn after(progress: Progress, target: Target, context: &mut Context) -> Self {
         match progress {
             Progress::Pending(dial) => Self::Dialing(target, dial),
@@ -238,7 +298,7 @@ impl State {
         match self {
             Self::Open(leg) => leg.close(context),
             Self::Dialing(_, dial) => dial.cancel(context),
-            Self::Resolving | Self::Failed(_) => {}
+            Self::Resolving { .. } | Self::Failed(_) => {}
         }
     }
 }

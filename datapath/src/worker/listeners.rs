@@ -12,7 +12,7 @@ use socket2::Socket;
 
 use super::carriers::Carriers;
 use super::flows::Flows;
-use super::{Context, Token};
+use super::{Context, Destination, Token};
 use crate::Bridge;
 use crate::reactor::Watch;
 
@@ -24,7 +24,11 @@ const PAUSE: Duration = Duration::from_millis(100);
 /// Where a listener's flows go.
 pub(crate) enum Entrance {
     /// `from` is the UDP socket to dial from.
-    Bridge { bridge: Arc<Bridge>, from: SocketAddr },
+    Bridge {
+        bridge: Arc<Bridge>,
+        from: SocketAddr,
+    },
+    Forward(Destination),
 }
 
 struct Listener {
@@ -54,8 +58,12 @@ impl Listeners {
         let mut resume_at = context.now + Duration::from_nanos(1);
         for _ in 0..ACCEPTS_PER_TURN {
             match listener.socket.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC) {
-                Ok((socket, _)) => match &listener.entrance {
-                    Entrance::Bridge { bridge, from } => {
+                Ok((socket, _)) => match (&listener.entrance, &mut carriers.tunnels) {
+                    (Entrance::Forward(destination), Some(tunnels)) => {
+                        tunnels.forward(socket, destination, flows, context)
+                    }
+                    (Entrance::Forward(_), None) => {}
+                    (Entrance::Bridge { bridge, from }, _) => {
                         carriers.bridges.dial(socket, bridge.clone(), *from, flows, context)
                     }
                 },

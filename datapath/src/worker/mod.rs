@@ -11,6 +11,7 @@ mod flows;
 mod listeners;
 mod spawn;
 mod timers;
+mod tunnels;
 
 use std::time::Duration;
 
@@ -22,12 +23,15 @@ use listeners::Listeners;
 use longhaul_proto::{Discard, wire};
 use nix::poll::PollFlags;
 pub(crate) use spawn::{Kit, spawn};
+pub(crate) use tunnels::{Destination, Tunnels};
 
 use crate::counters::Counter;
 use crate::frame::Packet;
 use crate::mailbox::{Address, Mailbox};
 use crate::port::Received;
 
+/// The worker that has the tunnels and their forwards.
+pub(crate) const TUNNEL_WORKER: usize = 0;
 /// How long to leave a device whose queue is full.
 const BACKOFF: Duration = Duration::from_micros(100);
 
@@ -73,7 +77,6 @@ impl Worker {
             self.carriers.transmit(&mut self.flows, &mut self.context);
             let is_backed_up = self.context.ports.flush();
 
-            self.context.counters.set_unfinished(self.flows.len() + self.carriers.unfinished());
             timeout = self.sleep_time(more_packets, is_backed_up);
         }
     }
@@ -105,21 +108,28 @@ impl Worker {
             }
             Token::Flow(key) => self.flows.on_ready(key, flags),
             Token::Bridged(id) => self.carriers.bridges.touch(id),
+            Token::Tunnel(peer) => self.carriers.tunnels.iter_mut().for_each(|tunnels| tunnels.touch(peer)),
         }
     }
 
     fn dispatch(&mut self, received: Received) {
-        let outcome =
-            wire::destination(&received.datagram).and_then(|id| match self.context.other_owner(id) {
+        let outcome = wire::destination(&received.datagram).and_then(|id| {
+            match self.context.other_owner(id, received.path.local) {
                 Some(owner) => {
                     self.context.counters.add(Counter::PacketsHandedOver, 1);
                     hand_over(owner, received)
                 }
                 None => self.carriers.handle(id, received, &mut self.flows, &mut self.context),
-            });
+            }
+        });
         if let Err(reason) = outcome {
             self.context.counters.discard(reason);
         }
+    }
+
+    /// Whether stopping now would cut nothing off.
+    pub(crate) fn is_drained(&mut self) -> bool {
+        self.flows.len() + self.carriers.unfinished() == 0
     }
 
     pub(crate) fn drain(&mut self) {

@@ -81,6 +81,7 @@ fn build(kit: Kit) -> Result<Worker, Error> {
         log: Default::default(),
         is_draining: false,
         index: kit.index,
+        tunnel_port: None,
         workers: kit.workers,
         resolver: kit.resolver,
     };

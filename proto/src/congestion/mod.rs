@@ -1,9 +1,16 @@
 //! Congestion control: the callbacks of UDT's `CCC` class, and its two outputs.
 
+mod choice;
+mod delivery_rate;
+mod fixed;
+mod model;
 mod native;
 
 use std::time::Duration;
 
+pub use choice::{Algorithm, Choice, Rate};
+pub(crate) use delivery_rate::DeliveryRate;
+pub use model::Model;
 pub use native::Native;
 
 use crate::Instant;
@@ -16,7 +23,7 @@ pub trait Controller {
     /// The connection is established.
     fn init(&mut self, setup: &Setup);
 
-    /// An acknowledgement has covered new packets.
+    /// The receiver has reported. This follows the outcomes that the report has settled.
     fn on_ack(&mut self, ack: &Ack);
 
     /// Packets were reported or judged lost.
@@ -26,7 +33,10 @@ pub trait Controller {
     fn on_timeout(&mut self, _now: Instant) {}
 
     /// A data packet has left, for the first time or again.
-    fn on_packet_sent(&mut self, _now: Instant, _number: u64) {}
+    fn on_packet_sent(&mut self, _now: Instant, _number: u64, _bytes: usize) {}
+
+    /// A transmission has arrived or is lost. Each has one outcome.
+    fn on_outcome(&mut self, _outcome: &Outcome) {}
 
     /// A data packet has arrived.
     fn on_packet_received(&mut self, _now: Instant, _number: u64) {}
@@ -36,6 +46,12 @@ pub trait Controller {
 
     /// The connection has ended.
     fn close(&mut self) {}
+
+    /// Whether, on a plain connection, the window counts from the oldest hole as UDT's does. If not, it counts
+    /// only packets that are under way, as it always does in a tunnel.
+    fn window_spans_holes(&self) -> bool {
+        true
+    }
 
     /// The time between two full packets.
     fn period(&self) -> Duration;
@@ -70,6 +86,32 @@ pub struct Ack {
     pub arrival_speed: Option<f64>,
     /// Packets per second that the narrowest link can carry, if known.
     pub capacity: Option<f64>,
+    /// The delays of the newest packet that has arrived, if they can be told.
+    pub timing: Option<Timing>,
+    /// Packets that have arrived with an ECN mark since the last report.
+    pub marked: u32,
+}
+
+/// How long one packet took.
+#[derive(Clone, Copy, Debug)]
+pub struct Timing {
+    /// When it left.
+    pub sent_at: Instant,
+    /// There and back, without the time that the ACK was held.
+    pub rtt: Duration,
+    /// Seconds one way, plus the unknown offset between the two clocks.
+    pub transit: f64,
+}
+
+/// The fate of one transmission.
+#[derive(Clone, Copy, Debug)]
+pub struct Outcome {
+    /// When it left.
+    pub sent_at: Instant,
+    /// Its size, as it was given to [`Controller::on_packet_sent`].
+    pub bytes: usize,
+    /// Whether it arrived.
+    pub arrived: bool,
 }
 
 /// One report of loss.

@@ -112,7 +112,7 @@ impl Controller for Native {
         self.rtt = ack.rtt;
         smooth(&mut self.arrival_speed, ack.arrival_speed);
         smooth(&mut self.capacity, ack.capacity);
-        if ack.now < self.next_run {
+        if ack.now < self.next_run || ack.delivered == self.delivered {
             return;
         }
         // The peer's ACK timer has the same period, so leave room for jitter or every other run is missed.
@@ -173,7 +173,15 @@ mod tests {
 
     fn ack(tick: u32, delivered: u64) -> Ack {
         let now = Instant::ZERO + SYN * tick;
-        Ack { now, delivered, rtt: RTT, arrival_speed: Some(10_000.0), capacity: Some(80_000.0) }
+        Ack {
+            now,
+            delivered,
+            rtt: RTT,
+            arrival_speed: Some(10_000.0),
+            capacity: Some(80_000.0),
+            timing: None,
+            marked: 0,
+        }
     }
 
     /// Out of slow start, at 10,000 packets a second.

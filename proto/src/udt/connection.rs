@@ -114,14 +114,14 @@ impl<B: Buffer> Connection<B> {
         match kind {
             ControlKind::Keepalive => self.closing.on_keepalive(now),
             ControlKind::Ack => {
-                let ack = Ack::parse(info, body)?;
+                let ack = Ack::parse(info, body, self.terms.extended)?;
                 if !self.sender.is_readable_by_peer() {
                     self.closing.on_activity(now);
                 }
                 self.sender.on_ack(now, ack, &self.terms, &mut self.rtt)?;
                 self.owes_ack2 = ack.report.map(|report| report.serial).or(self.owes_ack2);
             }
-            ControlKind::Nak => self.sender.on_nak(body, &self.terms)?,
+            ControlKind::Nak => self.sender.on_nak(now, body, &self.terms, &self.rtt)?,
             ControlKind::Ack2 => self.receiver.on_ack2(now, info, &mut self.rtt)?,
             ControlKind::Shutdown => {
                 let failure = self.closing.judge_shutdown(body, &self.sender, &self.receiver, &self.terms);
@@ -210,6 +210,11 @@ impl<B: Buffer> Connection<B> {
         }
     }
 
+    /// Breaks the stream, after what was written if that can soon be delivered.
+    pub fn reset(&mut self, failure: Failure) {
+        self.closing.reset(failure);
+    }
+
     /// Resets the connection without waiting for anything, and tells the peer once.
     pub fn abandon(mut self, now: Instant, outlet: &mut impl Outlet<B>) {
         if matches!(self.phase, Phase::Open) {
@@ -240,10 +245,6 @@ impl<B: Buffer> Stream<B> for Connection<B> {
 
     fn finish(&mut self) {
         self.closing.finish(&self.terms);
-    }
-
-    fn reset(&mut self, failure: Failure) {
-        self.closing.reset(failure);
     }
 
     fn inbox(&self) -> &Inbox<B> {

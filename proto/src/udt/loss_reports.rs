@@ -40,6 +40,11 @@ impl LossReports {
         }
     }
 
+    /// Every packet before this has arrived or has been reported.
+    pub(super) fn accounted_for(&self, frontier: u64) -> u64 {
+        self.missing.within(self.reported..frontier).next().map_or(frontier, |gap| gap.start)
+    }
+
     pub(super) fn deadline(&self) -> Option<Instant> {
         earliest([self.report_at, self.repeat_at])
     }

@@ -9,6 +9,7 @@ mod dialer;
 mod listener;
 mod liveness;
 mod loss_reports;
+mod outcomes;
 mod receiver;
 mod sender;
 mod terms;

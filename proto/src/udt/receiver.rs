@@ -172,6 +172,9 @@ impl<B: Buffer> Receiver<B> {
             window: self.advertised as u32,
             arrival_speed: self.arrivals.speed(),
             capacity: self.arrivals.capacity(),
+            frontier: terms
+                .extended
+                .then(|| terms.initial_seq.of_packet(self.losses.accounted_for(self.frontier()))),
         }
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::Terms;
 use super::arrivals::starts_pair;
+use super::outcomes::Outcomes;
 use crate::congestion::{self, Controller, Loss, SYN};
 use crate::pacer::Pacer;
 use crate::range_set::RangeSet;
@@ -38,6 +39,9 @@ pub(super) struct Sender<B> {
     /// The first packet for which the receiver has no room.
     flow_limit: u64,
     lost: RangeSet,
+    /// One past the highest packet that was ever lost.
+    repairing_until: u64,
+    outcomes: Outcomes,
     pacer: Pacer,
     started: Instant,
     timeouts: Timeouts,
@@ -64,6 +68,8 @@ impl<B: Buffer> Sender<B> {
             next: 0,
             flow_limit: terms.peer_window.into(),
             lost: RangeSet::default(),
+            repairing_until: 0,
+            outcomes: Outcomes::default(),
             pacer: Pacer::default(),
             started: now,
             timeouts: Timeouts::default(),
@@ -120,45 +126,75 @@ impl<B: Buffer> Sender<B> {
         rtt: &mut Rtt,
     ) -> Result<(), Discard> {
         let number = self.sent_number(ack.next, terms, self.next + 1)?;
+        let was_repairing = self.acked < self.repairing_until;
         if number > self.acked {
             self.queue.drain(..(number - self.acked) as usize);
             self.lost.remove(0..number);
             self.acked = number;
             self.timeouts.in_a_row = 0;
         }
-        let Some(report) = ack.report else { return Ok(()) };
-        if number == self.acked {
-            self.flow_limit = number + u64::from(report.window.min(terms.peer_window));
-        }
-        if number > self.fully_acked {
-            // The first report is the receiver's initial guess: it has had no ACK2 to time yet.
-            if self.fully_acked > 0 {
-                rtt.sample(report.rtt);
+        let frontier = match ack.report.and_then(|report| report.frontier) {
+            Some(frontier) => self.sent_number(frontier, terms, self.next + 1).unwrap_or(number),
+            None => number,
+        };
+        // If the ACK has jumped over a filled hole, its last packet may have arrived long ago.
+        let is_prompt = frontier > number || !was_repairing;
+        let timing =
+            self.outcomes.settle(now, frontier, &(0..0), &mut *self.controller).filter(|_| is_prompt);
+        let mut news = congestion::Ack { timing, ..self.news(now, rtt) };
+
+        if let Some(report) = ack.report {
+            if number == self.acked {
+                self.flow_limit = number + u64::from(report.window.min(terms.peer_window));
             }
-            self.fully_acked = number;
-            let known = |rate| (rate > 0).then(|| f64::from(rate));
-            self.controller.on_ack(&congestion::Ack {
-                now,
-                delivered: number,
-                rtt: rtt.smoothed(),
-                arrival_speed: known(report.arrival_speed),
-                capacity: known(report.capacity),
-            });
+            if number > self.fully_acked {
+                // The first report is the receiver's initial guess: it has had no ACK2 to time yet.
+                if self.fully_acked > 0 {
+                    rtt.sample(report.rtt);
+                }
+                self.fully_acked = number;
+                let known = |rate| (rate > 0).then(|| f64::from(rate));
+                let (arrival_speed, capacity) = (known(report.arrival_speed), known(report.capacity));
+                news = congestion::Ack { arrival_speed, capacity, timing, ..self.news(now, rtt) };
+            }
         }
+        self.controller.on_ack(&news);
         Ok(())
     }
 
-    pub(super) fn on_nak(&mut self, body: &[u8], terms: &Terms) -> Result<(), Discard> {
+    fn news(&self, now: Instant, rtt: &Rtt) -> congestion::Ack {
+        congestion::Ack {
+            now,
+            delivered: self.fully_acked,
+            rtt: rtt.smoothed(),
+            arrival_speed: None,
+            capacity: None,
+            timing: None,
+            marked: 0,
+        }
+    }
+
+    pub(super) fn on_nak(
+        &mut self,
+        now: Instant,
+        body: &[u8],
+        terms: &Terms,
+        rtt: &Rtt,
+    ) -> Result<(), Discard> {
         // Check the whole list first, so that a bad one changes nothing.
         let mut first = None;
         for entry in nak::entries(body) {
             first.get_or_insert(self.lost_range(entry?, terms)?.start);
         }
-        let first = first.ok_or(Discard::Malformed)?;
+        let (first, mut timing) = (first.ok_or(Discard::Malformed)?, None);
         for entry in nak::entries(body) {
             let range = self.lost_range(entry?, terms)?;
+            // The gap was noticed when the packet after it arrived.
+            timing = self.outcomes.settle(now, range.end + 1, &range, &mut *self.controller);
             self.lost.insert(range.start.max(self.acked)..range.end);
+            self.repairing_until = self.repairing_until.max(range.end);
         }
+        self.controller.on_ack(&congestion::Ack { timing, ..self.news(now, rtt) });
         self.controller.on_loss(&Loss { first, next: self.next });
         Ok(())
     }
@@ -192,12 +228,15 @@ impl<B: Buffer> Sender<B> {
         self.lost.insert(self.next - 1..self.next);
         timeouts.span = (2 * timeouts.span).min(self.next - self.acked);
         timeouts.last = now;
+        self.repairing_until = self.repairing_until.max(self.acked + 1);
         timeouts.in_a_row += 1;
         self.controller.on_timeout(now);
     }
 
     fn may_send_new(&self) -> bool {
-        self.next < self.end().min(self.flow_limit) && self.next - self.acked < self.controller.window()
+        let under_way =
+            if self.controller.window_spans_holes() { self.next - self.acked } else { self.outcomes.len() };
+        self.next < self.end().min(self.flow_limit) && under_way < self.controller.window()
     }
 
     fn send_at(&self) -> Option<Instant> {
@@ -211,6 +250,7 @@ impl<B: Buffer> Sender<B> {
 
     pub(super) fn transmit(&mut self, now: Instant, terms: &Terms, rtt: &Rtt, outlet: &mut impl Outlet<B>) {
         if self.timeout_at(terms, rtt).is_some_and(|at| at <= now) {
+            self.outcomes.write_off(now - 2 * rtt.bound() - STOCK_ACK_DELAY, &mut *self.controller);
             self.on_timeout(now);
         }
         if self.send_at().is_none_or(|at| at > now) {
@@ -242,7 +282,9 @@ impl<B: Buffer> Sender<B> {
             }
             mid_pair = is_new && starts_pair(seq);
             self.pacer.charge(now, period);
-            self.controller.on_packet_sent(now, number);
+            // UDT's rates count packets, whatever their size.
+            self.outcomes.on_sent(now, is_new.then_some(number), terms.mss as usize);
+            self.controller.on_packet_sent(now, number, terms.mss as usize);
         }
     }
 }

@@ -6,7 +6,7 @@ use super::{ControlKind, HEADER_LEN, Header, SeqNo, SocketId, control_packet, wo
 use crate::{Buffer, Discard, Packet};
 
 /// The handshake's request type.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::FromRepr)]
 #[repr(i32)]
 pub(crate) enum Step {
     /// Asks for a cookie, or carries one back.
@@ -19,12 +19,14 @@ pub(crate) enum Step {
 /// What the author speaks beyond UDT4. It travels in the header's spare word.
 ///
 /// Stock UDT ignores that word or echoes it, so an offer and its answer have different values.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::FromRepr)]
 #[repr(u32)]
 pub(crate) enum Dialect {
     Stock = 0,
     HalfCloseOffer = u32::from_be_bytes(*b"LHb?"),
     HalfCloseAnswer = u32::from_be_bytes(*b"LHb!"),
+    TunnelOffer = u32::from_be_bytes(*b"LHt?"),
+    TunnelAnswer = u32::from_be_bytes(*b"LHt!"),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,6 +49,7 @@ pub(crate) struct Handshake {
 impl Handshake {
     pub(crate) const VERSION: u32 = 4;
     pub(crate) const STREAM: u32 = 1;
+    pub(crate) const MESSAGES: u32 = 2;
 
     /// Parses a whole datagram. Surplus bytes are ignored.
     pub(crate) fn parse(datagram: &[u8]) -> Result<Self, Discard> {
@@ -55,17 +58,15 @@ impl Handshake {
         };
         let [version, socket_type, seq, mss, window, step, socket_id, cookie, address @ ..] =
             words::<12>(&datagram[HEADER_LEN..])?;
-        let step = [Step::Cookie, Step::Confirm, Step::Refused].into_iter().find(|&s| s as u32 == step);
-        let dialect =
-            [Dialect::HalfCloseOffer, Dialect::HalfCloseAnswer].into_iter().find(|&d| d as u32 == info);
+
         Ok(Self {
-            dialect: dialect.unwrap_or(Dialect::Stock),
+            dialect: Dialect::from_repr(info).unwrap_or(Dialect::Stock),
             version,
             socket_type,
             initial_seq: SeqNo::new(seq),
             mss,
             window,
-            step: step.ok_or(Discard::Unexpected)?,
+            step: Step::from_repr(step.cast_signed()).ok_or(Discard::Unexpected)?,
             socket_id: Some(SocketId(socket_id)).filter(|id| id.is_valid()).ok_or(Discard::Malformed)?,
             cookie,
             address,

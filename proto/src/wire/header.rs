@@ -1,5 +1,7 @@
 //! The sixteen bytes that start every UDT packet.
 
+use rand::{Rng, RngExt};
+
 use super::{SeqNo, append_words, words};
 use crate::{Buffer, Discard, Packet};
 
@@ -18,6 +20,22 @@ pub struct SocketId(pub u32);
 impl SocketId {
     /// The destination of connection requests.
     pub const LISTENER: Self = Self(0);
+    const SHARDS: u32 = 64;
+
+    /// A valid ID that is hard to guess, is not taken, and belongs to `shard`.
+    pub fn random(random: &mut impl Rng, shard: usize, is_taken: impl Fn(Self) -> bool) -> Self {
+        loop {
+            let id = Self(random.random_range(1..(1 << 31) / Self::SHARDS) * Self::SHARDS + shard as u32);
+            if !is_taken(id) {
+                return id;
+            }
+        }
+    }
+
+    /// The part of the host, such as a thread, that issued the ID.
+    pub fn shard(self) -> usize {
+        (self.0 % Self::SHARDS) as usize
+    }
 
     pub(crate) fn is_valid(self) -> bool {
         (1..1 << 31).contains(&self.0)

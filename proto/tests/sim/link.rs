@@ -1,12 +1,11 @@
 //! One direction of a simulated path.
 
 use std::cell::RefCell;
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
-use longhaul_proto::{Instant, Outlet, Packet, Path};
+use longhaul_proto::{Arrival, Instant, Outlet, Packet, Path};
 use proptest::prelude::*;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -35,6 +34,14 @@ pub(crate) struct Shape {
     /// The share of packets that arrive `lateness` late.
     pub(crate) reordering: f64,
     pub(crate) lateness: Duration,
+    /// How many packets a loss takes with it, on average.
+    pub(crate) burst: f64,
+    /// Larger IP packets vanish.
+    pub(crate) mtu: usize,
+    /// A packet that waits longer than this gets an ECN mark.
+    pub(crate) mark_after: Duration,
+    /// The bottleneck drops where it would queue, and delays nothing: a policer with a bucket of `queue`.
+    pub(crate) polices: bool,
 }
 
 impl Shape {
@@ -46,6 +53,10 @@ impl Shape {
         duplication: 0.0,
         reordering: 0.0,
         lateness: Duration::from_millis(5),
+        burst: 1.0,
+        mtu: usize::MAX,
+        mark_after: Duration::MAX,
+        polices: false,
     };
 
     pub(crate) fn any() -> impl Strategy<Value = Self> {
@@ -59,6 +70,7 @@ impl Shape {
                 duplication,
                 reordering,
                 lateness: ms(lateness),
+                ..Self::CLEAN
             },
         )
     }
@@ -75,12 +87,14 @@ pub(crate) struct Link {
     pub(crate) overflowed: u64,
     random: StdRng,
     busy_until: Instant,
-    under_way: BinaryHeap<Reverse<(Instant, u64, Vec<u8>)>>,
+    is_in_burst: bool,
+    under_way: BTreeMap<(Instant, u64), Arrival<Bytes>>,
+    launched: u64,
 }
 
 impl Link {
     pub(crate) fn new(shape: Shape, seed: u64) -> Self {
-        let (random, under_way) = (StdRng::seed_from_u64(seed), BinaryHeap::new());
+        let (random, under_way) = (StdRng::seed_from_u64(seed), BTreeMap::new());
         Self {
             shape,
             tap: None,
@@ -89,6 +103,8 @@ impl Link {
             overflowed: 0,
             random,
             busy_until: Instant::ZERO,
+            is_in_burst: false,
+            launched: 0,
             under_way,
         }
     }
@@ -104,49 +120,67 @@ impl Link {
         log
     }
 
-    pub(crate) fn push(&mut self, now: Instant, mut datagram: Vec<u8>) {
+    /// `path` is as the sender sees it.
+    pub(crate) fn push(&mut self, now: Instant, path: Path, mut datagram: Vec<u8>) {
         self.sent += 1;
-        if self.tap.as_mut().is_some_and(|tap| !tap(&mut datagram)) {
+        if self.tap.as_mut().is_some_and(|tap| !tap(&mut datagram))
+            || datagram.len() + path.overhead() > self.shape.mtu
+        {
             return;
         }
-        if self.busy_until - now > self.shape.queue {
+        let wait = self.busy_until - now;
+        if wait > self.shape.queue {
             self.overflowed += 1;
             return;
         }
         let bits = 8.0 * (datagram.len() + FRAMING) as f64;
         self.busy_until =
             self.busy_until.max(now) + Duration::from_secs_f64(bits / self.shape.megabits / 1e6);
-        if self.random.random_bool(self.shape.loss) {
+        if self.loses() {
             return;
         }
-        if self.random.random_bool(self.shape.duplication) {
-            self.launch(datagram.clone());
+        let departure = if self.shape.polices { now } else { self.busy_until };
+        for _ in 0..=u8::from(self.random.random_bool(self.shape.duplication)) {
+            let lateness = self.shape.lateness * u32::from(self.random.random_bool(self.shape.reordering));
+            let arrival = Arrival {
+                path: reversed(path),
+                congested: wait > self.shape.mark_after,
+                datagram: Packet::on_heap(&datagram),
+            };
+            self.launched += 1;
+            self.under_way.insert((departure + self.shape.delay + lateness, self.launched), arrival);
         }
-        self.launch(datagram);
     }
 
-    fn launch(&mut self, datagram: Vec<u8>) {
-        let lateness = self.shape.lateness * u32::from(self.random.random_bool(self.shape.reordering));
-        self.under_way.push(Reverse((self.busy_until + self.shape.delay + lateness, self.sent, datagram)));
+    fn loses(&mut self) -> bool {
+        let Shape { loss, burst, .. } = self.shape;
+        let chance = match self.is_in_burst {
+            _ if burst == 1.0 => loss,
+            true => 1.0 - 1.0 / burst,
+            false => loss / burst / (1.0 - loss),
+        };
+        self.is_in_burst = self.random.random_bool(chance);
+        self.is_in_burst
     }
 
     pub(crate) fn next_arrival(&self) -> Option<Instant> {
-        self.under_way.peek().map(|entry| entry.0.0)
+        self.under_way.first_key_value().map(|(key, _)| key.0)
     }
 
-    pub(crate) fn pop(&mut self, now: Instant) -> Option<Packet<Bytes>> {
+    pub(crate) fn pop(&mut self, now: Instant) -> Option<Arrival<Bytes>> {
         self.next_arrival().filter(|&at| at <= now)?;
-        self.under_way.pop().map(|entry| Packet::on_heap(&entry.0.2))
+        self.under_way.pop_first().map(|(_, arrival)| arrival)
     }
 
-    pub(crate) fn outlet(&mut self, now: Instant) -> LinkOutlet<'_> {
-        LinkOutlet { link: self, now }
+    pub(crate) fn outlet(&mut self, now: Instant, path: Path) -> LinkOutlet<'_> {
+        LinkOutlet { link: self, now, path }
     }
 }
 
 pub(crate) struct LinkOutlet<'a> {
     link: &'a mut Link,
     now: Instant,
+    path: Path,
 }
 
 pub(crate) fn empty_packet() -> Packet<Bytes> {
@@ -163,7 +197,7 @@ impl Outlet<Bytes> for LinkOutlet<'_> {
     }
 
     fn send(&mut self, datagram: &mut Packet<Bytes>) {
-        self.link.push(self.now, datagram.to_vec());
+        self.link.push(self.now, self.path, datagram.to_vec());
     }
 
     fn resend(&mut self, datagram: &mut Packet<Bytes>) {

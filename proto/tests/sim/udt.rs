@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use longhaul_proto::congestion::Native;
+use longhaul_proto::congestion::{Algorithm, Choice};
 use longhaul_proto::udt::{Config, Connection, Dialer, screen};
 use longhaul_proto::wire::{SeqNo, SocketId, destination};
-use longhaul_proto::{CookieJar, Discard, Ending, Failure, Instant, Packet, Path, Stream, earliest};
+use longhaul_proto::{CookieJar, Discard, Ending, Failure, Instant, Packet, Path, earliest};
 use proptest::prelude::*;
 
 use crate::app::App;
@@ -36,6 +36,7 @@ fn is_control(datagram: &[u8], kind: u32) -> bool {
 struct Pair {
     now: Instant,
     config: Config,
+    congestion: Choice,
     cookies: CookieJar,
     /// Hides Longhaul's offer, so that each end takes the other for stock UDT.
     stock: bool,
@@ -57,6 +58,7 @@ impl Pair {
             now: Instant::ZERO,
             config,
             cookies: CookieJar::new([1; 16]),
+            congestion: Choice { algorithm: Algorithm::Native, cap: None },
             stock: false,
             dialer: Some(Dialer::new(Instant::ZERO, config, path(), SocketId(1), SeqNo::new(initial_seq))),
             dial_failure: None,
@@ -74,7 +76,7 @@ impl Pair {
         if self.stock {
             datagram.unshared()[4..8].fill(0);
         }
-        let mut outlet = self.links[SERVER].outlet(self.now);
+        let mut outlet = self.links[SERVER].outlet(self.now, path());
         let Ok(Some(request)) = screen(self.now, &self.cookies, reversed(path()), &datagram, &mut outlet)
         else {
             return;
@@ -83,14 +85,14 @@ impl Pair {
             Some(server) => server.accept_again(),
             vacant => {
                 let terms = request.accept(self.config, SocketId(2)).unwrap();
-                *vacant = Some(Connection::new(self.now, terms, Box::<Native>::default()));
+                *vacant = Some(Connection::new(self.now, terms, self.congestion.build()));
             }
         }
     }
 
     fn step(&mut self) {
         for side in [CLIENT, SERVER] {
-            while let Some(datagram) = self.links[1 - side].pop(self.now) {
+            while let Some(datagram) = self.links[1 - side].pop(self.now).map(|arrival| arrival.datagram) {
                 match (&mut self.ends[side], &mut self.dialer) {
                     _ if destination(&datagram) == Ok(SocketId::LISTENER) => self.listen(datagram),
                     (Some(end), _) => _ = end.handle(self.now, datagram),
@@ -99,18 +101,18 @@ impl Pair {
                 }
             }
         }
-        let mut outlet = self.links[CLIENT].outlet(self.now);
+        let mut outlet = self.links[CLIENT].outlet(self.now, path());
         if let Some(outcome) = self.dialer.as_mut().and_then(|dialer| dialer.transmit(self.now, &mut outlet))
         {
             self.dialer = None;
             self.dial_failure = outcome.err();
             self.ends[CLIENT] =
-                outcome.ok().map(|terms| Connection::new(self.now, terms, Box::<Native>::default()));
+                outcome.ok().map(|terms| Connection::new(self.now, terms, self.congestion.build()));
         }
         for side in [CLIENT, SERVER] {
             if let Some(end) = &mut self.ends[side] {
                 self.apps[side].run(end);
-                end.transmit(self.now, &mut self.links[side].outlet(self.now));
+                end.transmit(self.now, &mut self.links[side].outlet(self.now, path()));
                 self.apps[side].run(end);
             }
         }
@@ -178,12 +180,13 @@ proptest! {
         sizes in [0..400_000usize, 0..400_000usize],
         largest_write in 500..3000usize,
         stock: bool,
+        algorithm in prop_oneof![Just(Algorithm::Native), Just(Algorithm::Model)],
     ) {
         let mut apps = sizes.map(App::sending);
         apps[CLIENT].largest_write = largest_write;
         let config = Config { window, ..CONFIG };
         let mut pair = Pair::with(config, shape, seed, (1 << 31) - 1 - packets_before_wrap, apps);
-        pair.stock = stock;
+        (pair.stock, pair.congestion.algorithm) = (stock, algorithm);
         // Only a real stock peer's keepalive proves that it has nothing left to send.
         pair.apps.iter_mut().for_each(|app| app.finishes = !stock);
         let delivered = |pair: &Pair| [pair.apps[SERVER].read, pair.apps[CLIENT].read] == sizes;
@@ -349,4 +352,17 @@ fn impossible_acks_and_naks_are_refused_and_change_nothing() {
     }
     pair.run_for(ms(1000));
     assert_eq!((pair.endings(), pair.links[CLIENT].resent), (BOTH_FINISHED, 0));
+}
+
+#[test]
+fn the_model_controller_fills_a_lossy_path_whatever_the_receiver() {
+    for stock in [false, true] {
+        let (config, shape) = (Config { window: 1 << 16, ..CONFIG }, Shape { loss: 0.01, ..Shape::CLEAN });
+        let mut pair = Pair::with(config, shape, 0, 0, [App::open(usize::MAX), App::open(0)]);
+        (pair.stock, pair.congestion.algorithm) = (stock, Algorithm::Model);
+        pair.run_for(ms(10_000));
+        let megabits = pair.apps[SERVER].read as f64 * 8.0 / 10e6;
+        assert!(megabits > 80.0, "{megabits}");
+        assert!(pair.links[CLIENT].overflowed * 50 < pair.links[CLIENT].sent);
+    }
 }

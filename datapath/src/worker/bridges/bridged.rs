@@ -5,7 +5,6 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use longhaul_proto::congestion::Native;
 use longhaul_proto::udt::{Config, Connection, Dialer, Terms};
 use longhaul_proto::wire::{SeqNo, SocketId};
 use longhaul_proto::{Discard, Ending, Failure, Instant, Stream};
@@ -42,12 +41,7 @@ pub(super) struct Attempt {
 
 impl Attempt {
     fn next(&mut self, id: SocketId, context: &mut Context) -> io::Result<(Route, Dialer)> {
-        let mut found = Err(io::ErrorKind::AddrNotAvailable.into());
-        while let (Err(_), Some(remote)) = (&found, self.untried.as_slice().first()) {
-            found = context.ports.find_path(self.from, *remote);
-            self.untried.next();
-        }
-        let (path, mtu) = found?;
+        let (path, mtu) = context.ports.find_first_path(self.from, &mut self.untried)?;
         let route = context.ports.route(path).ok_or(io::ErrorKind::AddrNotAvailable)?;
         Ok((
             route,
@@ -64,8 +58,8 @@ enum State {
 }
 
 impl State {
-    fn connected(now: Instant, terms: Terms) -> Self {
-        Self::Connected(Connection::new(now, terms, Box::<Native>::default()))
+    fn connected(now: Instant, terms: Terms, bridge: &Bridge) -> Self {
+        Self::Connected(Connection::new(now, terms, bridge.congestion.build()))
     }
 }
 
@@ -98,11 +92,12 @@ impl Bridged {
     pub(super) fn accepted(
         route: Route,
         terms: Terms,
+        bridge: &Bridge,
         client: SocketId,
         flow: usize,
         context: &Context,
     ) -> Self {
-        Self::new(State::connected(context.now, terms), route, flow, Some(client))
+        Self::new(State::connected(context.now, terms, bridge), route, flow, Some(client))
     }
 
     pub(super) fn accept_again(&mut self) {
@@ -150,10 +145,10 @@ impl Bridged {
         context: &mut Context,
     ) -> Option<Instant> {
         if let State::Dialing(dialer, attempt) = &mut self.state {
-            match dialer.transmit(context.now, &mut context.ports.outlet(&self.route)) {
+            match dialer.transmit(context.now, &mut context.ports.outlet(self.route.clone())) {
                 None => return Some(dialer.deadline()),
                 Some(Ok(terms)) => {
-                    self.state = State::connected(context.now, terms);
+                    self.state = State::connected(context.now, terms, &attempt.bridge);
                     flows.wake(self.flow?);
                 }
                 Some(Err(failure)) => {
@@ -174,7 +169,7 @@ impl Bridged {
         connection.limit_receive_buffer(context.budget.spare(), MIN_RECEIVE_PACKETS);
 
         let ending = connection.ending();
-        connection.transmit(context.now, &mut context.ports.outlet(&self.route));
+        connection.transmit(context.now, &mut context.ports.outlet(self.route.clone()));
         match (self.flow, connection.ending()) {
             (Some(flow), new) if new != ending => {
                 if new == Some(Ending::Cut(Failure::TimedOut)) && context.may_log() {
@@ -190,7 +185,7 @@ impl Bridged {
 
     pub(super) fn abandon(self, context: &mut Context) {
         if let State::Connected(connection) = self.state {
-            connection.abandon(context.now, &mut context.ports.outlet(&self.route));
+            connection.abandon(context.now, &mut context.ports.outlet(self.route.clone()));
         }
     }
 }

@@ -73,7 +73,7 @@ impl Bridges {
         context: &mut Context,
     ) {
         let id = context.new_socket_id(|id| self.connections.contains_key(&id));
-        let flow = flows.adopt(socket, Carrier::Bridged(id), context);
+        let flow = flows.adopt(socket, Carrier::Bridged(id), None, context);
         let attempt = addresses.map(|addresses| Attempt {
             bridge: bridge.clone(),
             from,
@@ -128,7 +128,7 @@ impl Bridges {
         let listener = self.listeners.iter().find(|(bridge, _)| udp::covers(bridge.listen, path.local));
         let ((bridge, allow), route) =
             listener.zip(context.ports.reply_route(path)).ok_or(Discard::Unexpected)?;
-        let mut outlet = context.ports.outlet(&route);
+        let mut outlet = context.ports.outlet(route.clone());
         let Some(request) =
             udt::screen(context.now, &context.cookies, path, &received.datagram, &mut outlet)?
         else {
@@ -145,7 +145,7 @@ impl Bridges {
         } else {
             self.accept(&request, path, &bridge.clone(), flows, context)
         };
-        outcome.inspect_err(|_| request.refuse(&mut context.ports.outlet(&route)))
+        outcome.inspect_err(|_| request.refuse(&mut context.ports.outlet(route.clone())))
     }
 
     fn accept(
@@ -160,9 +160,9 @@ impl Bridges {
         let id = context.new_socket_id(|id| self.connections.contains_key(&id));
         let terms = request.accept(udt_config(bridge, mtu), id)?;
         let route = context.ports.route(path).ok_or(Discard::Unexpected)?;
-        let flow = flows.dial(bridge.to.clone(), Carrier::Bridged(id), context);
+        let flow = flows.dial(bridge.to.clone(), None, Carrier::Bridged(id), context);
         self.accepted.insert((path, request.client()), id);
-        self.insert(id, Bridged::accepted(route, terms, request.client(), flow, context));
+        self.insert(id, Bridged::accepted(route, terms, bridge, request.client(), flow, context));
         Ok(())
     }
 

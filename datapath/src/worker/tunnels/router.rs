@@ -1,0 +1,30 @@
+//! Lends the worker's ports to the tunnel endpoint.
+
+use longhaul_proto::tunnel::Router;
+use longhaul_proto::{Outlet, Path};
+
+use crate::frame::Frame;
+use crate::port::{Ports, Route};
+
+/// Every path is taken to carry this, so it is safe where the kernel knows no route.
+const FALLBACK_MTU: usize = 1280;
+
+pub(super) struct PortRouter<'a> {
+    pub(super) ports: &'a mut Ports,
+    /// The route of the tunnel in hand, which spares a look-up.
+    pub(super) known: Option<&'a Route>,
+}
+
+impl Router<Frame> for PortRouter<'_> {
+    fn outlet(&mut self, path: Path) -> impl Outlet<Frame> {
+        let known = self.known.filter(|route| route.path == path).cloned();
+        let route = known
+            .or_else(|| self.ports.reply_route(path))
+            .expect("the endpoint's paths all start at its socket");
+        self.ports.outlet(route)
+    }
+
+    fn mtu(&mut self, path: Path) -> usize {
+        self.ports.find_path(path.local, path.remote).map_or(FALLBACK_MTU, |(_, mtu)| mtu.max(FALLBACK_MTU))
+    }
+}

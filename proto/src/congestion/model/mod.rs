@@ -1,0 +1,203 @@
+//! A controller that models the path instead of reacting to loss. `docs/congestion.md` explains it whole.
+//!
+//! Time is cut into intervals, each sent at one pace. When the fate of an interval's packets is known, it
+//! says how much got through the bottleneck. The best recent answer is the bandwidth; the pace is that
+//! bandwidth, trimmed by the signs of congestion, and now and then raised and lowered to look for more.
+
+mod bandwidth;
+mod base_delay;
+mod cycle;
+mod intervals;
+mod random_loss;
+
+use std::time::Duration;
+
+use bandwidth::Bandwidth;
+use base_delay::BaseDelay;
+use cycle::{Cycle, Phase};
+use intervals::{Intervals, Measurement};
+use random_loss::RandomLoss;
+
+use super::{Ack, Controller, Loss, Outcome, Setup};
+use crate::Instant;
+
+/// Packets per round trip that the path is taken to carry, before anything is known.
+const INITIAL_PACKETS: f64 = 32.0;
+/// An interval is at least this long, in seconds and in packets, or noise would drown what it says.
+const MIN_INTERVAL: f64 = 0.010;
+const MIN_INTERVAL_PACKETS: f64 = 24.0;
+/// Packets per second below which the pace never falls.
+const MIN_PACE: f64 = 16.0;
+
+/// A standing queue is drained over this many intervals.
+const DRAIN_INTERVALS: f64 = 4.0;
+/// Seconds of queue that count as none.
+const QUEUE_NOISE: f64 = 0.000_5;
+/// How much the pace falls per share of packets that overflow, and that carry an ECN mark.
+const OVERFLOW_RESPONSE: f64 = 2.0;
+const MARK_RESPONSE: f64 = 0.25;
+const MIN_TRIM: f64 = 0.5;
+
+/// The window only bounds the damage when ACKs stop or the model is wrong. It spans this many round trips,
+/// and this many seconds in which a host may be off its core.
+const WINDOW_GAIN: f64 = 2.0;
+const WINDOW_SLACK: f64 = 0.006;
+const MIN_WINDOW: f64 = 16.0;
+
+/// What the latest intervals say about congestion.
+#[derive(Debug, Default)]
+struct Congestion {
+    /// Seconds.
+    queue: f64,
+    /// The shares that overflowed and that were marked, in the last two intervals. Only what persists counts.
+    overflow: [f64; 2],
+    marks: [f64; 2],
+}
+
+/// The tunnel's default controller. Rates are in bytes per second, and include packets that will be lost.
+#[derive(Debug, Default)]
+pub struct Model {
+    packet_size: f64,
+    intervals: Intervals,
+    bandwidth: Bandwidth,
+    random_loss: RandomLoss,
+    base: BaseDelay,
+    cycle: Cycle,
+    congestion: Congestion,
+    delivered: f64,
+    in_flight: usize,
+    period: Duration,
+    window: u64,
+    pace: f64,
+}
+
+impl Model {
+    fn bandwidth(&self) -> f64 {
+        let initial = INITIAL_PACKETS * self.packet_size / self.base.rtt().max(MIN_INTERVAL);
+        let measured = self.bandwidth.estimate();
+        if self.cycle.is_starting() {
+            measured.max(initial)
+        } else {
+            measured.max(MIN_PACE * self.packet_size)
+        }
+    }
+
+    /// Seconds.
+    fn interval_length(&self) -> f64 {
+        let parts = if self.cycle.is_starting() { 4.0 } else { 2.0 };
+        let rate = self.bandwidth() * if self.cycle.is_starting() { 2.0 } else { 1.0 };
+        (self.base.rtt() / parts).max(MIN_INTERVAL).max(MIN_INTERVAL_PACKETS * self.packet_size / rate)
+    }
+
+    /// The pace between probes.
+    fn cruising_pace(&self) -> f64 {
+        let Congestion { queue, overflow, marks } = self.congestion;
+        let trim = queue / (DRAIN_INTERVALS * self.interval_length())
+            + OVERFLOW_RESPONSE * overflow[0].min(overflow[1])
+            + MARK_RESPONSE * marks[0].min(marks[1]);
+        (self.bandwidth() * (1.0 - trim).max(MIN_TRIM)).max(self.bandwidth.floor())
+    }
+
+    fn set_outputs(&mut self, phase: Phase) {
+        let gain = self.cycle.gain(phase, self.congestion.queue / self.interval_length());
+        self.pace = gain * if phase == Phase::Startup { self.bandwidth() } else { self.cruising_pace() };
+        self.period = Duration::from_secs_f64(self.packet_size / self.pace);
+
+        let seconds = WINDOW_GAIN * (self.base.rtt() + self.congestion.queue) + WINDOW_SLACK;
+        let mut packets = self.pace.max(self.bandwidth()) * seconds / self.packet_size + MIN_WINDOW;
+        if phase == Phase::Startup {
+            packets = packets.min(2.0 * (INITIAL_PACKETS + self.delivered / self.packet_size));
+        }
+        self.window = packets as u64;
+    }
+
+    fn learn(&mut self, now: Instant, measured: &Measurement) {
+        let before = self.bandwidth();
+        self.random_loss.observe(now, measured, before);
+        self.base.on_measurement(now, measured);
+        let overflow = self.random_loss.overflow(measured, self.cycle.is_starting());
+        let congestion = &mut self.congestion;
+        congestion.queue = measured
+            .least_transit
+            .map_or(congestion.queue, |transit| (self.base.queue(transit) - QUEUE_NOISE).max(0.0));
+        congestion.overflow = [overflow, congestion.overflow[0]];
+        congestion.marks = [measured.marks, congestion.marks[0]];
+
+        let Some(growth) = measured.queue_growth else { return };
+        // While the loss rate is still being learnt, only what clearly exceeds it counts against us.
+        let survival =
+            if self.cycle.is_starting() { 1.0 - overflow } else { self.random_loss.survival(measured) };
+        // A shrinking queue shows that the bottleneck is faster than we sent, but is no reason to expect more.
+        let through = (measured.offered * survival / (1.0 + growth)).min(measured.offered.max(before));
+        self.bandwidth.observe(measured, through, overflow, self.cycle.is_starting());
+        self.cycle.on_measurement(
+            measured,
+            through,
+            before,
+            overflow,
+            congestion.marks[0].min(congestion.marks[1]),
+        );
+    }
+}
+
+impl Controller for Model {
+    fn init(&mut self, setup: &Setup) {
+        *self = Self {
+            packet_size: setup.packet_size as f64,
+            base: BaseDelay::new(setup.now, setup.rtt),
+            ..Self::default()
+        };
+        self.set_outputs(Phase::Startup);
+    }
+
+    fn on_packet_sent(&mut self, now: Instant, _number: u64, bytes: usize) {
+        let is_window_full = self.in_flight + 2 * bytes >= self.window as usize * self.packet_size as usize;
+        if let Some(was_idle) = self.intervals.close_if_over(now, self.period) {
+            let phase = self.cycle.next(now, was_idle, self.base.is_stale(now));
+            self.set_outputs(phase);
+            self.intervals.open(now, Duration::from_secs_f64(self.interval_length()), phase, self.pace);
+        }
+        self.intervals.on_sent(now, bytes, is_window_full);
+        self.in_flight += bytes;
+    }
+
+    fn on_outcome(&mut self, outcome: &Outcome) {
+        self.in_flight = self.in_flight.saturating_sub(outcome.bytes);
+        self.delivered += if outcome.arrived { outcome.bytes as f64 } else { 0.0 };
+        self.intervals.on_outcome(outcome);
+    }
+
+    fn on_ack(&mut self, ack: &Ack) {
+        if let Some(timing) = &ack.timing {
+            self.base.on_timing(ack.now, timing);
+            self.intervals.on_timing(timing, ack.marked);
+        }
+        let was_starting = self.cycle.is_starting();
+        while let Some(measured) = self.intervals.take_measurement(ack.now, self.period) {
+            self.learn(ack.now, &measured);
+        }
+        if was_starting {
+            // Overshoot is costly here, so the pace does not wait for the next interval.
+            let phase = if self.cycle.is_starting() { Phase::Startup } else { Phase::Cruise };
+            let pace = self.pace;
+            self.set_outputs(phase);
+            if (self.pace / pace - 1.0).abs() > 0.2 {
+                self.intervals.cut_short(ack.now);
+            }
+        }
+    }
+
+    fn on_loss(&mut self, _loss: &Loss) {}
+
+    fn window_spans_holes(&self) -> bool {
+        false
+    }
+
+    fn period(&self) -> Duration {
+        self.period
+    }
+
+    fn window(&self) -> u64 {
+        self.window
+    }
+}

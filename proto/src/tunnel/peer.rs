@@ -1,0 +1,415 @@
+//! The tunnel to one peer: it finds a session, keeps it, and replaces it when it must.
+//!
+//! A handshake makes only a candidate. The side with the lower key decides which candidate becomes the
+//! session, and the other follows its first packet; so two sides that dial each other end with one.
+//!
+//! While a session is silent, the side that can dial does so beside it. If the peer has restarted, that gives
+//! a new session at once. If not, the peer says so and nothing changes.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::dialer::{Answer, Dialer};
+use super::endpoint::Local;
+use super::noise::{Responder, Verdict};
+use super::session::{Origin, Session};
+use super::{Arrival, Config, Router, Statistics, StreamHandle, StreamId};
+use crate::wire::SocketId;
+use crate::{Buffer, Discard, Failure, Instant, Path, earliest};
+
+/// The pause between two attempts starts here, and doubles. It stays short if nothing answered, because
+/// then the peer may be about to start; it grows longer if the peer said no.
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE_WHEN_REFUSED: Duration = Duration::from_secs(2);
+const MAX_CANDIDATES: usize = 4;
+const CANDIDATE_LIFE: Duration = Duration::from_secs(4);
+/// Hellos that are remembered, to tell a replay. Their cookies soon expire anyway.
+const REMEMBERED_HELLOS: usize = 256;
+
+/// Something that the host must know or do.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// Look up the peer's address afresh, and give it to [`Endpoint::dial`](super::Endpoint::dial).
+    WantsAddress,
+    /// An attempt to reach the peer has failed; another will follow.
+    Trouble(Trouble),
+    /// There is a session.
+    Up,
+    /// The session has ended, and every stream with it.
+    Down(Loss),
+    /// The peer has opened a stream. Claim it, or release it.
+    Opened {
+        /// The stream.
+        stream: StreamId,
+        /// Where the peer wants it to go. It is the peer's text, unchecked.
+        target: String,
+    },
+    /// The stream with this tag may have something to read, or room to write.
+    Ready(usize),
+}
+
+/// Why dialling failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Trouble {
+    /// Silence.
+    #[error("no answer; check `address`, and that UDP can pass both ways")]
+    Unanswered,
+    /// A plain UDT listener answered.
+    #[error("that port speaks plain UDT; set `address` to the `listen` of the peer's [gateway]")]
+    NotATunnel,
+    /// The peer could not decrypt our hello.
+    #[error("the gateway there has another key; set `public_key` to what `longhaul keygen` printed on it")]
+    WrongKey,
+    /// The peer does not know us.
+    #[error("the peer does not know our key; add our public key to a [[peer]] in its configuration")]
+    UnknownToPeer,
+    /// No common version.
+    #[error("the peer speaks another version of the tunnel; upgrade the older gateway")]
+    Incompatible,
+}
+
+/// Why a session ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Loss {
+    /// The outage lasted too long.
+    #[error("the peer was silent for longer than `outage_timeout`")]
+    TimedOut,
+    /// The peer said goodbye.
+    #[error("the peer shut down")]
+    Closed,
+    /// The peer came with a new session.
+    #[error("the peer restarted, or gave up on us")]
+    Replaced,
+}
+
+/// Whether a tunnel can be used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum State {
+    /// There is no session.
+    Down,
+    /// There is one, but the peer does not answer. Its streams wait.
+    Stalled,
+    /// It works.
+    Up,
+}
+
+enum Dialing {
+    Paused { until: Instant },
+    AwaitingAddress,
+    Trying(Box<Dialer>),
+}
+
+struct Candidate<B> {
+    session: Box<Session<B>>,
+    began: Instant,
+    /// If we were dialled: the hello's ephemeral key, and our answer, in case it is lost.
+    welcome: Option<([u8; 32], Vec<u8>)>,
+}
+
+/// The tunnel to one peer.
+pub struct Tunnel<B> {
+    pub(super) config: Config,
+    /// Whether we have the lower key.
+    decides: bool,
+    session: Option<Box<Session<B>>>,
+    candidates: VecDeque<Candidate<B>>,
+    hellos: VecDeque<[u8; 32]>,
+    dialing: Dialing,
+    pause: Duration,
+    budget: usize,
+    events: VecDeque<Event>,
+    /// Whether socket IDs have come into use or gone out of it since the endpoint last asked.
+    pub(super) ids_changed: bool,
+}
+
+impl<B: Buffer> Tunnel<B> {
+    pub(super) fn new(config: Config, decides: bool, budget: usize) -> Self {
+        Self {
+            config,
+            decides,
+            session: None,
+            candidates: VecDeque::new(),
+            hellos: VecDeque::new(),
+            dialing: Dialing::Paused { until: Instant::ZERO },
+            pause: FIRST_PAUSE,
+            budget,
+            events: VecDeque::new(),
+            ids_changed: false,
+        }
+    }
+
+    /// Whether it can be used.
+    pub fn state(&self, now: Instant) -> State {
+        self.session
+            .as_ref()
+            .map_or(State::Down, |session| if session.is_suspect(now) { State::Stalled } else { State::Up })
+    }
+
+    /// The path of the session, if there is one.
+    pub fn path(&self) -> Option<Path> {
+        self.session.as_ref().map(|session| session.path())
+    }
+
+    /// What the session has measured, if there is one.
+    pub fn statistics(&self) -> Option<Statistics> {
+        self.session.as_ref().map(|session| session.statistics())
+    }
+
+    /// Received bytes that wait for their readers.
+    pub fn held(&self) -> usize {
+        self.session.as_ref().map_or(0, |session| session.streams.held())
+    }
+
+    /// Sets how many such bytes the peer is asked to stay within.
+    pub fn set_budget(&mut self, bytes: usize) {
+        self.budget = bytes;
+        self.session.iter_mut().for_each(|session| session.budget = bytes);
+    }
+
+    /// Whether closing now would cut nothing off.
+    pub fn is_idle(&self) -> bool {
+        self.session.as_ref().is_none_or(|session| session.is_idle())
+    }
+
+    /// The next event. Take them all before using a stream, since IDs start afresh with each session.
+    pub fn next_event(&mut self) -> Option<Event> {
+        self.events.pop_front().or_else(|| self.session.as_mut()?.streams.next_event())
+    }
+
+    /// Opens a stream to `target`, a `host:port` that the peer resolves. `tag` comes back in its events.
+    pub fn open(&mut self, target: &str, tag: usize) -> Result<StreamId, Failure> {
+        self.session.as_mut().ok_or(Failure::Unanswered)?.streams.open(target, tag)
+    }
+
+    /// A stream that has not been released.
+    pub fn stream(&mut self, id: StreamId) -> Option<StreamHandle<'_, B>> {
+        self.session.as_mut()?.streams.handle(id)
+    }
+
+    /// Lets go of a stream: after both directions have finished, or else with a reset for `failure`.
+    pub fn release(&mut self, id: StreamId, failure: Option<Failure>) {
+        self.session.iter_mut().for_each(|session| session.streams.release(id, failure));
+    }
+
+    /// Ends the session, and tells the peer.
+    pub fn close(&mut self, router: &mut impl Router<B>) {
+        self.session.take().into_iter().for_each(|session| session.close(router));
+        self.ids_changed = true;
+    }
+
+    pub(super) fn ids(&self) -> impl Iterator<Item = SocketId> {
+        let dialer = if let Dialing::Trying(dialer) = &self.dialing { Some(dialer.id) } else { None };
+        self.session
+            .iter()
+            .chain(self.candidates.iter().map(|candidate| &candidate.session))
+            .map(|session| session.id)
+            .chain(dialer)
+    }
+
+    /// When dialling is called for, as things stand.
+    fn needs_session_at(&self) -> Option<Instant> {
+        let is_confirming = self.candidates.iter().any(|candidate| candidate.welcome.is_none());
+        let at = self.session.as_ref().map_or(Some(Instant::ZERO), |session| session.suspect_at());
+        at.filter(|_| self.config.dials && !is_confirming)
+    }
+
+    pub(super) fn dial(&mut self, now: Instant, route: Option<(Path, usize)>, local: &mut Local) {
+        if !matches!(self.dialing, Dialing::AwaitingAddress) {
+            return;
+        }
+        let current = self.session.as_ref().map_or(SocketId::LISTENER, |session| session.peer_id());
+        let greeting = local.greeting(Verdict::Accepted, current, self.budget);
+        match route.and_then(|(path, mtu)| {
+            Dialer::new(now, &local.identity, &self.config.public_key, greeting, path, mtu)
+        }) {
+            Some(dialer) => (self.dialing, self.ids_changed) = (Dialing::Trying(Box::new(dialer)), true),
+            None => self.pause_dialing(now, LONGEST_PAUSE),
+        }
+    }
+
+    fn pause_dialing(&mut self, now: Instant, longest: Duration) {
+        self.pause = self.pause.min(longest);
+        (self.dialing, self.ids_changed) = (Dialing::Paused { until: now + self.pause }, true);
+        self.pause *= 2;
+    }
+
+    /// Returns the welcome to send.
+    pub(super) fn on_hello(
+        &mut self,
+        now: Instant,
+        responder: Responder,
+        origin: HelloOrigin,
+        local: &mut Local,
+    ) -> Result<Vec<u8>, Discard> {
+        if self.hellos.contains(&origin.ephemeral) {
+            let mut welcomes = self.candidates.iter().filter_map(|candidate| candidate.welcome.as_ref());
+            return welcomes
+                .find(|(key, _)| *key == origin.ephemeral)
+                .map(|(_, welcome)| welcome.clone())
+                .ok_or(Discard::Replayed);
+        }
+        let theirs = *responder.greeting();
+        let is_still_up = self.session.as_ref().is_some_and(|session| {
+            theirs.current == session.id
+                || (theirs.instance == session.peer_instance && !session.is_suspect(now))
+        });
+        let verdict = match theirs.verdict {
+            Verdict::Accepted if is_still_up => Verdict::StillUp,
+            Verdict::Accepted => Verdict::Accepted,
+            _ => Verdict::Incompatible,
+        };
+        let (welcome, agreement) =
+            responder.answer(local.greeting(verdict, SocketId::LISTENER, self.budget))?;
+        if verdict == Verdict::Accepted {
+            self.hellos.truncate(REMEMBERED_HELLOS - 1);
+            self.hellos.push_front(origin.ephemeral);
+            let HelloOrigin { path, interface_mtu, ephemeral } = origin;
+            let origin = Origin {
+                agreement,
+                dialled: false,
+                path,
+                interface_mtu,
+                rtt: None,
+                random: local.fork_random(),
+            };
+            self.add_candidate(now, origin, Some((ephemeral, welcome.clone())));
+        }
+        Ok(welcome)
+    }
+
+    fn add_candidate(&mut self, now: Instant, origin: Origin, welcome: Option<([u8; 32], Vec<u8>)>) {
+        self.candidates.truncate(MAX_CANDIDATES - 1);
+        self.candidates.push_front(Candidate {
+            session: Session::new(now, origin, &self.config),
+            began: now,
+            welcome,
+        });
+        self.ids_changed = true;
+    }
+
+    fn adopt(&mut self, now: Instant, index: usize) {
+        let Some(Candidate { mut session, began, welcome }) = self.candidates.remove(index) else { return };
+        if welcome.is_some() {
+            session.guess_rtt(now, Some(now - began));
+        }
+        session.budget = self.budget;
+        if self.session.replace(session).is_some() {
+            self.events.push_back(Event::Down(Loss::Replaced));
+        }
+        self.events.push_back(Event::Up);
+        self.candidates.clear();
+        self.pause = FIRST_PAUSE;
+        self.pause_dialing(now, LONGEST_PAUSE);
+    }
+
+    pub(super) fn handle(
+        &mut self,
+        now: Instant,
+        id: SocketId,
+        arrival: Arrival<B>,
+        local: &mut Local,
+        router: &mut impl Router<B>,
+    ) -> Result<(), Discard> {
+        if let Some(session) = self.session.as_mut().filter(|session| session.id == id) {
+            return session.handle(now, arrival, router);
+        }
+        if let Some(index) = self.candidates.iter().position(|candidate| candidate.session.id == id) {
+            self.candidates[index].session.handle(now, arrival, router)?;
+            self.adopt(now, index);
+            return Ok(());
+        }
+        let Dialing::Trying(dialer) = &mut self.dialing else { return Err(Discard::UnknownConnection) };
+        if arrival.path != dialer.path {
+            return Err(Discard::UnknownConnection);
+        }
+        match dialer.handle(now, &arrival.datagram)? {
+            None => {}
+            Some(Answer::StillUp) => self.pause_dialing(now, LONGEST_PAUSE),
+            Some(Answer::Refused(trouble)) => {
+                self.events.push_back(Event::Trouble(trouble));
+                self.pause_dialing(now, LONGEST_PAUSE_WHEN_REFUSED);
+            }
+            Some(Answer::Session(agreement, rtt)) => {
+                let (path, random) = (arrival.path, local.fork_random());
+                self.add_candidate(
+                    now,
+                    Origin {
+                        agreement,
+                        dialled: true,
+                        path,
+                        interface_mtu: router.mtu(path),
+                        rtt: Some(rtt),
+                        random,
+                    },
+                    None,
+                );
+                self.pause_dialing(now, LONGEST_PAUSE);
+                if self.decides {
+                    self.adopt(now, 0);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn transmit(&mut self, now: Instant, router: &mut impl Router<B>) {
+        if let Some(loss) = self.session.as_ref().and_then(|session| session.end(now)) {
+            self.close(router);
+            self.events.push_back(Event::Down(loss));
+        }
+        self.session.iter_mut().for_each(|session| session.transmit(now, router));
+
+        while self.candidates.pop_back_if(|candidate| candidate.began + CANDIDATE_LIFE <= now).is_some() {
+            self.ids_changed = true;
+        }
+        // The side that was dialled has proof of nothing yet, so it only listens.
+        self.candidates
+            .iter_mut()
+            .filter(|candidate| candidate.welcome.is_none())
+            .for_each(|candidate| candidate.session.transmit(now, router));
+
+        let is_needed = self.needs_session_at().is_some_and(|at| at <= now);
+        match &mut self.dialing {
+            Dialing::Paused { until } if is_needed && *until <= now => {
+                self.dialing = Dialing::AwaitingAddress;
+                self.events.push_back(Event::WantsAddress);
+            }
+            Dialing::Trying(_) if !is_needed => {
+                self.pause = FIRST_PAUSE;
+                self.pause_dialing(now, LONGEST_PAUSE);
+            }
+            Dialing::Trying(dialer) if dialer.give_up_at() <= now => {
+                self.events.push_back(Event::Trouble(dialer.suspicion));
+                self.pause_dialing(now, LONGEST_PAUSE);
+            }
+            Dialing::Trying(dialer) => dialer.transmit(now, &mut router.outlet(dialer.path)),
+            Dialing::Paused { .. } | Dialing::AwaitingAddress => {}
+        }
+    }
+
+    /// When [`Endpoint::transmit`](super::Endpoint::transmit) must next be called, if nothing arrives before.
+    /// `now` is the time of the last call.
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
+        let dialing = match &self.dialing {
+            Dialing::Paused { until } => self.needs_session_at().map(|at| at.max(*until)),
+            Dialing::AwaitingAddress => None,
+            Dialing::Trying(dialer) => Some(dialer.deadline()),
+        };
+        let candidates = self.candidates.iter().map(|candidate| {
+            let expiry = candidate.began + CANDIDATE_LIFE;
+            if candidate.welcome.is_none() { expiry.min(candidate.session.deadline()) } else { expiry }
+        });
+        let stall = self.session.as_ref().and_then(|session| session.suspect_at()).filter(|&at| at > now);
+        earliest([dialing, candidates.min(), stall, self.session.as_ref().map(|session| session.deadline())])
+    }
+}
+
+/// Where a hello came from.
+pub(super) struct HelloOrigin {
+    pub(super) path: Path,
+    pub(super) interface_mtu: usize,
+    /// The ephemeral key that starts it, and makes it unique.
+    pub(super) ephemeral: [u8; 32],
+}

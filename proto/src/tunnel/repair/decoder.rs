@@ -1,0 +1,138 @@
+//! Rebuilds lost packets from their neighbours and repairs.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::Duration;
+
+use super::{MAX_REACH, RepairHeader};
+use crate::{Buffer, Discard, Instant, Packet};
+
+/// Recent payloads that are kept. The margin covers what is sent while a run's repairs wait their turn.
+const KEPT: usize = (MAX_REACH as usize * 4 / 3).next_power_of_two();
+/// Runs whose repairs are collected at one time.
+const OPEN_RUNS: usize = 16;
+/// After this long without a packet, the buffers are given back.
+const LINGER: Duration = Duration::from_millis(500);
+
+struct Run<B> {
+    numbers: Range<u64>,
+    repairs: u8,
+    shards: Vec<(usize, Packet<B>)>,
+}
+
+pub(in crate::tunnel) struct Decoder<B> {
+    /// By packet number modulo their count; empty while the sender plans no repairs. They share their buffers
+    /// with the streams, so keeping them copies nothing.
+    recent: Vec<Option<(u64, Packet<B>)>>,
+    runs: VecDeque<Run<B>>,
+    last_used: Instant,
+}
+
+impl<B> Default for Decoder<B> {
+    fn default() -> Self {
+        Self { recent: Vec::new(), runs: VecDeque::new(), last_used: Instant::ZERO }
+    }
+}
+
+impl<B: Buffer> Decoder<B> {
+    pub(in crate::tunnel) fn keep(&mut self, now: Instant, number: u64, payload: &Packet<B>) {
+        self.recent.resize(KEPT, None);
+        let slot = &mut self.recent[number as usize % KEPT];
+        if slot.as_ref().is_none_or(|(held, _)| *held < number) {
+            *slot = Some((number, payload.clone()));
+        }
+        self.last_used = now;
+    }
+
+    /// Called at least once a second, for the keepalive.
+    pub(in crate::tunnel) fn tick(&mut self, now: Instant) {
+        if now >= self.last_used + LINGER && !(self.recent.is_empty() && self.runs.is_empty()) {
+            *self = Self::default();
+        }
+    }
+
+    fn payload(&self, number: u64) -> Option<&Packet<B>> {
+        self.recent
+            .get(number as usize % KEPT)?
+            .as_ref()
+            .filter(|(held, _)| *held == number)
+            .map(|(_, payload)| payload)
+    }
+
+    /// Takes a shard for the run `numbers`, and returns the packets that can now be rebuilt, padded with zeros.
+    pub(in crate::tunnel) fn on_repair(
+        &mut self,
+        now: Instant,
+        numbers: Range<u64>,
+        header: RepairHeader,
+        shard: Packet<B>,
+    ) -> Result<Vec<(u64, Packet<B>)>, Discard> {
+        if header.packets == 1 {
+            return Ok(vec![(numbers.start, shard)]);
+        }
+        self.last_used = now;
+        let position =
+            self.runs.iter().position(|run| run.numbers == numbers && run.repairs == header.repairs);
+        let mut run = position.and_then(|at| self.runs.remove(at)).unwrap_or(Run {
+            numbers,
+            repairs: header.repairs,
+            shards: Vec::new(),
+        });
+        run.shards.retain(|(index, _)| *index != usize::from(header.index));
+        run.shards.push((header.index.into(), shard));
+
+        if run.numbers.clone().filter(|&number| self.payload(number).is_none()).count() <= run.shards.len() {
+            return self.decode(&run);
+        }
+        self.runs.truncate(OPEN_RUNS - 1);
+        self.runs.push_front(run);
+        Ok(Vec::new())
+    }
+
+    fn decode(&self, run: &Run<B>) -> Result<Vec<(u64, Packet<B>)>, Discard> {
+        let len = run.shards[0].1.len();
+        let present = run.numbers.clone().enumerate().filter_map(|(index, number)| {
+            let mut padded = self.payload(number)?.to_vec();
+            padded.resize(len, 0);
+            Some((index, padded))
+        });
+        let shards = run.shards.iter().map(|(index, shard)| (*index, &shard[..]));
+        let count = (run.numbers.end - run.numbers.start) as usize;
+        let rebuilt = reed_solomon_simd::decode(count, run.repairs.into(), present, shards)
+            .map_err(|_| Discard::Malformed)?;
+        Ok(rebuilt
+            .into_iter()
+            .map(|(index, payload)| (run.numbers.start + index as u64, Packet::on_heap(&payload)))
+            .collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::rc::Rc;
+
+    use super::*;
+    use crate::tunnel::repair::encode;
+    use crate::wire::SeqNo;
+
+    #[test]
+    fn any_two_repairs_rebuild_any_two_packets() {
+        let payloads: Vec<Vec<u8>> = (1..=5).map(|n| vec![n; 100 * usize::from(n) + 1]).collect();
+        let shards = encode(payloads.clone(), 3);
+        let mut decoder = Decoder::<Rc<[u8]>>::default();
+        for index in [0, 2, 3] {
+            decoder.keep(Instant::ZERO, 10 + index as u64, &Packet::on_heap(&payloads[index]));
+        }
+        let mut repair = |index: u8| {
+            let header = RepairHeader { first: SeqNo::new(0), packets: 5, repairs: 3, index };
+            decoder
+                .on_repair(Instant::ZERO, 10..15, header, Packet::on_heap(&shards[usize::from(index)]))
+                .unwrap()
+        };
+        assert!(repair(2).is_empty());
+        let rebuilt = repair(0);
+        assert_eq!(rebuilt.iter().map(|(number, _)| *number).collect::<Vec<_>>(), [11, 14]);
+        assert!(rebuilt[0].1.starts_with(&payloads[1]) && rebuilt[0].1[201..].iter().all(|&byte| byte == 0));
+        assert!(rebuilt[1].1.starts_with(&payloads[4]));
+    }
+}

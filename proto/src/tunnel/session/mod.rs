@@ -1,0 +1,210 @@
+//! One connection between two gateways, from its handshake until either side gives it up.
+//!
+//! `receive` takes packets apart and `transmit` puts them together. The other files are one mechanism each.
+
+mod arrivals;
+mod channel;
+mod flight;
+mod migration;
+mod mtu;
+mod pings;
+mod receive;
+mod transmit;
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use arrivals::Arrivals;
+use channel::Channel;
+use flight::Flight;
+use migration::Migration;
+use mtu::Mtu;
+use pings::Pings;
+use rand::rngs::StdRng;
+
+use super::keys::TAG_LEN;
+use super::noise::Agreement;
+use super::repair::{Decoder, Planner, REPAIR_HEADER_LEN, RepairHeader};
+use super::streams::Streams;
+use super::wire::FRAME_HEADER_LEN;
+use super::{Config, Loss};
+use crate::congestion::{Controller, DeliveryRate, Setup};
+use crate::pacer::Pacer;
+use crate::rtt::Rtt;
+use crate::wire::{HEADER_LEN, SocketId};
+use crate::{Buffer, Instant, Path};
+
+/// The controller's period and window are in packets of this size, whatever the MTU is at the moment.
+const NOMINAL_PACKET: usize = 1500;
+/// Ethernet's header and checksum, which a link's rate has to cover too.
+const LINK_OVERHEAD: usize = 18;
+
+/// What a session has measured.
+#[derive(Clone, Copy, Debug)]
+pub struct Statistics {
+    /// The smoothed round trip.
+    pub rtt: Duration,
+    /// The largest IP packet that is being sent.
+    pub mtu: usize,
+    /// The share of recent data packets that were lost.
+    pub loss: f64,
+    /// Bits per second at which we may send.
+    pub rate: f64,
+    /// Streams that are open or still closing.
+    pub streams: usize,
+    /// Received bytes that wait for their readers.
+    pub held: usize,
+    /// Repair packets sent.
+    pub repairs_sent: u64,
+    /// The peer's packets that were rebuilt from its repairs.
+    pub packets_rebuilt: u64,
+    /// How often our keys have changed.
+    pub key_rotations: u64,
+}
+
+/// What a session starts from.
+pub(super) struct Origin {
+    pub(super) agreement: Agreement,
+    pub(super) dialled: bool,
+    pub(super) path: Path,
+    pub(super) interface_mtu: usize,
+    pub(super) rtt: Option<Duration>,
+    pub(super) random: StdRng,
+}
+
+pub(super) struct Session<B> {
+    pub(super) id: SocketId,
+    pub(super) peer_instance: u32,
+    pub(super) streams: Streams<B>,
+    /// Bytes that we will hold for our readers, and that the peer will for its own.
+    pub(super) budget: usize,
+    peer_budget: u64,
+    channel: Channel,
+    migration: Migration,
+    random: StdRng,
+
+    arrivals: Arrivals,
+    decoder: Decoder<B>,
+    packets_rebuilt: u64,
+
+    flight: Flight<B>,
+    controller: Box<dyn Controller>,
+    delivery: DeliveryRate,
+    pacer: Pacer,
+    rtt: Rtt,
+    pings: Pings,
+    mtu: Mtu,
+    planner: Planner,
+    repairs: VecDeque<(RepairHeader, Vec<u8>)>,
+    repairs_sent: u64,
+    /// The peer's counts of marked and of rebuilt packets, as of its last ACK.
+    peer_counts: [u32; 2],
+    is_closed_by_peer: bool,
+}
+
+impl<B: Buffer> Session<B> {
+    pub(super) fn new(now: Instant, origin: Origin, config: &Config) -> Box<Self> {
+        let Origin { agreement, dialled, path, interface_mtu, rtt, random } = origin;
+        let mut session = Box::new(Self {
+            id: agreement.ours.socket_id,
+            peer_instance: agreement.theirs.instance,
+            streams: Streams::new(dialled),
+            budget: agreement.ours.budget as usize * 1024,
+            peer_budget: u64::from(agreement.theirs.budget) * 1024,
+            channel: Channel::new(now, &agreement, config),
+            migration: Migration::new(path),
+            random,
+            arrivals: Arrivals::default(),
+            decoder: Decoder::default(),
+            packets_rebuilt: 0,
+            flight: Flight::default(),
+            controller: config.congestion.build(),
+            delivery: DeliveryRate::default(),
+            pacer: Pacer::default(),
+            rtt: Rtt::default(),
+            pings: Pings::new(now, config.outage_timeout),
+            mtu: Mtu::new(now, interface_mtu),
+            planner: Planner::default(),
+            repairs: VecDeque::new(),
+            repairs_sent: 0,
+            peer_counts: [0; 2],
+            is_closed_by_peer: false,
+        });
+        session.guess_rtt(now, rtt);
+        session
+    }
+
+    /// Starts from the handshake's round trip, which a repeated message may have distorted either way.
+    pub(super) fn guess_rtt(&mut self, now: Instant, guess: Option<Duration>) {
+        self.rtt = guess.map_or_else(Rtt::default, Rtt::guessed);
+        self.controller.init(&Setup {
+            now,
+            packet_size: NOMINAL_PACKET,
+            max_window: flight::MAX_SPAN,
+            rtt: self.rtt.smoothed(),
+        });
+        self.update_limits();
+    }
+
+    pub(super) fn path(&self) -> Path {
+        self.migration.path
+    }
+
+    pub(super) fn peer_id(&self) -> SocketId {
+        self.channel.peer_id
+    }
+
+    /// The most plaintext in a data packet. A repair for it must fit the path as well, and shards are even.
+    fn capacity(&self) -> usize {
+        (self.mtu.current() - self.path().overhead() - HEADER_LEN - TAG_LEN - REPAIR_HEADER_LEN) & !1
+    }
+
+    fn window_bytes(&self) -> usize {
+        (self.controller.window() as usize).saturating_mul(NOMINAL_PACKET)
+    }
+
+    fn update_limits(&mut self) {
+        self.streams.set_limits(
+            self.peer_budget,
+            self.window_bytes() as u64,
+            self.capacity() - FRAME_HEADER_LEN,
+        );
+    }
+
+    /// From then on, the peer may have restarted or the path may be down.
+    pub(super) fn suspect_at(&self) -> Option<Instant> {
+        self.pings.suspect_at(&self.rtt)
+    }
+
+    pub(super) fn is_suspect(&self, now: Instant) -> bool {
+        self.suspect_at().is_some_and(|at| at <= now)
+    }
+
+    /// Why the session is over, if it is.
+    pub(super) fn end(&self, now: Instant) -> Option<Loss> {
+        if self.is_closed_by_peer {
+            Some(Loss::Closed)
+        } else {
+            (self.pings.dead_at(&self.rtt) <= now || self.channel.is_exhausted()).then_some(Loss::TimedOut)
+        }
+    }
+
+    /// Whether closing now would cut nothing off.
+    pub(super) fn is_idle(&self) -> bool {
+        self.streams.len() == 0 && self.streams.ready_at().is_none() && self.flight.span().is_empty()
+    }
+
+    pub(super) fn statistics(&self) -> Statistics {
+        Statistics {
+            rtt: self.rtt.smoothed(),
+            mtu: self.mtu.current(),
+            loss: self.planner.loss_rate(),
+            rate: 8.0 * NOMINAL_PACKET as f64 / self.controller.period().as_secs_f64(),
+            streams: self.streams.len(),
+            held: self.streams.held(),
+            repairs_sent: self.repairs_sent,
+            packets_rebuilt: self.packets_rebuilt,
+            key_rotations: self.channel.rotations,
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! What a session does with the packets that reach it. Nothing is believed before it has been opened.
+
+use rand::RngExt;
+
+use super::mtu::Mtu;
+use super::transmit::MtuProbe;
+use super::{LINK_OVERHEAD, NOMINAL_PACKET, Session};
+use crate::congestion::{self, Loss};
+use crate::tunnel::keys::Slot;
+use crate::tunnel::repair::{REPAIR_HEADER_LEN, RepairHeader};
+use crate::tunnel::wire::{Ack, Control, FLAG_REPAIRS, leading_number};
+use crate::tunnel::{Arrival, Router};
+use crate::wire::{ControlKind, DataHeader, Header};
+use crate::{Buffer, Discard, Instant, Packet, Path};
+
+/// Held beyond the budget before data is refused. The sender's accounts lag ours, and omit overheads.
+fn slack(budget: usize) -> usize {
+    budget / 8 + 256 * 1024
+}
+
+impl<B: Buffer> Session<B> {
+    pub(in crate::tunnel) fn handle(
+        &mut self,
+        now: Instant,
+        arrival: Arrival<B>,
+        router: &mut impl Router<B>,
+    ) -> Result<(), Discard> {
+        let Arrival { path, congested, mut datagram } = arrival;
+        match Header::parse(&datagram)? {
+            Header::Data(header) => {
+                self.on_data(now, header, datagram)?;
+                self.arrivals.marked = self.arrivals.marked.wrapping_add(congested.into());
+            }
+            Header::Control { kind: ControlKind::User(subtype), .. } => {
+                let control = Control::from_repr(subtype).ok_or(Discard::Unexpected)?;
+                self.channel.open_control(&mut datagram)?;
+                self.on_control(now, control, path, datagram, router)?;
+            }
+            Header::Control { .. } => return Err(Discard::Unauthentic),
+        }
+        // Buffers are laid out for one IP version, so a session does not move to the other.
+        if path.remote.is_ipv4() == self.path().remote.is_ipv4() {
+            self.migration.on_packet(now, path, || self.random.random::<u64>() & !MtuProbe::MARK);
+        }
+        if self.arrivals.is_overdue() {
+            self.send_ack(now, &mut router.outlet(self.path()));
+        }
+        Ok(())
+    }
+
+    fn on_data(&mut self, now: Instant, header: DataHeader, mut packet: Packet<B>) -> Result<(), Discard> {
+        let number = self
+            .channel
+            .their_start
+            .packet_number(header.seq, self.arrivals.frontier())
+            .ok_or(Discard::Unauthentic)?;
+        self.arrivals.admits(number)?;
+        self.channel.opener.open(header.message as u16, Slot::Data(number), &mut packet)?;
+        self.accept(now, number, &packet)?;
+        if header.timestamp & FLAG_REPAIRS != 0 {
+            self.decoder.keep(now, number, &packet);
+        }
+        Ok(())
+    }
+
+    /// A refused payload is not acknowledged, so it will come again.
+    fn accept(&mut self, now: Instant, number: u64, payload: &Packet<B>) -> Result<(), Discard> {
+        let bytes = self.streams.vet(payload)?;
+        // Filling a hole is what frees memory, so that gets twice the slack.
+        let allowance = slack(self.budget) << u8::from(number < self.arrivals.frontier());
+        if bytes > 0 && self.streams.held() > self.budget + allowance {
+            return Err(Discard::NoRoom);
+        }
+        self.arrivals.record(now, number, self.rtt.min());
+        self.streams.on_payload(payload);
+        Ok(())
+    }
+
+    fn on_control(
+        &mut self,
+        now: Instant,
+        control: Control,
+        path: Path,
+        body: Packet<B>,
+        router: &mut impl Router<B>,
+    ) -> Result<(), Discard> {
+        match control {
+            Control::Ack => self.on_ack(now, &body)?,
+            Control::Ping => self.arrivals.on_ping(now, leading_number(&body)?),
+            Control::Challenge => {
+                _ = self.channel.send_number(
+                    Control::Response,
+                    leading_number(&body)?,
+                    &mut router.outlet(path),
+                )
+            }
+            Control::Response => self.on_response(now, path, leading_number(&body)?, router),
+            Control::Skip => {
+                let number = leading_number(&body)?;
+                self.arrivals.admits(number)?;
+                self.arrivals.record(now, number, self.rtt.min());
+            }
+            Control::Repair => self.on_repair(now, body)?,
+            Control::Close => self.is_closed_by_peer = true,
+        }
+        Ok(())
+    }
+
+    fn on_response(&mut self, now: Instant, path: Path, number: u64, router: &mut impl Router<B>) {
+        let old = self.path();
+        if let Some(probe) = MtuProbe::from_number(number, now) {
+            self.mtu.on_answer(now, probe.sent_at, probe.size);
+        } else if self.migration.on_response(path, number) && path.local != old.local {
+            self.mtu = Mtu::new(now, router.mtu(path));
+        }
+        self.update_limits();
+    }
+
+    fn on_repair(&mut self, now: Instant, mut body: Packet<B>) -> Result<(), Discard> {
+        let header = RepairHeader::parse(&body)?;
+        body.advance(REPAIR_HEADER_LEN);
+        let first = self
+            .channel
+            .their_start
+            .packet_number(header.first, self.arrivals.frontier())
+            .ok_or(Discard::Malformed)?;
+        let run = first..first + u64::from(header.packets);
+        if run.clone().all(|number| self.arrivals.has(number)) {
+            return Ok(());
+        }
+        for (number, payload) in self.decoder.on_repair(now, run, header, body)? {
+            if self.arrivals.admits(number).is_ok() {
+                self.accept(now, number, &payload)?;
+                self.decoder.keep(now, number, &payload);
+                self.arrivals.rebuilt = self.arrivals.rebuilt.wrapping_add(1);
+                self.packets_rebuilt += 1;
+            }
+        }
+        Ok(())
+    }
+
+    fn on_ack(&mut self, now: Instant, body: &[u8]) -> Result<(), Discard> {
+        let (ack, ranges) = Ack::parse(body)?;
+        // ACKs can overtake each other, so a count may seem to go back.
+        let [marked, rebuilt] = [(ack.marked, 0), (ack.rebuilt, 1)]
+            .map(|(count, at)| count.wrapping_sub(self.peer_counts[at]).cast_signed().max(0).cast_unsigned());
+        let mut bytes_arrived = 0;
+        let news = self.flight.on_ack(now, (&ack, ranges), rebuilt == 0, &self.rtt, |outcome| {
+            bytes_arrived += if outcome.arrived { outcome.bytes } else { 0 };
+            self.mtu.on_outcome(now, outcome.sent_at, outcome.bytes - LINK_OVERHEAD, outcome.arrived);
+            self.controller.on_outcome(&outcome);
+        })?;
+        self.peer_counts =
+            [self.peer_counts[0].wrapping_add(marked), self.peer_counts[1].wrapping_add(rebuilt)];
+        self.peer_budget = u64::from(ack.budget) * 1024;
+        if ack.epoch == self.channel.sealer.epoch() {
+            self.channel.peer_epoch = ack.epoch;
+        }
+        self.pings.on_ack(now);
+        news.timing.iter().for_each(|timing| self.rtt.sample(timing.rtt));
+        let rebuilt = u64::from(rebuilt).min(news.arrived);
+        self.planner.observe(news.arrived - rebuilt, news.lost + rebuilt);
+
+        if news.arrived + news.lost > 0 {
+            self.delivery.record(now, bytes_arrived as f64 / NOMINAL_PACKET as f64);
+            self.controller.on_ack(&congestion::Ack {
+                now,
+                delivered: self.delivery.total(),
+                rtt: self.rtt.smoothed(),
+                arrival_speed: self.delivery.speed(),
+                capacity: self.delivery.peak(),
+                timing: news.timing,
+                marked,
+            });
+        }
+        if let Some(first) = news.first_lost {
+            self.controller.on_loss(&Loss { first, next: self.flight.span().end });
+        }
+        self.update_limits();
+        Ok(())
+    }
+}

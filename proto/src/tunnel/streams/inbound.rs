@@ -1,0 +1,107 @@
+//! The receiving half of a stream: puts its pieces in order.
+
+use std::collections::BTreeMap;
+
+use crate::{Buffer, Ending, Inbox, Packet};
+
+/// What an early piece costs beyond its bytes, so that tiny ones cannot get round the budget.
+const PIECE_OVERHEAD: usize = 96;
+/// An early piece this short is copied rather than keep a whole buffer.
+const COPY_BELOW: usize = 256;
+
+pub(super) struct Inbound<B> {
+    pub(super) inbox: Inbox<B>,
+    /// The offset of the first byte that has not arrived.
+    next: u64,
+    /// Pieces beyond a hole, by offset, and what they cost.
+    early: BTreeMap<u64, Packet<B>>,
+    early_cost: usize,
+    end: Option<(u64, Ending)>,
+}
+
+impl<B> Default for Inbound<B> {
+    fn default() -> Self {
+        Self { inbox: Inbox::default(), next: 0, early: BTreeMap::new(), early_cost: 0, end: None }
+    }
+}
+
+impl<B: Buffer> Inbound<B> {
+    /// Bytes of the budget in use.
+    pub(super) fn held(&self) -> usize {
+        self.inbox.len() + self.early_cost
+    }
+
+    pub(super) fn consumed(&self) -> u64 {
+        self.next - self.inbox.len() as u64
+    }
+
+    pub(super) fn ending(&self) -> Option<Ending> {
+        self.end.filter(|&(offset, _)| offset <= self.next).map(|(_, ending)| ending)
+    }
+
+    /// A reset overrules a finish, but nothing overrules a reset.
+    pub(super) fn on_end(&mut self, offset: u64, ending: Ending) {
+        if !matches!(self.end, Some((_, Ending::Cut(_)))) {
+            self.end = Some((offset, ending));
+        }
+    }
+
+    /// Pieces may overlap, when the sender has had to cut them anew for a smaller MTU.
+    pub(super) fn on_data(&mut self, offset: u64, piece: Packet<B>) {
+        if self.end.is_some_and(|(end, _)| offset + piece.len() as u64 > end) {
+            return;
+        }
+        if offset > self.next {
+            return self.keep(offset, piece);
+        }
+        self.deliver(offset, piece);
+        while let Some(entry) = self.early.first_entry().filter(|entry| *entry.key() <= self.next) {
+            let (offset, piece) = entry.remove_entry();
+            self.early_cost -= piece.len() + PIECE_OVERHEAD;
+            self.deliver(offset, piece);
+        }
+    }
+
+    fn deliver(&mut self, offset: u64, mut piece: Packet<B>) {
+        piece.advance((self.next - offset).min(piece.len() as u64) as usize);
+        self.next += piece.len() as u64;
+        self.inbox.push(piece);
+    }
+
+    fn keep(&mut self, offset: u64, piece: Packet<B>) {
+        let piece = if piece.len() < COPY_BELOW { Packet::on_heap(&piece) } else { piece };
+        self.early_cost += piece.len() + PIECE_OVERHEAD;
+        if let Some(mut other) = self.early.insert(offset, piece) {
+            let kept = self.early.get_mut(&offset).expect("just inserted");
+            if other.len() > kept.len() {
+                std::mem::swap(kept, &mut other);
+            }
+            self.early_cost -= other.len() + PIECE_OVERHEAD;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::rc::Rc;
+
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn overlapping_pieces_in_any_order_give_the_covered_prefix(pieces in prop::collection::vec((0..200usize, 0..50usize), 0..60)) {
+            let stream: Vec<u8> = (0..=255).collect();
+            let (mut inbound, mut covered) = (Inbound::<Rc<[u8]>>::default(), [false; 256]);
+            for (start, len) in pieces {
+                inbound.on_data(start as u64, Packet::on_heap(&stream[start..][..len]));
+                covered[start..][..len].fill(true);
+            }
+            let prefix = covered.iter().take_while(|&&covered| covered).count();
+            prop_assert!(inbound.inbox.pieces().flat_map(|piece| piece.to_vec()).eq(stream[..prefix].iter().copied()));
+            let early: usize = inbound.early.values().map(|piece| piece.len() + PIECE_OVERHEAD).sum();
+            prop_assert_eq!(inbound.held(), prefix + early);
+        }
+    }
+}

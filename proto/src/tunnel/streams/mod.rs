@@ -1,0 +1,253 @@
+//! The streams of one session: their table, their life cycle, and the frames that arrive for them.
+//!
+//! Packets are delivered once each but in any order, so a loss holds up only the streams that had bytes in it.
+
+mod credit;
+mod handle;
+mod inbound;
+mod outbound;
+mod scheduler;
+
+use std::collections::VecDeque;
+
+use credit::Credit;
+pub use handle::StreamHandle;
+use inbound::Inbound;
+use outbound::Outbound;
+use rustc_hash::FxHashMap;
+pub(super) use scheduler::Content;
+use scheduler::Scheduler;
+
+use super::Event;
+use super::wire::{Frame, Kind, frames};
+use crate::range_set::RangeSet;
+use crate::{Buffer, Discard, Ending, Failure, Instant, Packet};
+
+/// Streams that may be open at once, counting both directions.
+const MAX_STREAMS: usize = 1 << 16;
+const MAX_TARGET_LEN: usize = 300;
+
+/// A reset's reasons, in the order of their codes. Any other code is a plain reset.
+const REASONS: [Failure; 4] = [Failure::Reset, Failure::Refused, Failure::NotAllowed, Failure::Overloaded];
+
+/// Names a stream within its session. Those that the dialling side opens are even.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct StreamId(pub(super) u64);
+
+struct Entry<B> {
+    inbound: Inbound<B>,
+    outbound: Outbound<B>,
+    owner: Owner,
+    /// How far the peer has been told that we have read.
+    reported: u64,
+    owes_credit: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Owner {
+    /// Its open frame has yet to arrive.
+    Unopened,
+    /// The host has been told, and has not yet claimed it.
+    Announced,
+    /// The host's name for it.
+    Host(usize),
+    /// The host is done with it. It stays until its data and its end are on their way, and, unless it was
+    /// reset, until the far reader has taken everything.
+    Finished,
+    Reset,
+}
+
+pub(super) struct Streams<B> {
+    table: FxHashMap<StreamId, Box<Entry<B>>>,
+    next_id: u64,
+    /// The halved IDs of every stream that the peer has ever opened, to tell late frames from early ones.
+    seen: RangeSet,
+    credit: Credit,
+    scheduler: Scheduler<B>,
+    /// Bytes that wait for readers.
+    held: usize,
+    /// The most stream bytes in one packet.
+    per_packet: usize,
+    events: VecDeque<Event>,
+}
+
+impl<B: Buffer> Streams<B> {
+    pub(super) fn new(dialled: bool) -> Self {
+        Self {
+            table: FxHashMap::default(),
+            next_id: u64::from(!dialled),
+            seen: RangeSet::default(),
+            credit: Credit::default(),
+            scheduler: Scheduler::default(),
+            held: 0,
+            per_packet: 0,
+            events: VecDeque::new(),
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    pub(super) fn held(&self) -> usize {
+        self.held
+    }
+
+    pub(super) fn next_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    /// Follows the peer's budget and the path.
+    pub(super) fn set_limits(&mut self, budget: u64, congestion_window: u64, per_packet: usize) {
+        (self.credit.budget, self.credit.congestion_window, self.per_packet) =
+            (budget, congestion_window, per_packet);
+    }
+
+    /// `tag` comes back in the stream's events.
+    pub(super) fn open(&mut self, target: &str, tag: usize) -> Result<StreamId, Failure> {
+        if self.table.len() >= MAX_STREAMS || target.len() > MAX_TARGET_LEN {
+            return Err(Failure::Overloaded);
+        }
+        let id = StreamId(self.next_id);
+        self.next_id += 2;
+        self.table.insert(id, Entry::new(Owner::Host(tag)));
+        self.scheduler.announce(Kind::Open, id, 0, target.as_bytes());
+        Ok(id)
+    }
+
+    pub(super) fn handle(&mut self, id: StreamId) -> Option<StreamHandle<'_, B>> {
+        let Self { table, credit, scheduler, held, per_packet, .. } = self;
+        Some(StreamHandle {
+            id,
+            entry: table.get_mut(&id)?,
+            credit,
+            scheduler,
+            held,
+            per_packet: *per_packet,
+        })
+    }
+
+    /// The host is done with a stream: cleanly, or for `failure`.
+    pub(super) fn release(&mut self, id: StreamId, failure: Option<Failure>) {
+        let Some(entry) = self.table.get_mut(&id) else { return };
+        self.held -= entry.inbound.held();
+        if let Some(failure) = failure {
+            entry.owner = Owner::Reset;
+            if !entry.outbound.is_refused {
+                self.scheduler.end(id, &mut entry.outbound, Ending::Cut(failure));
+            }
+        } else {
+            entry.owner = Owner::Finished;
+            self.scheduler.report(id, entry);
+        }
+        entry.inbound = Inbound::default();
+        self.retire(id);
+    }
+
+    /// Forgets a released stream if nothing more is to be done for it.
+    fn retire(&mut self, id: StreamId) {
+        let Some(Entry { owner, outbound, .. }) = self.table.get(&id).map(Box::as_ref) else { return };
+        let is_done = match owner {
+            Owner::Finished => outbound.outstanding() == 0,
+            Owner::Reset => true,
+            _ => false,
+        };
+        if is_done && outbound.queue.is_empty() {
+            self.credit.outstanding -= outbound.outstanding();
+            self.table.remove(&id);
+        }
+    }
+
+    /// Checks a payload before it is acknowledged, and returns the bytes that it would add to our memory.
+    pub(super) fn vet(&self, payload: &[u8]) -> Result<usize, Discard> {
+        // Each of these grows only if the peer opens streams wildly or never acknowledges our answers.
+        if self.seen.ranges() > MAX_STREAMS || self.scheduler.backlog() > 4 * MAX_STREAMS {
+            return Err(Discard::NoRoom);
+        }
+        frames(payload).try_fold(0, |bytes, frame| {
+            frame.map(|(frame, body)| bytes + if frame.kind == Kind::Data { body.len() } else { 0 })
+        })
+    }
+
+    /// Takes a payload that [`vet`](Self::vet) has passed.
+    pub(super) fn on_payload(&mut self, payload: &Packet<B>) {
+        for (frame, body) in frames(payload).flatten() {
+            self.on_frame(frame, payload.slice(body));
+        }
+    }
+
+    fn on_frame(&mut self, Frame { kind, stream: id, offset }: Frame, body: Packet<B>) {
+        if !self.table.contains_key(&id) {
+            self.admit(id);
+        }
+        let Some(entry) = self.table.get_mut(&id) else { return };
+        let (held, is_released) =
+            (entry.inbound.held(), matches!(entry.owner, Owner::Finished | Owner::Reset));
+        match kind {
+            Kind::Credit => self.credit.outstanding -= entry.outbound.on_consumed(offset),
+            Kind::Reset => {
+                let failure =
+                    body.first().and_then(|&code| REASONS.get(usize::from(code))).unwrap_or(&Failure::Reset);
+                entry.inbound.on_end(offset, Ending::Cut(*failure));
+                self.credit.outstanding -= entry.outbound.on_consumed(u64::MAX);
+                (entry.outbound.is_refused, entry.outbound.queue) = (true, VecDeque::new());
+            }
+            _ if is_released => {}
+            Kind::Data => entry.inbound.on_data(offset, body),
+            Kind::Finish => entry.inbound.on_end(offset, Ending::Finished),
+            Kind::Open if entry.owner == Owner::Unopened => {
+                entry.owner = Owner::Announced;
+                let target = String::from_utf8_lossy(&body[..body.len().min(MAX_TARGET_LEN)]).into();
+                self.events.push_back(Event::Opened { stream: id, target });
+            }
+            Kind::Open => {}
+        }
+        self.held = self.held - held + entry.inbound.held();
+        if is_released {
+            self.retire(id);
+        } else {
+            entry.owner.notify(&mut self.events);
+        }
+    }
+
+    /// Adds a stream that is not in the table, if that is because it is new.
+    fn admit(&mut self, id: StreamId) {
+        let index = id.0 / 2;
+        if id.0 % 2 == self.next_id % 2 || self.seen.containing(index).is_some() {
+            return;
+        }
+        self.seen.insert(index..index + 1);
+        if self.table.len() >= MAX_STREAMS {
+            self.scheduler.announce_end(id, 0, Ending::Cut(Failure::Overloaded));
+        } else {
+            self.table.insert(id, Entry::new(Owner::Unopened));
+        }
+    }
+
+    /// When there will next be something to put into a packet.
+    pub(super) fn ready_at(&self) -> Option<Instant> {
+        self.scheduler.ready_at()
+    }
+}
+
+impl<B> Entry<B> {
+    fn new(owner: Owner) -> Box<Self> {
+        Box::new(Self {
+            inbound: Inbound::default(),
+            outbound: Outbound::default(),
+            owner,
+            reported: 0,
+            owes_credit: false,
+        })
+    }
+}
+
+impl Owner {
+    fn notify(self, events: &mut VecDeque<Event>) {
+        if let Self::Host(tag) = self
+            && !matches!(events.back(), Some(Event::Ready(last)) if *last == tag)
+        {
+            events.push_back(Event::Ready(tag));
+        }
+    }
+}

@@ -1,0 +1,283 @@
+//! Decides whose bytes go into the next packet.
+//!
+//! Control frames go first. Then come streams that were idle until now, for one turn each, and then the busy
+//! ones in rotation: the flow queueing of RFC 8290.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::outbound::Outbound;
+use super::{Entry, Owner, REASONS, StreamId, Streams};
+use crate::tunnel::keys::TAG_LEN;
+use crate::tunnel::wire::{FRAME_HEADER_LEN, Frame, Kind, frames};
+use crate::wire::HEADER_LEN;
+use crate::{Buffer, Ending, Instant, Outlet, Packet};
+
+/// Bytes per turn. The receiver can then write a useful amount to each socket at once.
+const QUANTUM: usize = 24 * 1024;
+/// Packets to take from writers before they can be sent: for all streams together, and for each.
+const READ_AHEAD: usize = 16 * 1024;
+const STREAM_READ_AHEAD: std::ops::RangeInclusive<usize> = 6..=192;
+/// Credit waits this long for a packet that goes anyway, unless this much of it has built up.
+const CREDIT_DELAY: Duration = Duration::from_millis(2);
+const PROMPT_CREDIT: u64 = 512 * 1024;
+
+/// What a packet holds, in rising order of how much its loss would be felt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::tunnel) enum Content {
+    /// Only credit, which the next credit replaces.
+    Credit,
+    Bulk,
+    /// Something that an application is likely waiting for.
+    Sparse,
+}
+
+pub(super) struct Scheduler<B> {
+    /// Control frames, and frames taken out of packets that no longer fit the path.
+    urgent: VecDeque<(Frame, Option<Packet<B>>)>,
+    fresh: VecDeque<StreamId>,
+    busy: VecDeque<StreamId>,
+    /// Streams whose readers have made progress that the peer has not heard of, and when it must hear.
+    owing: Vec<StreamId>,
+    credit_at: Option<Instant>,
+}
+
+impl<B> Default for Scheduler<B> {
+    fn default() -> Self {
+        Self {
+            urgent: VecDeque::new(),
+            fresh: VecDeque::new(),
+            busy: VecDeque::new(),
+            owing: Vec::new(),
+            credit_at: None,
+        }
+    }
+}
+
+impl<B: Buffer> Scheduler<B> {
+    pub(super) fn backlog(&self) -> usize {
+        self.urgent.len()
+    }
+
+    pub(super) fn ready_at(&self) -> Option<Instant> {
+        let is_idle = self.urgent.is_empty() && self.fresh.is_empty() && self.busy.is_empty();
+        if is_idle { self.credit_at } else { Some(Instant::ZERO) }
+    }
+
+    /// How many more packets a stream with `queued` should take from its writer: many at once, or none.
+    pub(super) fn wanted(&self, queued: usize) -> usize {
+        let streams = self.fresh.len() + self.busy.len();
+        let ahead = (READ_AHEAD / streams.max(1)).clamp(*STREAM_READ_AHEAD.start(), *STREAM_READ_AHEAD.end());
+        if queued > ahead / 3 { 0 } else { ahead - queued }
+    }
+
+    pub(super) fn announce(&mut self, kind: Kind, stream: StreamId, offset: u64, body: &[u8]) {
+        self.urgent
+            .push_back((Frame { kind, stream, offset }, (!body.is_empty()).then(|| Packet::on_heap(body))));
+    }
+
+    pub(super) fn announce_end(&mut self, id: StreamId, offset: u64, ending: Ending) {
+        match ending {
+            Ending::Finished => self.announce(Kind::Finish, id, offset, &[]),
+            Ending::Cut(failure) => {
+                let code = REASONS.iter().position(|&reason| reason == failure).unwrap_or(0);
+                self.announce(Kind::Reset, id, offset, &[code as u8]);
+            }
+        }
+    }
+
+    /// Ends a stream after what it has queued.
+    pub(super) fn end(&mut self, id: StreamId, outbound: &mut Outbound<B>, ending: Ending) {
+        if outbound.queue.is_empty() {
+            self.announce_end(id, outbound.sent, ending);
+        } else {
+            outbound.end = Some(ending);
+        }
+    }
+
+    pub(super) fn enlist(&mut self, id: StreamId, outbound: &mut Outbound<B>) {
+        if !std::mem::replace(&mut outbound.is_scheduled, true) {
+            outbound.allowance = QUANTUM;
+            self.fresh.push_back(id);
+        }
+    }
+
+    pub(super) fn on_read(&mut self, id: StreamId, entry: &mut Entry<B>) {
+        let unreported = entry.inbound.consumed() - entry.reported;
+        if unreported >= PROMPT_CREDIT {
+            self.report(id, entry);
+        } else if unreported > 0 && !std::mem::replace(&mut entry.owes_credit, true) {
+            self.owing.push(id);
+        }
+    }
+
+    pub(super) fn report(&mut self, id: StreamId, entry: &mut Entry<B>) {
+        if entry.inbound.consumed() > entry.reported {
+            entry.reported = entry.inbound.consumed();
+            self.announce(Kind::Credit, id, entry.reported, &[]);
+        }
+    }
+}
+
+/// A payload in the making.
+struct Draft<'a, B, O> {
+    outlet: &'a mut O,
+    capacity: usize,
+    packet: Option<(Packet<B>, Content)>,
+}
+
+impl<B: Buffer, O: Outlet<B>> Draft<'_, B, O> {
+    /// The longest body that still fits; `None` if not even a header does.
+    fn room(&self) -> Option<usize> {
+        self.capacity
+            .checked_sub(self.packet.as_ref().map_or(0, |(packet, _)| packet.len()) + FRAME_HEADER_LEN)
+    }
+
+    /// Whether to add a body of `len` bytes, or the start of it. Only one that fits no packet is cut.
+    fn takes(&self, len: usize) -> bool {
+        self.packet.is_none() || self.room().is_some_and(|room| len <= room)
+    }
+
+    /// Adds a frame with as much of `body` as fits, by copying. Returns how much that was.
+    fn copy(&mut self, frame: Frame, body: &[u8], content: Content) -> usize {
+        let len = body.len().min(self.room().unwrap_or(0));
+        let (packet, held) = self.packet.get_or_insert_with(|| {
+            let mut packet = self.outlet.allocate();
+            packet.grow_back(HEADER_LEN);
+            packet.advance(HEADER_LEN);
+            (packet, content)
+        });
+        packet.append(&frame.emit(len));
+        packet.append(&body[..len]);
+        *held = content.max(*held);
+        len
+    }
+
+    /// Moves the front of `queue` into the draft: in its own buffer if it starts the packet. Returns its length.
+    fn take(&mut self, frame: Frame, queue: &mut VecDeque<Packet<B>>, content: Content) -> usize {
+        let Some(mut piece) = queue.pop_front() else { return 0 };
+        let len = piece.len();
+        if self.packet.is_none()
+            && self.room() >= Some(len)
+            && len + piece.tailroom() + FRAME_HEADER_LEN >= self.capacity + TAG_LEN
+        {
+            piece.prepend(&frame.emit(len));
+            self.packet = Some((piece, content));
+            return len;
+        }
+        let taken = self.copy(frame, &piece, content);
+        if taken < len {
+            piece.unshared().copy_within(taken.., 0);
+            piece.truncate(len - taken);
+            queue.push_front(piece);
+        }
+        taken
+    }
+}
+
+impl<B: Buffer> Streams<B> {
+    /// Starts the clock on credit, and queues it when it is due or can ride along.
+    pub(in crate::tunnel) fn tick(&mut self, now: Instant) {
+        let scheduler = &mut self.scheduler;
+        if scheduler.owing.is_empty() {
+            return;
+        }
+        let rides_along = !scheduler.fresh.is_empty();
+        if *scheduler.credit_at.get_or_insert(now + CREDIT_DELAY) <= now || rides_along {
+            scheduler.credit_at = None;
+            while let Some(id) = scheduler.owing.pop() {
+                if let Some(entry) = self.table.get_mut(&id) {
+                    entry.owes_credit = false;
+                    scheduler.report(id, entry);
+                }
+            }
+        }
+    }
+
+    /// The next payload of at most `capacity` bytes, with room around it for the header and the tag.
+    pub(in crate::tunnel) fn assemble(
+        &mut self,
+        capacity: usize,
+        outlet: &mut impl Outlet<B>,
+    ) -> Option<(Packet<B>, Content)> {
+        let mut draft = Draft { outlet, capacity, packet: None };
+        while draft.room().is_some() && (self.add_urgent(&mut draft) || self.add_data(&mut draft)) {}
+        draft.packet
+    }
+
+    fn add_urgent(&mut self, draft: &mut Draft<'_, B, impl Outlet<B>>) -> bool {
+        let Some((frame, body)) = self.scheduler.urgent.front_mut() else { return false };
+        let bytes = body.as_deref().unwrap_or_default();
+        if !draft.takes(bytes.len()) {
+            return false;
+        }
+        let taken = draft.copy(
+            *frame,
+            bytes,
+            if frame.kind == Kind::Credit { Content::Credit } else { Content::Sparse },
+        );
+        match body {
+            Some(body) if taken < body.len() => {
+                body.advance(taken);
+                frame.offset += taken as u64;
+            }
+            _ => _ = self.scheduler.urgent.pop_front(),
+        }
+        true
+    }
+
+    /// Serves the stream whose turn it is. Returns whether to go on.
+    fn add_data(&mut self, draft: &mut Draft<'_, B, impl Outlet<B>>) -> bool {
+        let scheduler = &mut self.scheduler;
+        let is_fresh = !scheduler.fresh.is_empty();
+        let list = if is_fresh { &mut scheduler.fresh } else { &mut scheduler.busy };
+        let Some(&id) = list.front() else { return false };
+        let entry = self.table.get_mut(&id);
+        let Some(Entry { outbound, owner, .. }) = entry.map(Box::as_mut) else {
+            return list.pop_front().is_some();
+        };
+
+        let Some(piece) = outbound.queue.front().filter(|_| outbound.allowance > 0) else {
+            list.pop_front();
+            // A fresh stream must pass through the rotation even if it is empty, or by writing little and
+            // often it could stay ahead of the others for ever.
+            outbound.is_scheduled = !outbound.queue.is_empty() || (is_fresh && !scheduler.busy.is_empty());
+            if outbound.is_scheduled {
+                outbound.allowance = QUANTUM;
+                scheduler.busy.push_back(id);
+            }
+            return true;
+        };
+        if !draft.takes(piece.len()) {
+            return false;
+        }
+        let frame = Frame { kind: Kind::Data, stream: id, offset: outbound.sent };
+        // A stream that has more waiting than its turn allows is bulk, however new it is.
+        let is_sparse = is_fresh && outbound.written - outbound.sent <= outbound.allowance as u64;
+        let taken =
+            draft.take(frame, &mut outbound.queue, if is_sparse { Content::Sparse } else { Content::Bulk });
+        outbound.sent += taken as u64;
+        outbound.allowance = outbound.allowance.saturating_sub(taken);
+
+        if scheduler.wanted(outbound.queue.len()) > 0 {
+            owner.notify(&mut self.events);
+        }
+        if outbound.queue.is_empty() {
+            outbound
+                .end
+                .take()
+                .into_iter()
+                .for_each(|ending| scheduler.announce_end(id, outbound.sent, ending));
+            if matches!(owner, Owner::Finished | Owner::Reset) {
+                self.retire(id);
+            }
+        }
+        true
+    }
+
+    /// Takes back the frames of a packet that will not be sent again.
+    pub(in crate::tunnel) fn salvage(&mut self, payload: &Packet<B>) {
+        let frames = frames(payload).flatten().map(|(frame, body)| (frame, Some(payload.slice(body))));
+        self.scheduler.urgent.extend(frames);
+    }
+}

@@ -1,0 +1,105 @@
+//! The tunnel's selective acknowledgement.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use super::{join, split};
+use crate::wire::{append_words, words};
+use crate::{Buffer, Discard, Packet};
+
+pub(in crate::tunnel) const MAX_RANGES: usize = 64;
+const FIXED_WORDS: usize = 13;
+
+/// Everything but the ranges, which follow it. Counts wrap at 2^32.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(in crate::tunnel) struct Ack {
+    /// The first packet that has not arrived.
+    pub(in crate::tunnel) next: u64,
+    /// One past the highest packet that has arrived.
+    pub(in crate::tunnel) frontier: u64,
+    /// When that packet arrived, on the receiver's clock, and how long before this ACK left.
+    pub(in crate::tunnel) arrived: Duration,
+    pub(in crate::tunnel) delay: Duration,
+    /// The highest number that a ping has carried.
+    pub(in crate::tunnel) ping: u64,
+    /// Data packets that came with an ECN mark.
+    pub(in crate::tunnel) marked: u32,
+    /// Data packets that were rebuilt from repairs.
+    pub(in crate::tunnel) rebuilt: u32,
+    /// KiB that the receiver will hold for its readers.
+    pub(in crate::tunnel) budget: u32,
+    /// The newest epoch that the receiver has opened.
+    pub(in crate::tunnel) epoch: u16,
+}
+
+impl Ack {
+    /// Also returns the ranges of packets above `next` that have arrived, in no particular order.
+    pub(in crate::tunnel) fn parse(
+        body: &[u8],
+    ) -> Result<(Self, impl Iterator<Item = Range<u64>> + Clone), Discard> {
+        let [next0, next1, span, at0, at1, delay, ping0, ping1, marked, rebuilt, budget, epoch, count] =
+            words::<FIXED_WORDS>(body)?;
+        let next = join(next0, next1).min(u64::MAX / 2);
+        let ack = Self {
+            next,
+            frontier: next + u64::from(span),
+            arrived: Duration::from_micros(join(at0, at1)),
+            delay: Duration::from_micros(delay.into()),
+            ping: join(ping0, ping1),
+            marked,
+            rebuilt,
+            budget,
+            epoch: epoch as u16,
+        };
+        let ranges =
+            body[4 * FIXED_WORDS..].as_chunks::<8>().0.get(..count as usize).ok_or(Discard::Malformed)?;
+        let ranges = ranges.iter().map(move |&range| {
+            let [offset, len] = split(u64::from_be_bytes(range)).map(u64::from);
+            next + offset..next + offset + len
+        });
+        Ok((ack, ranges))
+    }
+
+    pub(in crate::tunnel) fn emit<B: Buffer>(&self, ranges: &[Range<u64>], packet: &mut Packet<B>) {
+        let ([next0, next1], [at0, at1], [ping0, ping1]) =
+            (split(self.next), split(self.arrived.as_micros() as u64), split(self.ping));
+        let (span, delay) =
+            ((self.frontier - self.next) as u32, self.delay.as_micros().min(u32::MAX.into()) as u32);
+        append_words(packet, &[next0, next1, span, at0, at1, delay, ping0, ping1]);
+        append_words(
+            packet,
+            &[self.marked, self.rebuilt, self.budget, self.epoch.into(), ranges.len() as u32],
+        );
+        for range in ranges {
+            append_words(packet, &[(range.start - self.next) as u32, (range.end - range.start) as u32]);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::empty_packet;
+
+    #[test]
+    fn round_trips_and_refuses_truncation() {
+        let (next, arrived, delay) = (1 << 40, Duration::from_secs(1 << 20), Duration::from_micros(3));
+        let ack = Ack {
+            next,
+            frontier: next + 9,
+            arrived,
+            delay,
+            ping: 1 << 33,
+            marked: 4,
+            rebuilt: 5,
+            budget: 6,
+            epoch: 7,
+        };
+        let ranges = [next + 7..next + 9, next + 1..next + 2];
+        let mut body = empty_packet();
+        ack.emit(&ranges, &mut body);
+        let (parsed, parsed_ranges) = Ack::parse(&body).unwrap();
+        assert!(parsed == ack && parsed_ranges.eq(ranges));
+        assert!((0..body.len()).all(|len| Ack::parse(&body[..len]).is_err()));
+    }
+}

@@ -1,0 +1,371 @@
+//! Gateways with tunnels, on the two sides of one simulated path.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use longhaul_proto::congestion::Choice;
+use longhaul_proto::tunnel::{
+    Config, Endpoint, Event, PeerId, PublicKey, Rejection, Router, State, Statistics, StreamId, Tunnel,
+};
+use longhaul_proto::{Arrival, Ending, Failure, Instant, Outlet, Path, earliest};
+
+use crate::app::App;
+use crate::link::{Bytes, Link, Shape, ms};
+
+/// The sites of the first tunnel. Even sites are on one side of the path, and each is the peer of the next.
+pub(crate) const A: usize = 0;
+pub(crate) const B: usize = 1;
+pub(crate) const MIB: usize = 1 << 20;
+const PEER: PeerId = PeerId(0);
+/// Hosts wake in batches, and so does the simulation.
+const TICK: Duration = Duration::from_micros(50);
+
+pub(crate) fn public_key(site: usize) -> PublicKey {
+    Endpoint::<Bytes>::new(&[site as u8 + 1; 32], 0, [0; 32]).public_key()
+}
+
+pub(crate) struct Site {
+    endpoint: Endpoint<Bytes>,
+    pub(crate) config: Config,
+    pub(crate) budget: usize,
+    pub(crate) address: SocketAddr,
+    /// What the other side sees instead of `address`.
+    pub(crate) nat: Option<SocketAddr>,
+    pub(crate) is_running: bool,
+    /// All but those about streams.
+    pub(crate) events: Vec<(Instant, Event)>,
+    pub(crate) rejections: Vec<Rejection>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Role {
+    Plain,
+    /// The opener makes one call after another of this size, and the other end answers each in kind.
+    Calls(usize),
+}
+
+pub(crate) struct Flow {
+    /// The opener's, then the target's.
+    pub(crate) apps: [App; 2],
+    pub(crate) opener: usize,
+    pub(crate) role: Role,
+    /// How long each call took.
+    pub(crate) latencies: Vec<Duration>,
+    /// Answers the open with this.
+    pub(crate) refusal: Option<Failure>,
+    asked_at: Instant,
+    streams: [Option<StreamId>; 2],
+}
+
+impl Flow {
+    pub(crate) fn endings(&self) -> [Option<Ending>; 2] {
+        self.apps.each_ref().map(|app| app.ending)
+    }
+
+    pub(crate) fn is_finished(&self) -> bool {
+        self.endings() == [Some(Ending::Finished); 2]
+            && (0..2).all(|end| self.apps[end].read == self.apps[1 - end].to_write)
+    }
+}
+
+pub(crate) struct World {
+    pub(crate) now: Instant,
+    pub(crate) sites: Vec<Site>,
+    /// Indexed by the parity of the site that sends into it.
+    pub(crate) links: [Link; 2],
+    pub(crate) flows: Vec<Flow>,
+    boots: u64,
+}
+
+struct Wire<'a> {
+    link: &'a mut Link,
+    now: Instant,
+    nat: Option<SocketAddr>,
+}
+
+impl Router<Bytes> for Wire<'_> {
+    fn outlet(&mut self, path: Path) -> impl Outlet<Bytes> {
+        self.link.outlet(self.now, Path { local: self.nat.unwrap_or(path.local), ..path })
+    }
+
+    fn mtu(&mut self, _: Path) -> usize {
+        1500
+    }
+}
+
+impl World {
+    /// One tunnel that `A` will dial, with nothing sent yet.
+    pub(crate) fn unstarted(shape: Shape, seed: u64) -> Self {
+        let links = [Link::new(shape, seed), Link::new(shape, !seed)];
+        let mut world = Self { now: Instant::ZERO, sites: Vec::new(), links, flows: Vec::new(), boots: seed };
+        world.add_tunnel();
+        world
+    }
+
+    /// One tunnel, up.
+    pub(crate) fn new(shape: Shape) -> Self {
+        Self::configured(shape, 0, |_| ())
+    }
+
+    pub(crate) fn configured(shape: Shape, seed: u64, configure: impl Fn(&mut Site)) -> Self {
+        let mut world = Self::unstarted(shape, seed);
+        for site in [A, B] {
+            configure(&mut world.sites[site]);
+            world.boot(site);
+        }
+        world.await_tunnel(A);
+        world
+    }
+
+    pub(crate) fn await_tunnel(&mut self, site: usize) -> Duration {
+        let is_up = |world: &mut Self| [site, site ^ 1].iter().all(|&site| world.state(site) == State::Up);
+        self.run_until(ms(120_000), is_up).expect("the tunnel should come up")
+    }
+
+    /// Returns the site that dials.
+    pub(crate) fn add_tunnel(&mut self) -> usize {
+        let first = self.sites.len();
+        for site in [first, first + 1] {
+            self.sites.push(Site {
+                endpoint: Endpoint::new(&[1; 32], 0, [0; 32]),
+                config: Config {
+                    public_key: public_key(site ^ 1),
+                    dials: site == first,
+                    outage_timeout: ms(60_000),
+                    rekey_interval: ms(120_000),
+                    rekey_volume: 1 << 34,
+                    congestion: Choice::default(),
+                },
+                budget: 224 * MIB,
+                address: ([192, 0, 2, site as u8 + 1], 9000).into(),
+                nat: None,
+                is_running: false,
+                events: Vec::new(),
+                rejections: Vec::new(),
+            });
+            self.boot(site);
+        }
+        first
+    }
+
+    /// Starts a site afresh from its configuration, as after a kill.
+    pub(crate) fn boot(&mut self, index: usize) {
+        self.cut_flows(index);
+        self.boots = self.boots.wrapping_add(1);
+        let site = &mut self.sites[index];
+        let seed = [self.boots.to_le_bytes(); 4].as_flattened().try_into().unwrap();
+        (site.endpoint, site.is_running) = (Endpoint::new(&[index as u8 + 1; 32], 0, seed), true);
+        site.endpoint.add(site.config, site.budget);
+    }
+
+    pub(crate) fn tunnel(&mut self, site: usize) -> &mut Tunnel<Bytes> {
+        self.sites[site].endpoint.tunnel(PEER)
+    }
+
+    pub(crate) fn state(&mut self, site: usize) -> State {
+        let now = self.now;
+        self.tunnel(site).state(now)
+    }
+
+    pub(crate) fn statistics(&mut self, site: usize) -> Statistics {
+        self.tunnel(site).statistics().expect("a session")
+    }
+
+    pub(crate) fn count(&self, site: usize, event: &Event) -> usize {
+        self.sites[site].events.iter().filter(|(_, logged)| logged == event).count()
+    }
+
+    pub(crate) fn reshape(&mut self, change: impl Fn(&mut Shape)) {
+        self.links.iter_mut().for_each(|link| change(&mut link.shape));
+    }
+
+    pub(crate) fn close(&mut self, site: usize) {
+        let Site { endpoint, nat, is_running, .. } = &mut self.sites[site];
+        endpoint.tunnel(PEER).close(&mut Wire { link: &mut self.links[site % 2], now: self.now, nat: *nat });
+        *is_running = false;
+    }
+
+    /// Returns the flow's index.
+    pub(crate) fn open(&mut self, opener: usize, mut apps: [App; 2]) -> usize {
+        let index = self.flows.len();
+        apps.iter_mut().for_each(|app| app.salt = index * 7919);
+        let stream = self.tunnel(opener).open(&index.to_string(), index).unwrap();
+        let (role, asked_at) = (Role::Plain, self.now);
+        self.flows.push(Flow {
+            apps,
+            opener,
+            role,
+            latencies: Vec::new(),
+            refusal: None,
+            asked_at,
+            streams: [Some(stream), None],
+        });
+        self.poke(index);
+        index
+    }
+
+    pub(crate) fn open_bulk(&mut self, opener: usize) -> usize {
+        self.open(opener, [App::open(usize::MAX), App::open(0)])
+    }
+
+    pub(crate) fn open_calls(&mut self, size: usize) -> usize {
+        let flow = self.open(A, [App::open(size), App::open(0)]);
+        self.flows[flow].role = Role::Calls(size);
+        flow
+    }
+
+    /// Lets both applications act, after a test has changed them.
+    pub(crate) fn poke(&mut self, flow: usize) {
+        [0, 1].into_iter().for_each(|end| self.serve(flow, end));
+    }
+
+    pub(crate) fn reset(&mut self, index: usize, end: usize) {
+        let flow = &mut self.flows[index];
+        if let Some(id) = flow.streams[end].take() {
+            self.sites[flow.opener ^ end].endpoint.tunnel(PEER).release(id, Some(Failure::Reset));
+        }
+    }
+
+    fn serve(&mut self, index: usize, end: usize) {
+        let flow = &mut self.flows[index];
+        let tunnel = self.sites[flow.opener ^ end].endpoint.tunnel(PEER);
+        let Some(id) = flow.streams[end] else { return };
+        let (app, mut stream) =
+            (&mut flow.apps[end], tunnel.stream(id).expect("the stream was not released"));
+        app.run(&mut stream);
+        if let Role::Calls(size) = flow.role {
+            if end == 1 {
+                app.to_write = app.read / size * size;
+            } else if app.read == app.to_write {
+                flow.latencies.push(self.now - std::mem::replace(&mut flow.asked_at, self.now));
+                app.to_write += size;
+            }
+            app.run(&mut stream);
+        }
+        match app.ending {
+            Some(Ending::Cut(failure)) => tunnel.release(id, Some(failure)),
+            Some(Ending::Finished) if app.finishes && app.written == app.to_write => tunnel.release(id, None),
+            _ => return,
+        }
+        flow.streams[end] = None;
+    }
+
+    fn cut_flows(&mut self, site: usize) {
+        for flow in self.flows.iter_mut().filter(|flow| flow.opener / 2 == site / 2) {
+            let end = flow.opener ^ site;
+            if flow.streams[end].take().is_some() {
+                flow.apps[end].ending = Some(Ending::Cut(Failure::TimedOut));
+            }
+        }
+    }
+
+    /// Hands a datagram to whoever has its destination.
+    pub(crate) fn deliver(&mut self, mut arrival: Arrival<Bytes>) {
+        let is_addressed =
+            |site: &Site| site.is_running && site.nat.unwrap_or(site.address) == arrival.path.local;
+        let Some(index) = self.sites.iter().position(is_addressed) else { return };
+        let site = &mut self.sites[index];
+        arrival.path.local = site.address;
+        let mut wire = Wire { link: &mut self.links[index % 2], now: self.now, nat: site.nat };
+        site.rejections.extend(site.endpoint.handle(self.now, arrival, &mut wire).err());
+    }
+
+    fn take_events(&mut self, index: usize) -> bool {
+        let mut any = false;
+        while let Some(event) = self.tunnel(index).next_event() {
+            any = true;
+            match event {
+                Event::Ready(flow) => self.serve(flow, self.flows[flow].opener ^ index),
+                Event::Opened { stream, target } => self.accept(index, stream, target.parse().unwrap()),
+                event => {
+                    let path =
+                        Path { local: self.sites[index].address, remote: self.sites[index ^ 1].address };
+                    let site = &mut self.sites[index];
+                    let mut wire = Wire { link: &mut self.links[index % 2], now: self.now, nat: site.nat };
+                    site.events.push((self.now, event.clone()));
+                    match event {
+                        Event::WantsAddress => site.endpoint.dial(self.now, PEER, Some(path), &mut wire),
+                        Event::Down(_) => self.cut_flows(index),
+                        _ => {}
+                    }
+                }
+            }
+        }
+        any
+    }
+
+    fn accept(&mut self, site: usize, stream: StreamId, flow: usize) {
+        if let Some(failure) = self.flows[flow].refusal {
+            return self.tunnel(site).release(stream, Some(failure));
+        }
+        self.tunnel(site).stream(stream).unwrap().claim(flow);
+        self.flows[flow].streams[1] = Some(stream);
+        self.serve(flow, 1);
+    }
+
+    /// Returns when the next step is due.
+    fn step(&mut self) -> Option<Instant> {
+        while let Some(arrival) = self.links.iter_mut().find_map(|link| link.pop(self.now)) {
+            self.deliver(arrival);
+        }
+        let mut next = None;
+        for index in 0..self.sites.len() {
+            if self.sites[index].is_running {
+                self.take_events(index);
+                let site = &mut self.sites[index];
+                site.endpoint.transmit(
+                    self.now,
+                    PEER,
+                    &mut Wire { link: &mut self.links[index % 2], now: self.now, nat: site.nat },
+                );
+                let now = self.now;
+                next = earliest([
+                    next,
+                    self.take_events(index).then_some(now),
+                    self.tunnel(index).deadline(now),
+                ]);
+            }
+        }
+        earliest([next, self.links[0].next_arrival(), self.links[1].next_arrival()])
+    }
+
+    /// Runs until `done` or for `limit`, and returns how long it took if `done` came true.
+    pub(crate) fn run_until(
+        &mut self,
+        limit: Duration,
+        done: impl Fn(&mut Self) -> bool,
+    ) -> Option<Duration> {
+        let start = self.now;
+        loop {
+            let next = self.step();
+            if done(self) {
+                return Some(self.now - start);
+            }
+            if self.now >= start + limit {
+                return None;
+            }
+            self.now = next.unwrap_or(start + limit).max(self.now + TICK).min(start + limit);
+        }
+    }
+
+    pub(crate) fn run_for(&mut self, duration: Duration) {
+        self.run_until(duration, |_| false);
+    }
+
+    /// Runs for `duration`, and returns the Mbit/s that the target of each of `flows` has read meanwhile.
+    pub(crate) fn goodputs<const N: usize>(&mut self, flows: [usize; N], duration: Duration) -> [f64; N] {
+        let before = flows.map(|flow| self.flows[flow].apps[1].read);
+        self.run_for(duration);
+        std::array::from_fn(|i| {
+            (self.flows[flows[i]].apps[1].read - before[i]) as f64 * 8.0 / 1e6 / duration.as_secs_f64()
+        })
+    }
+
+    /// The latency in milliseconds that `share` of all calls stayed within.
+    pub(crate) fn latency(&self, share: f64) -> f64 {
+        let mut all: Vec<Duration> =
+            self.flows.iter().flat_map(|flow| flow.latencies.iter().copied()).collect();
+        all.sort();
+        all[((all.len() - 1) as f64 * share) as usize].as_secs_f64() * 1e3
+    }
+}
