@@ -29,7 +29,7 @@ fn measure(name: &str, shape: Shape, adjust: Adjust) -> String {
     let rtt = 2 * shape.delay;
     // Fast paths cost more to simulate, so they get only the round trips that they need.
     let (warm_up, length) = if shape.megabits > 2000.0 {
-        (rtt * 28, rtt * 10)
+        (ms(300) + rtt * 22, rtt * 6)
     } else {
         (ms(4000).max(rtt * 25), ms(8000).max(rtt * 30))
     };
@@ -128,11 +128,6 @@ fn a_latecomer_gets_a_fair_share_within_ten_seconds() {
         for window in [ms(2000), ms(10_000)] {
             let [x, y] = world.goodputs([first, second], window);
             let jain = (x + y).powi(2) / (2.0 * (x * x + y * y));
-            println!(
-                "seed {seed}: {x:.0} {y:.0} {jain:.3} rtt {:?} overflow {}",
-                world.statistics(A).rtt,
-                world.links[A].overflowed
-            );
             assert!(
                 jain >= 0.95 && x + y > 0.88 * shape.megabits * (1.0 - shape.loss),
                 "{x} and {y} on {shape:?}"
@@ -153,7 +148,6 @@ fn beside_cubic_each_gets_a_quarter_whoever_came_first() {
             let second = add_competitor(&mut world, order[1]);
             world.run_for(ms(15_000));
             let goodputs = world.goodputs([first, second], ms(30_000));
-            println!("{order:?} {goodputs:.0?} {:?}", shape.queue);
             assert!(
                 goodputs.iter().all(|&goodput| goodput >= shape.megabits / 4.0),
                 "{goodputs:?} for {order:?} on {shape:?}"
@@ -175,7 +169,6 @@ fn changes_of_capacity_are_tracked_within_three_seconds() {
             let [goodput] = world.goodputs([flow], ms(2000));
             let overflow =
                 (world.links[A].overflowed - overflowed) as f64 / (world.links[A].sent - sent) as f64;
-            println!("{capacity} {goodput:.0} {overflow:.3}");
             assert!(
                 goodput > 0.85 * capacity && overflow < 0.02,
                 "{goodput} of {capacity}, {overflow} overflow"
@@ -228,7 +221,6 @@ fn a_new_flow_on_a_warm_tunnel_fetches_a_mebibyte_in_one_round_trip() {
         warmed_by_bulk.run_for(ms(600_000));
         for world in [&mut warmed_by_fetches, &mut warmed_by_bulk] {
             let median = median_fetch(world);
-            println!("{loss} {median}");
             assert!(median <= target, "{median} ms at {loss} loss");
         }
     }

@@ -144,7 +144,7 @@ impl Link {
             let lateness = self.shape.lateness * u32::from(self.random.random_bool(self.shape.reordering));
             let arrival = Arrival {
                 path: reversed(path),
-                congested: wait > self.shape.mark_after,
+                congested: wait >= self.shape.mark_after,
                 datagram: Packet::on_heap(&datagram),
             };
             self.launched += 1;

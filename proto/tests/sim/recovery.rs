@@ -74,7 +74,6 @@ fn sparse_calls_take_one_round_trip_despite_loss() {
     world.run_for(ms(3000));
     world.flows.iter_mut().for_each(|flow| flow.latencies.clear());
     world.run_for(ms(60_000));
-    println!("{} {}", world.latency(0.5), world.latency(0.99));
     assert!(world.latency(0.99) <= 130.0, "{}", world.latency(0.99));
     assert!(world.statistics(B).packets_rebuilt > 100);
 }
@@ -87,7 +86,6 @@ fn calls_beside_bulk_stay_quick_and_bulk_does_not_pay() {
     (0..10).for_each(|_| _ = world.open_calls(1000));
     let [goodput] = world.goodputs([bulk], ms(20_000));
     let [median, tail] = [0.5, 0.99].map(|share| world.latency(share));
-    println!("{median} {tail} {goodput}");
     assert!(
         median <= 115.0 && tail <= 160.0 && goodput >= 0.9 * 495.0,
         "{median} ms, {tail} ms, {goodput} Mbit/s"
@@ -123,7 +121,9 @@ fn a_black_hole_in_mid_flow_is_survived_and_its_end_is_noticed() {
     for size in [1400, 30 * MIB] {
         let mut world = warm(Shape { loss: 0.01, ..Shape::CLEAN });
         let flow = world.open(A, [App::sending(size), App::sending(size)]);
-        world.run_for(ms(size as u64 / 100_000));
+        if size > MIB {
+            world.run_for(ms(300));
+        }
         world.reshape(|shape| shape.mtu = 1350);
         let time = world
             .run_until(ms(20_000), |world| world.flows[flow].is_finished())

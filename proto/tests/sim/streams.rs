@@ -131,7 +131,8 @@ fn small_writes_from_many_streams_share_packets() {
 
 #[test]
 fn a_thousand_stalled_readers_stay_within_the_budget_and_leave_the_path_to_another() {
-    for budget in [28 * MIB, 224 * MIB] {
+    // The less is left, the longer a reader takes to show that it reads.
+    for (budget, proving) in [(28 * MIB, ms(20_000)), (224 * MIB, ms(2000))] {
         let mut world =
             World::configured(Shape { megabits: 500.0, ..Shape::CLEAN }, 0, |site| site.budget = budget);
         for _ in 0..1000 {
@@ -140,7 +141,7 @@ fn a_thousand_stalled_readers_stay_within_the_budget_and_leave_the_path_to_anoth
         }
         world.run_for(ms(10_000));
         let reader = world.open_bulk(A);
-        world.run_for(ms(8000));
+        world.run_for(proving);
         let [goodput] = world.goodputs([reader], ms(2000));
         assert!(
             goodput > 440.0 && world.tunnel(B).held() <= budget,

@@ -17,8 +17,6 @@ pub(crate) const A: usize = 0;
 pub(crate) const B: usize = 1;
 pub(crate) const MIB: usize = 1 << 20;
 const PEER: PeerId = PeerId(0);
-/// Hosts wake in batches, and so does the simulation.
-const TICK: Duration = Duration::from_micros(50);
 
 pub(crate) fn public_key(site: usize) -> PublicKey {
     Endpoint::<Bytes>::new(&[site as u8 + 1; 32], 0, [0; 32]).public_key()
@@ -336,6 +334,8 @@ impl World {
         done: impl Fn(&mut Self) -> bool,
     ) -> Option<Duration> {
         let start = self.now;
+        // Hosts wake in batches, and so does the simulation: every 50 µs, or every 100 packets if that is sooner.
+        let tick = Duration::from_secs_f64((1.2 / self.links[A].shape.megabits).min(50e-6));
         loop {
             let next = self.step();
             if done(self) {
@@ -344,7 +344,7 @@ impl World {
             if self.now >= start + limit {
                 return None;
             }
-            self.now = next.unwrap_or(start + limit).max(self.now + TICK).min(start + limit);
+            self.now = next.unwrap_or(start + limit).max(self.now + tick).min(start + limit);
         }
     }
 

@@ -3,14 +3,18 @@
 use super::intervals::Measurement;
 use crate::Instant;
 
-const STARTUP_GAIN: f64 = 2.0;
+/// The last step overshoots by up to this much for a round trip, which a shallow queue drops.
+pub(super) const STARTUP_GAIN: f64 = 1.7;
 /// Startup ends when less than this share of what was offered gets through.
-const STARTUP_END: f64 = 0.8;
+const STARTUP_END: f64 = 0.7;
+const STARTUP_OVERFLOW: f64 = 0.03;
 
 /// How much a probe adds. It is the usual amount unless probes overflow the queue or keep finding room.
 const MIN_PROBE: f64 = 0.06;
 const USUAL_PROBE: f64 = 0.25;
 const MAX_PROBE: f64 = 1.0;
+/// How many probes stay wary after one has misled us.
+const WARY_PROBES: u32 = 6;
 /// A drain takes back this much more than is known to be queued, so that it sees the empty path.
 const DRAIN_MARGIN: f64 = 0.03;
 const MIN_GAIN: f64 = 0.5;
@@ -21,7 +25,7 @@ pub(super) const LONGEST_CYCLE: usize = *CYCLE.end() as usize;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Phase {
-    /// Doubles until the path is full.
+    /// Grows by a factor each round trip until the path is full.
     #[default]
     Startup,
     Cruise,
@@ -41,11 +45,22 @@ pub(super) struct Cycle {
     probe: f64,
     /// What the latest probe added, which its drain takes back.
     added: f64,
+    /// Probes since one last found room.
+    since_gain: u32,
+    /// Probes that are still to be made with the least amount and no haste.
+    wary: u32,
 }
 
 impl Default for Cycle {
     fn default() -> Self {
-        Self { phase: Phase::Startup, until_probe: 0, probe: USUAL_PROBE, added: 0.0 }
+        Self {
+            phase: Phase::Startup,
+            until_probe: 0,
+            probe: USUAL_PROBE,
+            added: 0.0,
+            since_gain: u32::MAX,
+            wary: 0,
+        }
     }
 }
 
@@ -72,14 +87,24 @@ impl Cycle {
         self.phase
     }
 
-    /// `queue` is the standing queue, in intervals.
-    pub(super) fn gain(&self, phase: Phase, queue: f64) -> f64 {
+    /// `queue` is the standing queue, in intervals. A drain also goes below what we add to make up for `loss`,
+    /// or loss that is really ours could never be found out.
+    pub(super) fn gain(&self, phase: Phase, queue: f64, loss: f64) -> f64 {
         match phase {
             Phase::Startup => STARTUP_GAIN,
             Phase::Cruise => 1.0,
             Phase::Probe => 1.0 + self.added,
-            Phase::Drain => (1.0 - self.added.min(USUAL_PROBE) - DRAIN_MARGIN - queue).max(MIN_GAIN),
+            Phase::Drain => {
+                (1.0 - self.added.max(loss).min(USUAL_PROBE) - DRAIN_MARGIN - queue).max(MIN_GAIN)
+            }
             Phase::DipIn | Phase::DipOut => MIN_GAIN,
+        }
+    }
+
+    /// The path overflows between probes. If a probe has just found room, that was a policer's saved-up burst.
+    pub(super) fn on_overflow(&mut self) {
+        if self.since_gain < 2 {
+            (self.wary, self.probe, self.until_probe) = (WARY_PROBES, MIN_PROBE, *CYCLE.end());
         }
     }
 
@@ -96,15 +121,25 @@ impl Cycle {
             Phase::Startup if self.is_starting() => {
                 let is_stuck =
                     measured.was_backlogged && measured.offered < bandwidth / 2.0 && measured.packets > 32.0;
-                if through < STARTUP_END * measured.offered || marks > 0.5 || is_stuck {
-                    (self.phase, self.until_probe) = (Phase::Cruise, *CYCLE.start());
+                if through < STARTUP_END * measured.offered
+                    || overflow > STARTUP_OVERFLOW
+                    || marks > 0.5
+                    || is_stuck
+                {
+                    // Startup ends as a probe does, with a drain.
+                    (self.phase, self.until_probe, self.added) = (Phase::Probe, *CYCLE.start(), USUAL_PROBE);
                 }
             }
             Phase::Probe if measured.was_backlogged => {
                 let (offered, gained) = (measured.offered - bandwidth, through - bandwidth);
-                self.probe = if overflow > self.added / 4.0 {
+                let found_room = offered > 0.0 && gained > 0.8 * offered;
+                self.since_gain = if found_room { 0 } else { self.since_gain.saturating_add(1) };
+                self.wary = self.wary.saturating_sub(1);
+                self.probe = if self.wary > 0 {
+                    MIN_PROBE
+                } else if overflow > self.added / 4.0 {
                     (self.probe.min(USUAL_PROBE) / 2.0).max(MIN_PROBE)
-                } else if offered > 0.0 && gained > 0.8 * offered {
+                } else if found_room {
                     self.until_probe = 0;
                     (2.0 * self.probe).min(MAX_PROBE)
                 } else {

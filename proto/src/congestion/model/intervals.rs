@@ -52,6 +52,7 @@ struct Interval {
     lost: u32,
     marked: u32,
     filled_window: bool,
+    is_cut_short: bool,
     least: [Option<Point>; PARTS],
     least_rtt: Option<Duration>,
 }
@@ -75,7 +76,7 @@ impl Intervals {
         // Waiting for the window is the path's doing, and belongs to the interval.
         let is_idle =
             !current.filled_window && now - current.last_sent > (current.length / 4).max(4 * period);
-        if !is_idle && now < current.start + current.length {
+        if !is_idle && !current.is_cut_short && now < current.start + current.length {
             return None;
         }
         current.end = Some(if is_idle { current.last_sent + period } else { now });
@@ -83,12 +84,8 @@ impl Intervals {
     }
 
     /// Has the current interval end with the next packet.
-    pub(super) fn cut_short(&mut self, now: Instant) {
-        self.open
-            .back_mut()
-            .into_iter()
-            .filter(|current| current.end.is_none())
-            .for_each(|current| current.end = Some(now));
+    pub(super) fn cut_short(&mut self) {
+        self.open.back_mut().into_iter().for_each(|current| current.is_cut_short = true);
     }
 
     pub(super) fn open(&mut self, now: Instant, length: Duration, phase: Phase, pace: f64) {
@@ -108,6 +105,7 @@ impl Intervals {
             lost: 0,
             marked: 0,
             filled_window: false,
+            is_cut_short: false,
             least: [None; PARTS],
             least_rtt: None,
         });

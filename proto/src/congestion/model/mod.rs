@@ -7,6 +7,7 @@
 mod bandwidth;
 mod base_delay;
 mod cycle;
+mod floor;
 mod intervals;
 mod random_loss;
 
@@ -14,7 +15,8 @@ use std::time::Duration;
 
 use bandwidth::Bandwidth;
 use base_delay::BaseDelay;
-use cycle::{Cycle, Phase};
+use cycle::{Cycle, Phase, STARTUP_GAIN};
+use floor::Floor;
 use intervals::{Intervals, Measurement};
 use random_loss::RandomLoss;
 
@@ -23,9 +25,12 @@ use crate::Instant;
 
 /// Packets per round trip that the path is taken to carry, before anything is known.
 const INITIAL_PACKETS: f64 = 32.0;
+/// A short path is not a fast one for that.
+const MIN_INITIAL_RTT: f64 = 0.040;
 /// An interval is at least this long, in seconds and in packets, or noise would drown what it says.
 const MIN_INTERVAL: f64 = 0.010;
-const MIN_INTERVAL_PACKETS: f64 = 24.0;
+const MIN_INTERVAL_PACKETS: f64 = 64.0;
+const MIN_STARTUP_PACKETS: f64 = 24.0;
 /// Packets per second below which the pace never falls.
 const MIN_PACE: f64 = 16.0;
 
@@ -35,7 +40,7 @@ const DRAIN_INTERVALS: f64 = 4.0;
 const QUEUE_NOISE: f64 = 0.000_5;
 /// How much the pace falls per share of packets that overflow, and that carry an ECN mark.
 const OVERFLOW_RESPONSE: f64 = 2.0;
-const MARK_RESPONSE: f64 = 0.25;
+const MARK_RESPONSE: f64 = 0.5;
 const MIN_TRIM: f64 = 0.5;
 
 /// The window only bounds the damage when ACKs stop or the model is wrong. It spans this many round trips,
@@ -49,9 +54,14 @@ const MIN_WINDOW: f64 = 16.0;
 struct Congestion {
     /// Seconds.
     queue: f64,
-    /// The shares that overflowed and that were marked, in the last two intervals. Only what persists counts.
+    /// The shares that overflowed and that were marked, in the last two intervals.
     overflow: [f64; 2],
     marks: [f64; 2],
+}
+
+/// A burst of loss, or our own probe, touches one interval. Congestion touches both.
+fn lasting([latest, previous]: [f64; 2]) -> f64 {
+    latest.min(previous)
 }
 
 /// The tunnel's default controller. Rates are in bytes per second, and include packets that will be lost.
@@ -60,6 +70,7 @@ pub struct Model {
     packet_size: f64,
     intervals: Intervals,
     bandwidth: Bandwidth,
+    floor: Floor,
     random_loss: RandomLoss,
     base: BaseDelay,
     cycle: Cycle,
@@ -73,7 +84,7 @@ pub struct Model {
 
 impl Model {
     fn bandwidth(&self) -> f64 {
-        let initial = INITIAL_PACKETS * self.packet_size / self.base.rtt().max(MIN_INTERVAL);
+        let initial = INITIAL_PACKETS * self.packet_size / self.base.rtt().max(MIN_INITIAL_RTT);
         let measured = self.bandwidth.estimate();
         if self.cycle.is_starting() {
             measured.max(initial)
@@ -84,22 +95,27 @@ impl Model {
 
     /// Seconds.
     fn interval_length(&self) -> f64 {
-        let parts = if self.cycle.is_starting() { 4.0 } else { 2.0 };
-        let rate = self.bandwidth() * if self.cycle.is_starting() { 2.0 } else { 1.0 };
-        (self.base.rtt() / parts).max(MIN_INTERVAL).max(MIN_INTERVAL_PACKETS * self.packet_size / rate)
+        let seconds_for = |packets| packets * self.packet_size / self.bandwidth();
+        let length = if self.cycle.is_starting() {
+            (self.base.rtt() / 4.0).max(seconds_for(MIN_STARTUP_PACKETS) / STARTUP_GAIN)
+        } else {
+            (self.base.rtt() / 2.0).max(seconds_for(MIN_INTERVAL_PACKETS))
+        };
+        length.max(MIN_INTERVAL)
     }
 
     /// The pace between probes.
     fn cruising_pace(&self) -> f64 {
         let Congestion { queue, overflow, marks } = self.congestion;
         let trim = queue / (DRAIN_INTERVALS * self.interval_length())
-            + OVERFLOW_RESPONSE * overflow[0].min(overflow[1])
-            + MARK_RESPONSE * marks[0].min(marks[1]);
-        (self.bandwidth() * (1.0 - trim).max(MIN_TRIM)).max(self.bandwidth.floor())
+            + OVERFLOW_RESPONSE * lasting(overflow)
+            + MARK_RESPONSE * lasting(marks);
+        (self.bandwidth() * (1.0 - trim).max(MIN_TRIM)).max(self.floor.pace())
     }
 
     fn set_outputs(&mut self, phase: Phase) {
-        let gain = self.cycle.gain(phase, self.congestion.queue / self.interval_length());
+        let gain =
+            self.cycle.gain(phase, self.congestion.queue / self.interval_length(), self.random_loss.rate());
         self.pace = gain * if phase == Phase::Startup { self.bandwidth() } else { self.cruising_pace() };
         self.period = Duration::from_secs_f64(self.packet_size / self.pace);
 
@@ -113,13 +129,16 @@ impl Model {
 
     fn learn(&mut self, now: Instant, measured: &Measurement) {
         let before = self.bandwidth();
-        self.random_loss.observe(now, measured, before);
         self.base.on_measurement(now, measured);
-        let overflow = self.random_loss.overflow(measured, self.cycle.is_starting());
         let congestion = &mut self.congestion;
-        congestion.queue = measured
-            .least_transit
-            .map_or(congestion.queue, |transit| (self.base.queue(transit) - QUEUE_NOISE).max(0.0));
+        if let Some(transit) = measured.least_transit {
+            congestion.queue = (self.base.queue(transit) - QUEUE_NOISE).max(0.0);
+        }
+        // A slow link's queue holds a packet or two even when it is not congested.
+        let is_congested =
+            congestion.queue > 2.0 * self.packet_size / before.min(measured.offered) + self.base.rtt() / 16.0;
+        self.random_loss.observe(measured, before, is_congested);
+        let overflow = self.random_loss.overflow(measured, is_congested);
         congestion.overflow = [overflow, congestion.overflow[0]];
         congestion.marks = [measured.marks, congestion.marks[0]];
 
@@ -128,15 +147,23 @@ impl Model {
         let survival =
             if self.cycle.is_starting() { 1.0 - overflow } else { self.random_loss.survival(measured) };
         // A shrinking queue shows that the bottleneck is faster than we sent, but is no reason to expect more.
-        let through = (measured.offered * survival / (1.0 + growth)).min(measured.offered.max(before));
-        self.bandwidth.observe(measured, through, overflow, self.cycle.is_starting());
-        self.cycle.on_measurement(
-            measured,
-            through,
-            before,
-            overflow,
-            congestion.marks[0].min(congestion.marks[1]),
-        );
+        let ceiling = (measured.offered * survival.min(1.0)).max(before);
+        let through = (measured.offered * survival / (1.0 + growth)).min(ceiling);
+        let (lasting_overflow, lasting_marks) = (lasting(congestion.overflow), lasting(congestion.marks));
+        self.bandwidth.observe(measured, through);
+        if lasting_overflow > 0.0 && measured.phase == Phase::Cruise {
+            self.bandwidth.forget_older();
+            self.cycle.on_overflow();
+        }
+        if !self.cycle.is_starting() {
+            self.floor.observe(
+                measured,
+                through,
+                lasting_overflow + lasting_marks / 10.0,
+                congestion.queue > 0.0,
+            );
+        }
+        self.cycle.on_measurement(measured, through, before, overflow, lasting_marks);
     }
 }
 
@@ -182,7 +209,7 @@ impl Controller for Model {
             let pace = self.pace;
             self.set_outputs(phase);
             if (self.pace / pace - 1.0).abs() > 0.2 {
-                self.intervals.cut_short(ack.now);
+                self.intervals.cut_short();
             }
         }
     }

@@ -19,7 +19,7 @@ const HORIZON: f64 = 2000.0;
 /// Repairs earned per data packet, which bounds what bulk pays for the sparse streams beside it.
 const BUSY_SHARE: f64 = 0.01;
 /// Repairs earned per packet that the path could have carried while we were idle.
-const IDLE_SHARE: f64 = 0.25;
+const IDLE_SHARE: f64 = 0.5;
 const MAX_SAVED: f64 = 256.0;
 
 #[derive(Debug, Default)]

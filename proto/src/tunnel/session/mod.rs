@@ -93,6 +93,8 @@ pub(super) struct Session<B> {
     pacer: Pacer,
     rtt: Rtt,
     pings: Pings,
+    /// One past the last packet that holds more than credit.
+    awaited_until: u64,
     mtu: Mtu,
     planner: Planner,
     repairs: VecDeque<(RepairHeader, Vec<u8>)>,
@@ -123,6 +125,7 @@ impl<B: Buffer> Session<B> {
             pacer: Pacer::default(),
             rtt: Rtt::default(),
             pings: Pings::new(now, config.outage_timeout),
+            awaited_until: 0,
             mtu: Mtu::new(now, interface_mtu),
             planner: Planner::default(),
             repairs: VecDeque::new(),

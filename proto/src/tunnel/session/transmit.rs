@@ -9,6 +9,7 @@ use super::{LINK_OVERHEAD, NOMINAL_PACKET, Session};
 use crate::tunnel::Router;
 use crate::tunnel::keys::TAG_LEN;
 use crate::tunnel::repair::{self, RepairHeader};
+use crate::tunnel::streams::Content;
 use crate::tunnel::wire::{Ack, Control, FLAG_REPAIRS};
 use crate::wire::append_words;
 use crate::{Buffer, Instant, Outlet, earliest};
@@ -98,7 +99,13 @@ impl<B: Buffer> Session<B> {
         self.pings.next_at((self.flight.bytes() > 0).then(|| {
             // On a short path the ACK is back by then, and no ping is needed.
             let gap = self.flight.tolerance(&self.rtt) * 9 / 8 + ack_delay(Duration::ZERO) * 2;
-            gap.max(2 * self.controller.period())
+            // Nobody waits for credit, so its ACK gets time to come by itself.
+            let patience = if self.awaited_until > self.flight.span().start {
+                self.rtt.smoothed() / 32
+            } else {
+                self.rtt.bound() + ack_delay(self.rtt.min())
+            };
+            gap.max(patience).max(2 * self.controller.period())
         }))
     }
 
@@ -161,6 +168,9 @@ impl<B: Buffer> Session<B> {
         let capacity = Some(self.capacity()).filter(|_| self.may_number_more())?;
         let (mut packet, content) = self.streams.assemble(capacity, outlet)?;
         let number = self.flight.span().end;
+        if content != Content::Credit {
+            self.awaited_until = number + 1;
+        }
         self.channel.seal_data(number, if repairing.is_some() { FLAG_REPAIRS } else { 0 }, &mut packet);
         outlet.send(&mut packet);
         let bytes = self.on_link(packet.len());

@@ -7,10 +7,12 @@ use std::ops::RangeInclusive;
 
 const MIB: u64 = 1 << 20;
 
-/// Eighths of the budget that may be in use when a stream asks for more, by what its reader has taken so far.
+/// By what a stream's reader has taken so far: the eighths of the budget that it can draw on, and the quarters
+/// that it may have of what the other streams leave of them.
+///
 /// A stalled reader's socket buffers swallow less than the first step, so such readers, however many, leave
 /// most of the budget to those that have shown that they read.
-const TIERS: [(u64, u64); 3] = [(16 * MIB, 8), (MIB, 7), (0, 2)];
+const TIERS: [(u64, u64, u64); 3] = [(16 * MIB, 8, 3), (MIB, 7, 2), (0, 2, 2)];
 
 /// What a stream gets when its tier is full: this part of what is free, within these bounds. It is never
 /// nothing, so every stream has credit coming that will wake it.
@@ -36,8 +38,8 @@ impl Credit {
     /// The most that a stream may have outstanding, given what it has now and what its reader has taken.
     pub(super) fn window(&self, outstanding: u64, consumed: u64) -> u64 {
         let others = self.outstanding - outstanding;
-        let eighths = TIERS.iter().find(|tier| consumed >= tier.0).map_or(0, |tier| tier.1);
-        let share = (self.budget / 8 * eighths).saturating_sub(others) / 2;
+        let (_, eighths, quarters) = TIERS.into_iter().find(|tier| consumed >= tier.0).unwrap_or_default();
+        let share = (self.budget / 8 * eighths).saturating_sub(others) / 4 * quarters;
         let floor = (self.budget.saturating_sub(others) / FLOOR_DIVISOR).clamp(*FLOOR.start(), *FLOOR.end());
         share.min(self.congestion_window.saturating_mul(CONGESTION_WINDOWS).max(MIN_CEILING)).max(floor)
     }

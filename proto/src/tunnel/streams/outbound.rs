@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use super::scheduler::QUANTUM;
 use crate::{Buffer, Ending, Packet};
 
 /// A write this short joins the one before it if it fits, rather than keep a buffer of its own.
@@ -20,6 +21,8 @@ pub(super) struct Outbound<B> {
     /// Whether the scheduler has the stream in one of its lists, and the bytes left of its turn.
     pub(super) is_scheduled: bool,
     pub(super) allowance: usize,
+    /// The scheduler's count of turns when the allowance was last renewed.
+    pub(super) last_turn: u64,
 }
 
 impl<B> Default for Outbound<B> {
@@ -32,7 +35,8 @@ impl<B> Default for Outbound<B> {
             end: None,
             is_refused: false,
             is_scheduled: false,
-            allowance: 0,
+            allowance: QUANTUM,
+            last_turn: 0,
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Decides whose bytes go into the next packet.
 //!
-//! Control frames go first. Then come streams that were idle until now, for one turn each, and then the busy
-//! ones in rotation: the flow queueing of RFC 8290.
+//! Control frames go first. Then come streams that were idle until now, as long as they stay within one
+//! turn per rotation, and then the busy ones in rotation. It is a relative of RFC 8290's flow queueing.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -11,15 +11,18 @@ use super::{Entry, Owner, REASONS, StreamId, Streams};
 use crate::tunnel::keys::TAG_LEN;
 use crate::tunnel::wire::{FRAME_HEADER_LEN, Frame, Kind, frames};
 use crate::wire::HEADER_LEN;
-use crate::{Buffer, Ending, Instant, Outlet, Packet};
+use crate::{Buffer, Ending, Instant, Outlet, Packet, earliest};
 
 /// Bytes per turn. The receiver can then write a useful amount to each socket at once.
-const QUANTUM: usize = 24 * 1024;
+pub(super) const QUANTUM: usize = 24 * 1024;
 /// Packets to take from writers before they can be sent: for all streams together, and for each.
 const READ_AHEAD: usize = 16 * 1024;
 const STREAM_READ_AHEAD: std::ops::RangeInclusive<usize> = 6..=192;
-/// Credit waits this long for a packet that goes anyway, unless this much of it has built up.
-const CREDIT_DELAY: Duration = Duration::from_millis(2);
+/// Credit waits for a packet that goes anyway: long while little has built up, briefly once a good part of the
+/// smallest usual window has, and not at all beyond that.
+const SLOW_CREDIT_DELAY: Duration = Duration::from_millis(50);
+const CREDIT_DELAY: Duration = Duration::from_millis(4);
+const USEFUL_CREDIT: u64 = 16 * 1024;
 const PROMPT_CREDIT: u64 = 512 * 1024;
 
 /// What a packet holds, in rising order of how much its loss would be felt.
@@ -37,9 +40,12 @@ pub(super) struct Scheduler<B> {
     urgent: VecDeque<(Frame, Option<Packet<B>>)>,
     fresh: VecDeque<StreamId>,
     busy: VecDeque<StreamId>,
+    /// The turns that busy streams have had.
+    turns: u64,
     /// Streams whose readers have made progress that the peer has not heard of, and when it must hear.
     owing: Vec<StreamId>,
     credit_at: Option<Instant>,
+    owes_much: bool,
 }
 
 impl<B> Default for Scheduler<B> {
@@ -48,8 +54,10 @@ impl<B> Default for Scheduler<B> {
             urgent: VecDeque::new(),
             fresh: VecDeque::new(),
             busy: VecDeque::new(),
+            turns: 0,
             owing: Vec::new(),
             credit_at: None,
+            owes_much: false,
         }
     }
 }
@@ -97,7 +105,10 @@ impl<B: Buffer> Scheduler<B> {
 
     pub(super) fn enlist(&mut self, id: StreamId, outbound: &mut Outbound<B>) {
         if !std::mem::replace(&mut outbound.is_scheduled, true) {
-            outbound.allowance = QUANTUM;
+            // One turn per rotation, or by writing little and often a stream could starve the others.
+            if self.turns - outbound.last_turn >= self.busy.len() as u64 {
+                (outbound.allowance, outbound.last_turn) = (QUANTUM, self.turns);
+            }
             self.fresh.push_back(id);
         }
     }
@@ -106,8 +117,11 @@ impl<B: Buffer> Scheduler<B> {
         let unreported = entry.inbound.consumed() - entry.reported;
         if unreported >= PROMPT_CREDIT {
             self.report(id, entry);
-        } else if unreported > 0 && !std::mem::replace(&mut entry.owes_credit, true) {
-            self.owing.push(id);
+        } else if unreported > 0 {
+            self.owes_much |= unreported >= USEFUL_CREDIT;
+            if !std::mem::replace(&mut entry.owes_credit, true) {
+                self.owing.push(id);
+            }
         }
     }
 
@@ -183,8 +197,10 @@ impl<B: Buffer> Streams<B> {
             return;
         }
         let rides_along = !scheduler.fresh.is_empty();
-        if *scheduler.credit_at.get_or_insert(now + CREDIT_DELAY) <= now || rides_along {
-            scheduler.credit_at = None;
+        let delay = if scheduler.owes_much { CREDIT_DELAY } else { SLOW_CREDIT_DELAY };
+        scheduler.credit_at = earliest([scheduler.credit_at, Some(now + delay)]);
+        if scheduler.credit_at <= Some(now) || rides_along {
+            (scheduler.credit_at, scheduler.owes_much) = (None, false);
             while let Some(id) = scheduler.owing.pop() {
                 if let Some(entry) = self.table.get_mut(&id) {
                     entry.owes_credit = false;
@@ -239,11 +255,10 @@ impl<B: Buffer> Streams<B> {
 
         let Some(piece) = outbound.queue.front().filter(|_| outbound.allowance > 0) else {
             list.pop_front();
-            // A fresh stream must pass through the rotation even if it is empty, or by writing little and
-            // often it could stay ahead of the others for ever.
-            outbound.is_scheduled = !outbound.queue.is_empty() || (is_fresh && !scheduler.busy.is_empty());
+            scheduler.turns += u64::from(!is_fresh);
+            outbound.is_scheduled = !outbound.queue.is_empty();
             if outbound.is_scheduled {
-                outbound.allowance = QUANTUM;
+                (outbound.allowance, outbound.last_turn) = (QUANTUM, scheduler.turns);
                 scheduler.busy.push_back(id);
             }
             return true;
