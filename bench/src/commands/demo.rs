@@ -7,14 +7,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use longhaul_bench::load::{Digest, MIB, Payload, download};
-use longhaul_bench::{BridgePair, Conditions, Datapath, Family, Lab, Rate, Route, Scratch, Site};
+use longhaul_bench::{Conditions, Datapath, Family, Lab, Rate, Route, Scratch, Site, TunnelPlan};
 
 use super::{gateway_binary, on_separate_cores};
 
-// Bridges use UDT's native controller, which takes any loss for congestion; hence a clean path.
 const MEGABITS_PER_SECOND: u64 = 500;
-const ROUND_TRIP: Duration = Duration::from_millis(50);
-const QUEUE: Duration = Duration::from_millis(100);
+const ROUND_TRIP: Duration = Duration::from_millis(100);
+const LOSS_PERCENT: f64 = 1.0;
 const SAMPLE_BYTES: u64 = 256 * MIB;
 
 #[derive(clap::Args)]
@@ -33,10 +32,10 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 
     if Lab::is_permitted() {
         let conditions =
-            Conditions { queue: QUEUE, ..Conditions::wan(Rate::mbit(MEGABITS_PER_SECOND), ROUND_TRIP) };
+            Conditions::wan(Rate::mbit(MEGABITS_PER_SECOND), ROUND_TRIP).with_loss(LOSS_PERCENT / 100.0);
         let lab = Lab::builder().link(conditions).build()?;
         println!(
-            "Path      an emulated WAN of {MEGABITS_PER_SECOND} Mbit/s with a round trip of {ROUND_TRIP:?}"
+            "Path      an emulated WAN of {MEGABITS_PER_SECOND} Mbit/s, {ROUND_TRIP:?} round trip, {LOSS_PERCENT}% loss"
         );
         transfer(file, &lab.a, &lab.b, &Route::to(&lab.b, Family::V4), Datapath::Xdp)
     } else {
@@ -52,9 +51,9 @@ fn transfer(file: &Path, client: &Site, server: &Site, route: &Route, datapath: 
     let sent = Digest::of(open()?).with_context(|| format!("cannot read {}", file.display()))?;
 
     let [near, far] = on_separate_cores(datapath)?;
-    let gateways = BridgePair::start(&gateway_binary()?, route, (client, near), (server, far))?;
+    let gateways = TunnelPlan::new(&gateway_binary()?, route, (client, near), (server, far))?.start()?;
     let used = gateways.near.status()?.datapath;
-    println!("Route     curl -TCP-> gateway -UDT-> gateway -TCP-> web server");
+    println!("Route     curl -TCP-> gateway -encrypted UDT tunnel-> gateway -TCP-> web server");
     println!("Datapath  {} ({})", used.mode, used.reason);
     println!("Sending   {:.1} MiB, SHA-256 {sent}", sent.length as f64 / MIB as f64);
 

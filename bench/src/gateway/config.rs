@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 pub(super) const API_SOCKET: &str = "api.sock";
 
 /// The value of a gateway's `datapath` key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Datapath {
     /// The best that is available.
     Auto,

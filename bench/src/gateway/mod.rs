@@ -1,8 +1,10 @@
 //! The `longhaul` binary, driven from outside as an operator would.
 
 mod config;
+mod key;
 mod pair;
 mod status;
+mod tunnel;
 
 use std::ffi::OsStr;
 use std::os::unix::net::UnixStream;
@@ -13,9 +15,11 @@ use anyhow::{Context, Result};
 
 use self::config::API_SOCKET;
 pub use self::config::{Config, Datapath};
+pub use self::key::Key;
 pub use self::pair::{BridgePair, Route};
-pub use self::status::{DatapathStatus, PeerStatus, Status};
-use crate::lab::{PATIENCE, Process, Scratch, Site};
+pub use self::status::{DatapathStatus, PeerStatus, Session, Status};
+pub use self::tunnel::{TunnelEnd, TunnelPair, TunnelPlan};
+use crate::lab::{PATIENCE, Process, Scratch, Site, wait_until};
 use crate::load::curl;
 
 const CONFIG_FILE: &str = "longhaul.toml";
@@ -60,6 +64,17 @@ impl Gateway {
         serde_json::from_str(&body).with_context(|| format!("cannot understand the status {body}"))
     }
 
+    /// Fetches the status of the first peer.
+    pub fn peer(&self) -> Result<PeerStatus> {
+        self.status()?.peers.into_iter().next().context("the gateway has no peer")
+    }
+
+    /// Waits until the first peer is in `state`.
+    pub fn wait_for_peer(&self, state: &str) -> Result<()> {
+        wait_until(&format!("the peer is {state}"), || Ok(self.peer()?.state == state))
+            .with_context(|| format!("the gateway's log:\n{}", self.process.stderr()))
+    }
+
     /// Fetches `/metrics` and returns the value of `series`: a name, with its labels if it has any.
     pub fn metric(&self, series: &str) -> Result<f64> {
         let metrics = self.get("/metrics")?;
@@ -67,7 +82,8 @@ impl Gateway {
         Ok(value.with_context(|| format!("{series} is not among the metrics:\n{metrics}"))?.parse()?)
     }
 
-    fn get(&self, path: &str) -> Result<String> {
+    /// Fetches any `path` of the local API.
+    pub fn get(&self, path: &str) -> Result<String> {
         let mut command = curl(&Site::HOST);
         command.args(["--max-time", "10", "--unix-socket"]).arg(self.api_socket());
         command.arg(format!("http://localhost{path}"));

@@ -40,6 +40,17 @@ impl Route {
         })
     }
 
+    /// The same route on other ports, a different set for each `number`. Zero leaves it as it is.
+    #[must_use]
+    pub fn shifted(self, number: u16) -> Self {
+        let shift = |address: SocketAddr| SocketAddr::new(address.ip(), address.port() + 10 * number);
+        Self { entrance: shift(self.entrance), crossing: shift(self.crossing), target: shift(self.target) }
+    }
+
+    pub(super) fn family(&self) -> Family {
+        if self.crossing.is_ipv4() { Family::V4 } else { Family::V6 }
+    }
+
     /// Adds the near site's bridge to `config`.
     pub fn near_bridge(&self, config: Config) -> Config {
         config.tcp_to_udt(self.entrance, self.crossing)

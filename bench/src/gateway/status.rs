@@ -1,8 +1,9 @@
 //! A gateway's answer to `GET /v1/status`, as any client of the API would read it.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 /// The state of a gateway.
 #[derive(Clone, Debug, Deserialize)]
@@ -37,4 +38,24 @@ pub struct PeerStatus {
     pub name: String,
     /// `up` when usable.
     pub state: String,
+    /// Where the peer is.
+    pub address: Option<SocketAddr>,
+    /// Why the tunnel is not up.
+    pub problem: Option<String>,
+    /// Absent while the tunnel is down.
+    pub session: Option<Session>,
+}
+
+/// What a tunnel has measured since it came up.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Session {
+    /// The path's MTU, as far as it has been found.
+    pub mtu_bytes: u64,
+    /// The memory that its flows hold.
+    pub buffered_bytes: u64,
+    /// How often its keys have changed.
+    pub key_rotations: u64,
+    /// Every other field, as it came.
+    #[serde(flatten)]
+    pub rest: BTreeMap<String, serde_json::Value>,
 }
