@@ -2,7 +2,10 @@
 
 pub(crate) mod bridge;
 pub(crate) mod calibrate;
+pub(crate) mod compare;
 pub(crate) mod demo;
+#[cfg(feature = "quic")]
+pub(crate) mod quic_relay;
 mod spread;
 
 use std::env;

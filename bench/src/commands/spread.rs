@@ -4,7 +4,7 @@ use std::fmt;
 
 /// A median with its range.
 pub(super) struct Spread {
-    median: f64,
+    pub(super) median: f64,
     lowest: f64,
     highest: f64,
 }

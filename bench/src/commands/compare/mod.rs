@@ -1,0 +1,73 @@
+//! Longhaul and its rivals, side by side on the same emulated paths.
+
+mod chart;
+mod contender;
+mod figure;
+mod passage;
+mod record;
+mod scenario;
+mod table;
+mod trial;
+mod workload;
+
+use std::num::NonZeroU64;
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use clap::ValueEnum;
+use longhaul_bench::Lab;
+
+use self::contender::{Contender, Tuning};
+use self::record::Records;
+use self::scenario::Scenario;
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// The scenarios to run, separated by commas [default: all]
+    #[arg(long, value_delimiter = ',', ignore_case = true)]
+    scenario: Vec<Scenario>,
+    /// The contenders to run, separated by commas [default: all that are installed]
+    #[arg(long, value_delimiter = ',', ignore_case = true)]
+    contender: Vec<Contender>,
+    /// How often to measure each contender in each scenario
+    #[arg(long, default_value = "3")]
+    rounds: NonZeroU64,
+    #[command(flatten)]
+    tuning: Tuning,
+    /// Measure nothing, and report on the runs saved in these JSON files
+    #[arg(long, value_name = "FILE", num_args = 1.., conflicts_with_all = ["rounds", "Tuning", "scenario", "contender"])]
+    from: Vec<PathBuf>,
+    /// Save every run to this file, as it ends
+    #[arg(long, value_name = "FILE")]
+    json: Option<PathBuf>,
+    /// Draw goodput against loss in this SVG file
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
+}
+
+pub(crate) fn run(options: &Options) -> Result<()> {
+    let records = if options.from.is_empty() { measure(options)? } else { Records::load(&options.from)? };
+    print!("{}", table::render(&records));
+    options.json.iter().try_for_each(|file| records.save(file))?;
+    options.chart.iter().try_for_each(|file| chart::draw(&records, file))
+}
+
+fn measure(options: &Options) -> Result<Records> {
+    ensure!(Lab::is_permitted(), "the lab needs root; run this with sudo");
+    let entrants = contender::enter(&options.contender, &options.tuning)?;
+    let scenarios = if options.scenario.is_empty() { Scenario::value_variants() } else { &options.scenario };
+    let mut records = Records::default();
+    // Contenders take turns, so that a slow spell of the machine falls on all alike.
+    for round in 1..=options.rounds.get() {
+        for scenario in scenarios {
+            for entrant in &entrants {
+                let record = trial::run(scenario, entrant, round)?;
+                println!("{record}");
+                records.push(record);
+                options.json.iter().try_for_each(|file| records.save(file))?;
+            }
+        }
+    }
+    println!();
+    Ok(records)
+}
