@@ -6,12 +6,19 @@ SCRIPTS := $(wildcard scripts/*) .ci/run
 # Finds a Rust that rustup has installed since this shell started.
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: demo build test lint setup
+.PHONY: demo compare build test lint setup
 
 # Moves a file between two gateways across an emulated WAN.
 demo: build
 	@scripts/install-packages demo
 	$(or $(CARGO_TARGET_DIR),target)/release/longhaul-bench demo
+
+# Measures a tunnel and its rivals. Pass options as in: make compare OPTIONS='--scenario loss-1'
+compare:
+	@scripts/check-rust
+	@scripts/install-packages build demo compare
+	cargo build --release --locked --workspace --features longhaul-bench/quic
+	$(or $(CARGO_TARGET_DIR),target)/release/longhaul-bench compare $(OPTIONS)
 
 build:
 	@scripts/check-rust
@@ -24,13 +31,13 @@ test: lint
 
 lint: setup
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
 	clang-format --dry-run --Werror $(C_SOURCES) $(C_HEADERS) $(CXX_SOURCES)
 	clang-tidy --quiet $(C_SOURCES) -- -target bpf -O2 -Wall -I/usr/include/$$($(CC) -print-multiarch)
 	clang-tidy --quiet $(CXX_SOURCES) -- -std=c++17 -Wall -Wextra -isystem /usr/include/udt
 	shellcheck $(SCRIPTS)
 
-# Installs all that the tests and benchmarks need.
+# Installs all that the tests need.
 setup:
 	@scripts/check-rust rustfmt clippy
 	@scripts/install-packages build demo test

@@ -3,6 +3,7 @@
 //! They have no name in the file system, so the kernel removes each, with its interfaces, when the last
 //! descriptor, socket and process in it has gone. Not even SIGKILL leaves one behind.
 
+use std::ffi::{CStr, CString};
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::os::unix::process::CommandExt;
@@ -38,9 +39,10 @@ impl Namespace {
         })
     }
 
-    /// Makes `command` start inside, with a `/sys` that shows this namespace's interfaces.
-    pub(super) fn confine(&self, command: &mut Command) {
-        const NONE: Option<&std::ffi::CStr> = None;
+    /// Makes `command` start inside, with a `/sys` that shows this namespace's interfaces, and with
+    /// `hosts`, if given, as its `/etc/hosts`.
+    pub(super) fn confine(&self, command: &mut Command, hosts: Option<CString>) {
+        const NONE: Option<&CStr> = None;
         let namespace = Arc::clone(&self.0);
         let enter = move || {
             setns(&namespace, CloneFlags::CLONE_NEWNET)?;
@@ -48,6 +50,9 @@ impl Namespace {
             // Without this the next mount would propagate back to the host.
             mount(NONE, c"/", NONE, MsFlags::MS_SLAVE | MsFlags::MS_REC, NONE)?;
             mount(Some(c"sysfs"), c"/sys", Some(c"sysfs"), MsFlags::MS_RDONLY, NONE)?;
+            if let Some(hosts) = &hosts {
+                mount(Some(hosts.as_c_str()), c"/etc/hosts", NONE, MsFlags::MS_BIND, NONE)?;
+            }
             Ok(())
         };
         // SAFETY: between fork and exec the closure only makes system calls; it takes no lock and

@@ -58,6 +58,13 @@ impl Process {
         contents(&self.stderr)
     }
 
+    /// The most memory that the program has had resident, in bytes.
+    pub fn peak_memory(&self) -> Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id()))?;
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
+        Ok(peak.context("the program has ended")?.trim().parse::<u64>()? << 10)
+    }
+
     /// Sends a signal.
     pub fn signal(&mut self, signal: Signal) -> Result<()> {
         // Once reaped, its ID may belong to a stranger.

@@ -1,11 +1,13 @@
 //! One end of the lab: a place to run programs and open sockets.
 
-use std::ffi::OsStr;
+use std::ffi::{CString, OsStr};
 use std::fs;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use socket2::SockRef;
 
 use super::namespace::Namespace;
@@ -34,11 +36,13 @@ pub struct Site {
     namespace: Option<Namespace>,
     v4: Ipv4Addr,
     v6: Ipv6Addr,
+    hosts: Option<CString>,
 }
 
 impl Site {
     /// The caller's own network stack, at its loopback addresses. It needs no privileges.
-    pub const HOST: Self = Self { namespace: None, v4: Ipv4Addr::LOCALHOST, v6: Ipv6Addr::LOCALHOST };
+    pub const HOST: Self =
+        Self { namespace: None, v4: Ipv4Addr::LOCALHOST, v6: Ipv6Addr::LOCALHOST, hosts: None };
 
     /// A new namespace that will be host `number` of the lab's subnets.
     pub(super) fn isolated(number: u8) -> Result<Self> {
@@ -46,6 +50,7 @@ impl Site {
             namespace: Some(Namespace::new()?),
             v4: Ipv4Addr::new(192, 0, 2, number),
             v6: Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, number.into()),
+            hosts: None,
         };
         site.sysctl("net/ipv6/conf/default/accept_dad", "0")?;
         site.sysctl("net/ipv6/conf/default/router_solicitations", "0")?;
@@ -55,6 +60,12 @@ impl Site {
 
     pub(super) fn namespace_path(&self) -> String {
         self.namespace.as_ref().expect("only isolated sites are wired up").path()
+    }
+
+    /// The same site, but its programs see `file` as `/etc/hosts`. Nothing else on the machine does.
+    pub fn with_hosts_file(&self, file: &Path) -> Result<Self> {
+        ensure!(self.namespace.is_some(), "only a lab's sites can have their own hosts file");
+        Ok(Self { hosts: Some(CString::new(file.as_os_str().as_bytes())?), ..self.clone() })
     }
 
     /// The site's address on the wire.
@@ -96,7 +107,7 @@ impl Site {
         // Their output is parsed, and must not depend on the user's language.
         command.env("LC_ALL", "C");
         if let Some(namespace) = &self.namespace {
-            namespace.confine(&mut command);
+            namespace.confine(&mut command, self.hosts.clone());
         }
         command
     }

@@ -9,7 +9,8 @@ use longhaul_bench::load::MIB;
 use longhaul_bench::{Config, Datapath, Family, PATIENCE, Route, Scratch, Site};
 
 use crate::support::{
-    Bridged, Flow, assert_new_flow_is_reset, await_drops, bare_lab, binary, on_both_datapaths, start_gateway,
+    Flow, Pair, Via, assert_new_flow_is_reset, assert_unvisited, await_drops, bare_lab, binary,
+    on_both_datapaths, start_gateway,
 };
 
 const CONTROL: u32 = 1 << 31;
@@ -25,10 +26,10 @@ fn handshake(request_type: i32, cookie: u32) -> Vec<u8> {
 
 on_both_datapaths!(bad_packets_are_counted_and_get_no_reply);
 fn bad_packets_are_counted_and_get_no_reply(datapath: Datapath) {
-    let bridged = Bridged::on(datapath);
-    let flow = bridged.open_flow();
-    let stranger = bridged.lab.a.bind_udp(SocketAddr::new(bridged.lab.a.ip(Family::V4), 0)).unwrap();
-    stranger.connect(bridged.route.crossing).unwrap();
+    let pair = Pair::on(Via::Bridge, datapath);
+    let flow = pair.open_flow();
+    let stranger = pair.lab.a.bind_udp(SocketAddr::new(pair.lab.a.ip(Family::V4), 0)).unwrap();
+    stranger.connect(pair.route.crossing).unwrap();
 
     let no_such_socket = 0x0bad_1dea;
     let bad_packets = [
@@ -41,15 +42,15 @@ fn bad_packets_are_counted_and_get_no_reply(datapath: Datapath) {
         ("unexpected", handshake(0, 0)),
     ];
     for (reason, bytes) in bad_packets {
-        let before = bridged.far.status().unwrap().drops[reason];
+        let before = pair.far.status().unwrap().drops[reason];
         stranger.send(&bytes).unwrap();
-        await_drops(&bridged.far, reason, before + 1);
+        await_drops(&pair.far, reason, before + 1);
         let series = format!("longhaul_dropped_packets_total{{reason=\"{reason}\"}}");
-        assert!(bridged.far.metric(&series).unwrap() > before as f64);
+        assert!(pair.far.metric(&series).unwrap() > before as f64);
     }
 
     flow.exchange(MIB);
-    assert_eq!(bridged.far.status().unwrap().flows_open, 1);
+    assert_eq!(pair.far.status().unwrap().flows_open, 1);
     stranger.set_nonblocking(true).unwrap();
     assert_eq!(stranger.recv(&mut [0; 64]).map_err(|error| error.kind()), Err(ErrorKind::WouldBlock));
 }
@@ -66,8 +67,7 @@ fn only_allowed_sources_get_through(datapath: Datapath) {
     let target = lab.b.listen(refused.target).unwrap();
     assert_new_flow_is_reset(&lab.a, &refused);
     await_drops(&far, "source_not_allowed", 1);
-    target.set_nonblocking(true).unwrap();
-    assert_eq!(target.accept().err().map(|error| error.kind()), Some(ErrorKind::WouldBlock));
+    assert_unvisited(&target);
 
     Flow::open(&lab, &allowed).exchange(MIB);
 }

@@ -1,4 +1,4 @@
-//! How a bridged flow ends, and how it treats its neighbours.
+//! How a flow ends, and how it treats its neighbours.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpStream};
@@ -10,8 +10,9 @@ use longhaul_bench::{Config, Datapath, Family, Loss, Route, require_root};
 use socket2::SockRef;
 
 use crate::support::{
-    Bridged, Flow, assert_ends_after, assert_new_flow_is_reset, assert_reset, await_counter, await_no_flows,
-    bare_lab, emulated_lab, on_both_datapaths, send, short_path, start_gateway,
+    Flow, Pair, Via, assert_ends_after, assert_new_flow_is_reset, assert_reset, await_counter,
+    await_no_flows, bare_lab, by_bridge_and_tunnel, emulated_lab, on_both_datapaths, send, short_path,
+    start_gateway,
 };
 
 /// Sends `length` bytes and a FIN, and checks that exactly those arrive.
@@ -29,15 +30,15 @@ fn abort(stream: TcpStream) {
     SockRef::from(&stream).set_linger(Some(Duration::ZERO)).unwrap();
 }
 
-on_both_datapaths!(either_end_can_half_close_and_still_be_answered);
-fn either_end_can_half_close_and_still_be_answered(datapath: Datapath) {
-    let bridged = Bridged::across(emulated_lab(short_path().with_loss(0.01)), Family::V4, datapath);
-    let (first, second) = (bridged.open_flow(), bridged.open_flow());
+by_bridge_and_tunnel!(either_end_can_half_close_and_still_be_answered);
+fn either_end_can_half_close_and_still_be_answered(via: Via, datapath: Datapath) {
+    let pair = Pair::across(via, emulated_lab(short_path().with_loss(0.01)), Family::V4, datapath);
+    let (first, second) = (pair.open_flow(), pair.open_flow());
     for (asking, answering) in [(&first.client, &first.server), (&second.server, &second.client)] {
         finish(asking, answering, MIB);
         finish(answering, asking, 2 * MIB);
     }
-    for gateway in bridged.gateways() {
+    for gateway in pair.gateways() {
         await_no_flows(gateway);
         assert_eq!(gateway.status().unwrap().counters["flows_reset"], 0);
     }
@@ -57,33 +58,33 @@ fn between_gateways_a_half_close_outlasts_the_close_delay() {
     finish(&server, &client, 200);
 }
 
-on_both_datapaths!(the_server_can_speak_first);
-fn the_server_can_speak_first(datapath: Datapath) {
-    let bridged = Bridged::on(datapath);
-    let listener = bridged.lab.b.listen(bridged.route.target).unwrap();
-    let client = bridged.lab.a.connect(bridged.route.entrance).unwrap();
+by_bridge_and_tunnel!(the_server_can_speak_first);
+fn the_server_can_speak_first(via: Via, datapath: Datapath) {
+    let pair = Pair::on(via, datapath);
+    let listener = pair.lab.b.listen(pair.route.target).unwrap();
+    let client = pair.lab.a.connect(pair.route.entrance).unwrap();
     finish(&listener.accept().unwrap().0, &client, 100);
 }
 
-on_both_datapaths!(a_reset_at_either_end_arrives_as_a_reset);
-fn a_reset_at_either_end_arrives_as_a_reset(datapath: Datapath) {
-    let bridged = Bridged::on(datapath);
-    let (first, second) = (bridged.open_flow(), bridged.open_flow());
+by_bridge_and_tunnel!(a_reset_at_either_end_arrives_as_a_reset);
+fn a_reset_at_either_end_arrives_as_a_reset(via: Via, datapath: Datapath) {
+    let pair = Pair::on(via, datapath);
+    let (first, second) = (pair.open_flow(), pair.open_flow());
     for (aborting, other) in [(first.client, first.server), (second.server, second.client)] {
         send(&aborting, 10_000);
         abort(aborting);
         assert_reset(&other);
     }
-    for gateway in bridged.gateways() {
+    for gateway in pair.gateways() {
         await_counter(gateway, "flows_reset", 2);
         await_no_flows(gateway);
     }
 }
 
-on_both_datapaths!(a_refused_target_arrives_as_a_reset);
-fn a_refused_target_arrives_as_a_reset(datapath: Datapath) {
-    let bridged = Bridged::on(datapath);
-    assert_new_flow_is_reset(&bridged.lab.a, &bridged.route);
+by_bridge_and_tunnel!(a_refused_target_arrives_as_a_reset);
+fn a_refused_target_arrives_as_a_reset(via: Via, datapath: Datapath) {
+    let pair = Pair::on(via, datapath);
+    assert_new_flow_is_reset(&pair.lab.a, &pair.route);
 }
 
 on_both_datapaths!(an_absent_peer_arrives_as_a_reset);
@@ -95,16 +96,12 @@ fn an_absent_peer_arrives_as_a_reset(datapath: Datapath) {
     assert_new_flow_is_reset(&lab.a, &route);
 }
 
-on_both_datapaths!(a_dead_link_resets_both_ends);
-fn a_dead_link_resets_both_ends(datapath: Datapath) {
-    let lab = emulated_lab(short_path());
-    let route = Route::to(&lab.b, Family::V4);
-    let impatient = r#"peer_timeout = "3s""#;
-    let _far = start_gateway(&lab.b, &route.far_bridge(Config::new(datapath)).append(impatient));
-    let _near = start_gateway(&lab.a, &route.near_bridge(Config::new(datapath)).append(impatient));
-    let Flow { client, server } = Flow::open(&lab, &route);
+by_bridge_and_tunnel!(a_dead_link_resets_both_ends);
+fn a_dead_link_resets_both_ends(via: Via, datapath: Datapath) {
+    let pair = Pair::impatient(via, emulated_lab(short_path()), datapath);
+    let Flow { client, server } = pair.open_flow();
 
-    lab.link().change(|link| link.loss = Loss::OUTAGE);
+    pair.lab.link().change(|link| link.loss = Loss::OUTAGE);
     // The hardest case: the client has ended cleanly, but its last bytes never arrive.
     send(&client, 10_000);
     client.shutdown(Shutdown::Write).unwrap();
@@ -112,25 +109,25 @@ fn a_dead_link_resets_both_ends(datapath: Datapath) {
     assert_reset(&client);
 }
 
-on_both_datapaths!(a_flow_survives_a_short_outage);
-fn a_flow_survives_a_short_outage(datapath: Datapath) {
-    let bridged = Bridged::across(emulated_lab(short_path()), Family::V4, datapath);
-    let flow = bridged.open_flow();
-    bridged.lab.link().change(|link| link.loss = Loss::OUTAGE);
+by_bridge_and_tunnel!(a_flow_survives_a_short_outage);
+fn a_flow_survives_a_short_outage(via: Via, datapath: Datapath) {
+    let pair = Pair::across(via, emulated_lab(short_path()), Family::V4, datapath);
+    let flow = pair.open_flow();
+    pair.lab.link().change(|link| link.loss = Loss::OUTAGE);
     thread::scope(|scope| {
         scope.spawn(|| flow.exchange(100_000));
         thread::sleep(Duration::from_secs(1));
-        bridged.lab.link().change(|link| link.loss = Loss::NONE);
+        pair.lab.link().change(|link| link.loss = Loss::NONE);
     });
 }
 
-on_both_datapaths!(a_stalled_reader_holds_up_only_its_own_flow);
-fn a_stalled_reader_holds_up_only_its_own_flow(datapath: Datapath) {
+by_bridge_and_tunnel!(a_stalled_reader_holds_up_only_its_own_flow);
+fn a_stalled_reader_holds_up_only_its_own_flow(via: Via, datapath: Datapath) {
     const MORE_THAN_ALL_BUFFERS: u64 = 512 * MIB;
     let config = Config::new(datapath).gateway(r#"memory = "64MiB""#);
-    let bridged = Bridged::configured(bare_lab(), Family::V4, config.clone(), config);
+    let pair = Pair::configured(via, bare_lab(), Family::V4, config.clone(), config);
 
-    let Flow { mut client, server } = bridged.open_flow();
+    let Flow { mut client, server } = pair.open_flow();
     client.set_write_timeout(Some(Duration::from_secs(1))).unwrap();
     let (block, mut written) = ([7; 1 << 16], 0);
     let stall = loop {
@@ -142,7 +139,7 @@ fn a_stalled_reader_holds_up_only_its_own_flow(datapath: Datapath) {
     };
     assert_eq!(stall.kind(), ErrorKind::WouldBlock);
 
-    bridged.open_flow().exchange(32 * MIB);
+    pair.open_flow().exchange(32 * MIB);
 
     client.shutdown(Shutdown::Write).unwrap();
     let sent = io::repeat(7).take(written);

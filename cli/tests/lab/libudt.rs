@@ -17,8 +17,8 @@ use longhaul_bench::{
 };
 
 use crate::support::{
-    Flow, assert_ends_after, await_no_flows, bare_lab, cases, emulated_lab, send, short_path, start_gateway,
-    transfer,
+    Flow, assert_ends_after, await_counter, await_no_flows, bare_lab, cases, emulated_lab, send, short_path,
+    start_gateway, transfer,
 };
 
 const FILE_BYTES: u64 = 8 * MIB;
@@ -73,6 +73,17 @@ fn data_crosses_both_ways(stock: Stock, datapath: Datapath, family: Family, loss
     for direction in [Direction::AToB, Direction::BToA] {
         assert_eq!(lab.link().counters(direction).lost > 0, loss > 0.0);
     }
+}
+
+cases!(the_model_controller_can_send_to_libudt:
+    client(Stock::Client, Datapath::Udp),
+    listener(Stock::Listener, Datapath::Xdp),
+);
+fn the_model_controller_can_send_to_libudt(stock: Stock, datapath: Datapath) {
+    let lab = emulated_lab(short_path().with_loss(0.01));
+    let mixed = Mixed::start(&lab, Family::V4, stock, datapath, r#"congestion = "model""#);
+    Flow::open(&lab, &mixed.route).exchange(4 * MIB);
+    await_counter(&mixed.gateway, "packets_retransmitted", 1);
 }
 
 cases!(xdp_takes_libudts_partial_checksums: client(Stock::Client), listener(Stock::Listener));

@@ -8,4 +8,5 @@ mod libudt;
 mod lifecycle;
 mod programs;
 mod support;
+mod tunnel;
 mod xdp;

@@ -6,10 +6,11 @@ use longhaul_bench::load::{MIB, Payload, download, iperf3};
 use longhaul_bench::{Conditions, Datapath, Direction, Family, Rate, Reordering};
 
 use crate::support::{
-    Bridged, await_counter, await_drops, bare_lab, cases, emulated_lab, mode, on_both_datapaths, short_path,
+    Pair, Via, await_counter, await_drops, bare_lab, by_bridge_and_tunnel, cases, emulated_lab, mode,
+    on_both_datapaths, short_path,
 };
 
-fn assert_curl_fetches(Bridged { lab, route, .. }: &Bridged, length: u64) {
+fn assert_curl_fetches(Pair { lab, route, .. }: &Pair, length: u64) {
     let payload = Payload::new(length);
     let received = download(&lab.a, &lab.b, route, payload.clone(), length).unwrap();
     assert_eq!(received.digest, payload.digest());
@@ -22,18 +23,18 @@ cases!(curl_and_iperf3_work:
     udp_ipv6(Datapath::Udp, Family::V6, "udp"),
 );
 fn curl_and_iperf3_work(datapath: Datapath, family: Family, expected_mode: &str) {
-    let bridged = Bridged::across(bare_lab(), family, datapath);
-    assert_eq!(bridged.gateways().map(mode), [expected_mode; 2]);
-    assert_curl_fetches(&bridged, 8 * MIB);
+    let pair = Pair::across(Via::Bridge, bare_lab(), family, datapath);
+    assert_eq!(pair.gateways().map(mode), [expected_mode; 2]);
+    assert_curl_fetches(&pair, 8 * MIB);
     for options in ["--time 1", "--time 1 --reverse --parallel 4"] {
-        let goodput = iperf3(&bridged.lab.a, &bridged.lab.b, &bridged.route, options).unwrap();
+        let goodput = iperf3(&pair.lab.a, &pair.lab.b, &pair.route, options).unwrap();
         assert!(goodput > 0.0, "iperf3 {options} moved nothing");
     }
 }
 
 on_both_datapaths!(a_gibibyte_arrives_intact);
 fn a_gibibyte_arrives_intact(datapath: Datapath) {
-    assert_curl_fetches(&Bridged::on(datapath), 1024 * MIB);
+    assert_curl_fetches(&Pair::on(Via::Bridge, datapath), 1024 * MIB);
 }
 
 cases!(fifty_mebibytes_cross_a_long_lossy_path:
@@ -42,19 +43,19 @@ cases!(fifty_mebibytes_cross_a_long_lossy_path:
 );
 fn fifty_mebibytes_cross_a_long_lossy_path(datapath: Datapath, family: Family) {
     let path = Conditions::wan(Rate::mbit(500), Duration::from_millis(100)).with_loss(0.01);
-    let bridged = Bridged::across(emulated_lab(path), family, datapath);
-    assert_curl_fetches(&bridged, 50 * MIB);
-    assert!(bridged.lab.link().counters(Direction::BToA).lost > 100);
-    await_counter(&bridged.far, "packets_retransmitted", 100);
+    let pair = Pair::across(Via::Bridge, emulated_lab(path), family, datapath);
+    assert_curl_fetches(&pair, 50 * MIB);
+    assert!(pair.lab.link().counters(Direction::BToA).lost > 100);
+    await_counter(&pair.far, "packets_retransmitted", 100);
 }
 
-on_both_datapaths!(reordering_and_duplication_do_no_harm);
-fn reordering_and_duplication_do_no_harm(datapath: Datapath) {
+by_bridge_and_tunnel!(reordering_and_duplication_do_no_harm);
+fn reordering_and_duplication_do_no_harm(via: Via, datapath: Datapath) {
     let reordering = Reordering { share: 0.02, late_by: Duration::from_millis(5) };
     let path = Conditions { reordering, duplication: 0.05, ..short_path() };
-    let bridged = Bridged::across(emulated_lab(path), Family::V4, datapath);
-    assert_curl_fetches(&bridged, 4 * MIB);
-    let counters = bridged.lab.link().counters(Direction::BToA);
+    let pair = Pair::across(via, emulated_lab(path), Family::V4, datapath);
+    assert_curl_fetches(&pair, 4 * MIB);
+    let counters = pair.lab.link().counters(Direction::BToA);
     assert!(counters.reordered > 0 && counters.duplicated > 0, "{counters:?}");
 }
 
@@ -65,10 +66,10 @@ cases!(checksums_catch_corruption:
 );
 fn checksums_catch_corruption(datapath: Datapath, family: Family) {
     let path = Conditions { corruption: 0.01, ..short_path() };
-    let bridged = Bridged::across(emulated_lab(path), family, datapath);
-    assert_curl_fetches(&bridged, 4 * MIB);
+    let pair = Pair::across(Via::Bridge, emulated_lab(path), family, datapath);
+    assert_curl_fetches(&pair, 4 * MIB);
     match datapath {
-        Datapath::Udp => assert!(bridged.lab.a.udp_counters().unwrap().bad_checksum > 0),
-        _ => await_drops(&bridged.near, "bad_checksum", 1),
+        Datapath::Udp => assert!(pair.lab.a.udp_counters().unwrap().bad_checksum > 0),
+        _ => await_drops(&pair.near, "bad_checksum", 1),
     }
 }

@@ -1,14 +1,15 @@
 //! What the topics share.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 use std::path::Path;
 use std::thread;
 use std::time::Duration;
 
 use longhaul_bench::load::{Digest, Payload};
 use longhaul_bench::{
-    BridgePair, Conditions, Config, Datapath, Family, Gateway, Lab, Rate, Route, Site, wait_until,
+    BridgePair, Conditions, Config, Datapath, Family, Gateway, Lab, Rate, Route, Session, Site, TunnelPair,
+    TunnelPlan, wait_until,
 };
 
 /// Turns a function of some parameters into a module of tests that need root, one for each case.
@@ -34,7 +35,19 @@ macro_rules! on_both_datapaths {
     };
 }
 
-pub(crate) use {cases, on_both_datapaths};
+/// Runs a function of the carrier and the datapath as four tests.
+macro_rules! by_bridge_and_tunnel {
+    ($check:ident) => {
+        $crate::support::cases!($check:
+            bridge_xdp(Via::Bridge, Datapath::Xdp),
+            bridge_udp(Via::Bridge, Datapath::Udp),
+            tunnel_xdp(Via::Tunnel, Datapath::Xdp),
+            tunnel_udp(Via::Tunnel, Datapath::Udp),
+        );
+    };
+}
+
+pub(crate) use {by_bridge_and_tunnel, cases, on_both_datapaths};
 
 pub(crate) fn binary() -> &'static Path {
     Path::new(env!("CARGO_BIN_EXE_longhaul"))
@@ -57,29 +70,78 @@ pub(crate) fn short_path() -> Conditions {
     Conditions::wan(Rate::mbit(200), Duration::from_millis(10))
 }
 
-/// A lab with a bridge from site `a` to site `b`.
-pub(crate) struct Bridged {
+/// The least configuration for a tunnel from site `a` to site `b`.
+pub(crate) fn tunnel_plan(lab: &Lab, route: &Route, datapath: Datapath) -> TunnelPlan {
+    TunnelPlan::new(binary(), route, (&lab.a, Config::new(datapath)), (&lab.b, Config::new(datapath)))
+        .unwrap()
+}
+
+/// What carries flows between two gateways.
+#[derive(Clone, Copy)]
+pub(crate) enum Via {
+    Bridge,
+    Tunnel,
+}
+
+/// A lab with gateways that carry flows from site `a` to site `b`.
+pub(crate) struct Pair {
     pub(crate) near: Gateway,
     pub(crate) far: Gateway,
     pub(crate) route: Route,
     pub(crate) lab: Lab,
+    /// Owns a tunnel's key files.
+    _plan: Option<TunnelPlan>,
 }
 
-impl Bridged {
+impl Pair {
     /// The plainest case: a bare pair, IPv4, and default settings.
-    pub(crate) fn on(datapath: Datapath) -> Self {
-        Self::across(bare_lab(), Family::V4, datapath)
+    pub(crate) fn on(via: Via, datapath: Datapath) -> Self {
+        Self::across(via, bare_lab(), Family::V4, datapath)
     }
 
-    pub(crate) fn across(lab: Lab, family: Family, datapath: Datapath) -> Self {
-        Self::configured(lab, family, Config::new(datapath), Config::new(datapath))
+    pub(crate) fn across(via: Via, lab: Lab, family: Family, datapath: Datapath) -> Self {
+        Self::configured(via, lab, family, Config::new(datapath), Config::new(datapath))
     }
 
-    pub(crate) fn configured(lab: Lab, family: Family, near: Config, far: Config) -> Self {
+    pub(crate) fn configured(via: Via, lab: Lab, family: Family, near: Config, far: Config) -> Self {
         let route = Route::to(&lab.b, family);
-        let BridgePair { near, far } =
-            BridgePair::start(binary(), &route, (&lab.a, near), (&lab.b, far)).unwrap();
-        Self { near, far, route, lab }
+        let (near, far) = ((&lab.a, near), (&lab.b, far));
+        match via {
+            Via::Bridge => {
+                let BridgePair { near, far } = BridgePair::start(binary(), &route, near, far).unwrap();
+                Self { near, far, route, lab, _plan: None }
+            }
+            Via::Tunnel => {
+                let plan = TunnelPlan::new(binary(), &route, near, far).unwrap();
+                Self::planned(lab, route, plan)
+            }
+        }
+    }
+
+    /// Gateways that give up on each other after three seconds of silence.
+    pub(crate) fn impatient(via: Via, lab: Lab, datapath: Datapath) -> Self {
+        match via {
+            Via::Bridge => {
+                let (route, timeout) = (Route::to(&lab.b, Family::V4), r#"peer_timeout = "3s""#);
+                let far = start_gateway(&lab.b, &route.far_bridge(Config::new(datapath)).append(timeout));
+                let near = start_gateway(&lab.a, &route.near_bridge(Config::new(datapath)).append(timeout));
+                Self { near, far, route, lab, _plan: None }
+            }
+            Via::Tunnel => Self::tunnel(lab, datapath, |plan| plan.add_peer_line(r#"outage_timeout = "3s""#)),
+        }
+    }
+
+    /// A tunnel over IPv4, with adjusted settings.
+    pub(crate) fn tunnel(lab: Lab, datapath: Datapath, adjust: impl FnOnce(&mut TunnelPlan)) -> Self {
+        let route = Route::to(&lab.b, Family::V4);
+        let mut plan = tunnel_plan(&lab, &route, datapath);
+        adjust(&mut plan);
+        Self::planned(lab, route, plan)
+    }
+
+    pub(crate) fn planned(lab: Lab, route: Route, plan: TunnelPlan) -> Self {
+        let TunnelPair { near, far, plan } = plan.start().unwrap();
+        Self { near, far, route, lab, _plan: Some(plan) }
     }
 
     pub(crate) fn open_flow(&self) -> Flow {
@@ -177,4 +239,22 @@ pub(crate) fn await_no_flows(gateway: &Gateway) {
 
 pub(crate) fn mode(gateway: &Gateway) -> String {
     gateway.status().unwrap().datapath.mode
+}
+
+/// What the gateway has measured of its tunnel, which must not be down.
+#[track_caller]
+pub(crate) fn session(gateway: &Gateway) -> Session {
+    gateway.peer().unwrap().session.expect("the tunnel should have a session")
+}
+
+#[track_caller]
+pub(crate) fn await_log(gateway: &Gateway, words: &str) {
+    wait_until(&format!("the log says {words:?}"), || Ok(gateway.process.stderr().contains(words))).unwrap();
+}
+
+/// Checks that no connection has reached `listener`.
+#[track_caller]
+pub(crate) fn assert_unvisited(listener: &TcpListener) {
+    listener.set_nonblocking(true).unwrap();
+    assert_eq!(listener.accept().err().map(|error| error.kind()), Some(ErrorKind::WouldBlock));
 }

@@ -11,7 +11,7 @@ use longhaul_bench::{
 };
 
 use crate::support::{
-    Bridged, Flow, await_counter, bare_lab, binary, cases, emulated_lab, mode, short_path, start_gateway,
+    Flow, Pair, Via, await_counter, bare_lab, binary, cases, emulated_lab, mode, short_path, start_gateway,
 };
 
 /// Datagrams that may go through the kernel while a neighbour is being resolved.
@@ -38,9 +38,9 @@ fn move_to_macvlan(site: &Site) {
 
 cases!(only_our_packets_bypass_the_kernel: ipv4(Family::V4), ipv6(Family::V6));
 fn only_our_packets_bypass_the_kernel(family: Family) {
-    let bridged = Bridged::across(bare_lab(), family, Datapath::Xdp);
-    let Bridged { lab, route, .. } = &bridged;
-    bridged.open_flow().exchange(16 * MIB);
+    let pair = Pair::across(Via::Bridge, bare_lab(), family, Datapath::Xdp);
+    let Pair { lab, route, .. } = &pair;
+    pair.open_flow().exchange(16 * MIB);
     assert_kernel_is_bypassed(&lab.a);
     assert_kernel_is_bypassed(&lab.b);
 
@@ -52,7 +52,7 @@ fn only_our_packets_bypass_the_kernel(family: Family) {
     sender.send_to(b"hello", other_port.local_addr().unwrap()).unwrap();
     assert_eq!(other_port.recv(&mut [0; 16]).unwrap(), 5);
 
-    for gateway in bridged.gateways() {
+    for gateway in pair.gateways() {
         assert_eq!(gateway.status().unwrap().datapath.interface.as_deref(), Some(INTERFACE));
         await_counter(gateway, "xdp_redirected", 16 * MIB / 1500);
         await_counter(gateway, "xdp_passed", MIB / 1500);
@@ -61,15 +61,15 @@ fn only_our_packets_bypass_the_kernel(family: Family) {
 
 cases!(cold_neighbour_tables_are_filled: ipv4(Family::V4), ipv6(Family::V6));
 fn cold_neighbour_tables_are_filled(family: Family) {
-    let bridged = Bridged::across(emulated_lab(short_path()), family, Datapath::Xdp);
-    let sites = [&bridged.lab.a, &bridged.lab.b];
+    let pair = Pair::across(Via::Bridge, emulated_lab(short_path()), family, Datapath::Xdp);
+    let sites = [&pair.lab.a, &pair.lab.b];
     let forget_neighbours = || {
         for site in sites {
             site.run(&format!("ip neighbour flush dev {INTERFACE}")).unwrap();
         }
     };
     forget_neighbours();
-    let flow = bridged.open_flow();
+    let flow = pair.open_flow();
     flow.exchange(4 * MIB);
     sites.into_iter().for_each(assert_kernel_is_bypassed);
 
@@ -80,11 +80,12 @@ fn cold_neighbour_tables_are_filled(family: Family) {
 cases!(a_kernel_peer_may_keep_its_offloads: ipv4(Family::V4), ipv6(Family::V6));
 fn a_kernel_peer_may_keep_its_offloads(family: Family) {
     let lab = Lab::builder().keep_offloads().build().unwrap();
-    let bridged = Bridged::configured(lab, family, Config::new(Datapath::Udp), Config::new(Datapath::Xdp));
-    bridged.open_flow().exchange(32 * MIB);
-    assert_eq!(mode(&bridged.far), "xdp-copy");
-    assert_eq!(bridged.far.status().unwrap().drops["bad_checksum"], 0);
-    assert_kernel_is_bypassed(&bridged.lab.b);
+    let pair =
+        Pair::configured(Via::Bridge, lab, family, Config::new(Datapath::Udp), Config::new(Datapath::Xdp));
+    pair.open_flow().exchange(32 * MIB);
+    assert_eq!(mode(&pair.far), "xdp-copy");
+    assert_eq!(pair.far.status().unwrap().drops["bad_checksum"], 0);
+    assert_kernel_is_bypassed(&pair.lab.b);
 }
 
 #[test]
@@ -92,20 +93,21 @@ fn a_driver_without_xdp_gets_the_generic_mode() {
     require_root!();
     let lab = bare_lab();
     move_to_macvlan(&lab.b);
-    let bridged = Bridged::across(lab, Family::V4, Datapath::Xdp);
-    assert_eq!(bridged.gateways().map(mode), ["xdp-copy", "xdp-generic"]);
-    bridged.open_flow().exchange(16 * MIB);
-    assert_kernel_is_bypassed(&bridged.lab.b);
+    let pair = Pair::across(Via::Bridge, lab, Family::V4, Datapath::Xdp);
+    assert_eq!(pair.gateways().map(mode), ["xdp-copy", "xdp-generic"]);
+    pair.open_flow().exchange(16 * MIB);
+    assert_kernel_is_bypassed(&pair.lab.b);
 }
 
 cases!(the_generic_mode_copes_with_a_kernel_peers_offloads: ipv4(Family::V4), ipv6(Family::V6));
 fn the_generic_mode_copes_with_a_kernel_peers_offloads(family: Family) {
     let lab = Lab::builder().keep_offloads().build().unwrap();
     move_to_macvlan(&lab.b);
-    let bridged = Bridged::configured(lab, family, Config::new(Datapath::Udp), Config::new(Datapath::Xdp));
-    assert_eq!(mode(&bridged.far), "xdp-generic");
-    bridged.open_flow().exchange(16 * MIB);
-    assert_eq!(bridged.far.status().unwrap().drops["bad_checksum"], 0);
+    let pair =
+        Pair::configured(Via::Bridge, lab, family, Config::new(Datapath::Udp), Config::new(Datapath::Xdp));
+    assert_eq!(mode(&pair.far), "xdp-generic");
+    pair.open_flow().exchange(16 * MIB);
+    assert_eq!(pair.far.status().unwrap().drops["bad_checksum"], 0);
 }
 
 #[test]
@@ -113,16 +115,16 @@ fn ten_restarts_in_a_row_all_get_the_queue() {
     require_root!();
     let lab = Lab::builder().keep_offloads().build().unwrap();
     let far = Config::new(Datapath::Xdp).gateway(r#"drain_timeout = "100ms""#);
-    let mut bridged = Bridged::configured(lab, Family::V4, Config::new(Datapath::Udp), far);
+    let mut pair = Pair::configured(Via::Bridge, lab, Family::V4, Config::new(Datapath::Udp), far);
     for round in 0..10 {
         // Every other time, the restart's SIGKILL finds the gateway already gone.
         if round % 2 == 1 {
-            bridged.far.process.signal(Signal::SIGTERM).unwrap();
-            assert!(bridged.far.process.wait(PATIENCE).unwrap().success());
+            pair.far.process.signal(Signal::SIGTERM).unwrap();
+            assert!(pair.far.process.wait(PATIENCE).unwrap().success());
         }
-        bridged.far.restart().unwrap();
-        assert_eq!(mode(&bridged.far), "xdp-copy");
-        bridged.open_flow().exchange(MIB);
+        pair.far.restart().unwrap();
+        assert_eq!(mode(&pair.far), "xdp-copy");
+        pair.open_flow().exchange(MIB);
     }
 }
 
@@ -149,13 +151,18 @@ fn on_an_occupied_interface_auto_falls_back_and_xdp_fails() {
     let refusal = format!("{:#}", refusal.expect("\"xdp\" must not fall back"));
     assert!(refusal.contains("exit status") && refusal.contains(INTERFACE), "{refusal}");
 
-    let bridged =
-        Bridged::configured(lab, Family::V4, Config::new(Datapath::Udp), Config::new(Datapath::Auto));
-    let datapath = bridged.far.status().unwrap().datapath;
+    let pair = Pair::configured(
+        Via::Bridge,
+        lab,
+        Family::V4,
+        Config::new(Datapath::Udp),
+        Config::new(Datapath::Auto),
+    );
+    let datapath = pair.far.status().unwrap().datapath;
     assert_eq!(datapath.mode, "udp");
     assert!(datapath.reason.to_lowercase().contains("xdp"), "{datapath:?}");
-    assert!(bridged.far.process.stderr().contains(&datapath.reason), "the log should give the reason too");
-    bridged.open_flow().exchange(MIB);
+    assert!(pair.far.process.stderr().contains(&datapath.reason), "the log should give the reason too");
+    pair.open_flow().exchange(MIB);
 }
 
 #[test]
@@ -174,22 +181,25 @@ fn on_loopback_auto_is_udp_and_needs_no_root() {
 }
 
 cases!(two_workers_carry_many_flows:
-    xdp_on_two_queues(Datapath::Xdp, 2),
-    xdp_on_four_queues(Datapath::Xdp, 4),
-    udp(Datapath::Udp, 2),
+    bridge_xdp_on_two_queues(Via::Bridge, Datapath::Xdp, 2),
+    bridge_xdp_on_four_queues(Via::Bridge, Datapath::Xdp, 4),
+    bridge_udp(Via::Bridge, Datapath::Udp, 2),
+    tunnel_xdp_on_two_queues(Via::Tunnel, Datapath::Xdp, 2),
+    tunnel_xdp_on_four_queues(Via::Tunnel, Datapath::Xdp, 4),
+    tunnel_udp(Via::Tunnel, Datapath::Udp, 2),
 );
-fn two_workers_carry_many_flows(datapath: Datapath, queues: usize) {
+fn two_workers_carry_many_flows(via: Via, datapath: Datapath, queues: usize) {
     let config = Config::new(datapath).gateway("cores = [0, 1]");
     let lab = Lab::builder().queues(queues).build().unwrap();
-    let bridged = Bridged::configured(lab, Family::V4, config.clone(), config);
-    let flows: Vec<_> = (0..16).map(|_| bridged.open_flow()).collect();
+    let pair = Pair::configured(via, lab, Family::V4, config.clone(), config);
+    let flows: Vec<_> = (0..16).map(|_| pair.open_flow()).collect();
     thread::scope(|scope| {
         // Each length makes its own bytes, so flows that were mixed up cannot pass.
         for (flow, length) in flows.iter().zip((MIB..).step_by(2)) {
             scope.spawn(move || flow.exchange(length));
         }
     });
-    for gateway in bridged.gateways() {
+    for gateway in pair.gateways() {
         assert_eq!(gateway.status().unwrap().flows_open, 16);
     }
 }
