@@ -65,7 +65,7 @@ fn plot(scenarios: &[&Scenario], lines: &[Line], file: &FilePath) -> Result<()> 
     chart
         .configure_mesh()
         .disable_x_mesh()
-        .max_light_lines(0)
+        .y_max_light_lines(0)
         .bold_line_style(INK.mix(0.25))
         .axis_style(INK.mix(0.6))
         .label_style(text(17))
