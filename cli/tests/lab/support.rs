@@ -1,7 +1,7 @@
 //! What the topics share.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::path::Path;
 use std::thread;
 use std::time::Duration;
@@ -11,6 +11,7 @@ use longhaul_bench::{
     BridgePair, Conditions, Config, Datapath, Family, Gateway, Lab, Rate, Route, Session, Site, TunnelPair,
     TunnelPlan, wait_until,
 };
+use socket2::SockRef;
 
 /// Turns a function of some parameters into a module of tests that need root, one for each case.
 macro_rules! cases {
@@ -170,6 +171,8 @@ impl Flow {
         let mut client = near.connect(route.entrance).unwrap();
         client.write_all(b"?").unwrap();
         let (mut server, _) = listener.accept().expect("the flow should reach the target");
+        // Closing would not free the port while a child that another test is forking has a copy.
+        SockRef::from(&listener).shutdown(Shutdown::Both).unwrap();
         server.read_exact(&mut [0]).unwrap();
         Self { client, server }
     }
