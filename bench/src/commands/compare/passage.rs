@@ -5,12 +5,11 @@ use std::path::Path;
 
 use anyhow::Result;
 use longhaul_bench::load::Service;
-use longhaul_bench::{Datapath, Family, Lab, Process, Protocol, Route, Scratch, TunnelPair, TunnelPlan};
+use longhaul_bench::{Config, Datapath, Family, Lab, Process, Protocol, Route, Scratch, TunnelPair, TunnelPlan};
 
 use super::contender::{Transport, Tuning};
 use super::record::GatewayRecord;
 use super::workload::Workload;
-use crate::commands::on_separate_cores;
 
 /// The least, first and greatest size of a TCP buffer, for TCP that crosses the path itself.
 const LARGE_BUFFERS: &str = "4096 131072 134217728";
@@ -73,9 +72,8 @@ fn longhaul(
 ) -> Result<TunnelPair> {
     // An interface takes one XDP program, and twins must be alike.
     let datapath = if workload == Workload::LateTwin { Datapath::Udp } else { tuning.datapath };
-    let [near, far] =
-        on_separate_cores(datapath)?.map(|config| config.gateway(&tuning.gateway_line.join("\n")));
-    let mut plan = TunnelPlan::new(binary, route, (&lab.a, near), (&lab.b, far))?;
+    let config = Config::new(datapath).gateway(&tuning.gateway_line.join("\n"));
+    let mut plan = TunnelPlan::new(binary, route, (&lab.a, config.clone()), (&lab.b, config))?;
     tuning.peer_line.iter().for_each(|line| plan.add_peer_line(line));
     plan.start()
 }
