@@ -4,8 +4,6 @@ use std::time::Duration;
 
 use crate::Instant;
 
-/// Sending time that may be saved up, so that a late wake-up costs no throughput.
-const MAX_CREDIT: Duration = Duration::from_millis(1);
 /// Packets due within this time leave together, which saves wake-ups and system calls.
 const BATCH_TIME: Duration = Duration::from_micros(250);
 /// About what one segmentation-offload call takes.
@@ -28,8 +26,9 @@ impl Pacer {
         self.next <= now
     }
 
-    pub(crate) fn charge(&mut self, now: Instant, cost: Duration) {
-        self.next = self.next.max(now - MAX_CREDIT) + cost;
+    /// Up to `credit` of sending time can have been saved up.
+    pub(crate) fn charge(&mut self, now: Instant, cost: Duration, credit: Duration) {
+        self.next = self.next.max(now - credit) + cost;
     }
 }
 
@@ -62,7 +61,7 @@ mod tests {
             now = pacer.next_batch(period) + late;
             let mut size = 0;
             while pacer.allows(now) {
-                pacer.charge(now, period);
+                pacer.charge(now, period, Duration::from_millis(1));
                 size += 1;
             }
             sizes.push(size);

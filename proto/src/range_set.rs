@@ -20,8 +20,8 @@ impl RangeSet {
         self.0.len()
     }
 
-    pub(crate) fn first(&self) -> Option<u64> {
-        self.0.front().map(|range| range.start)
+    pub(crate) fn first_run(&self) -> Option<Range<u64>> {
+        self.0.front().cloned()
     }
 
     /// The run that holds `number`.

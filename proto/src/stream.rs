@@ -53,6 +53,12 @@ pub trait Stream<B> {
     /// What [`write`](Self::write) may be given now.
     fn write_room(&self) -> WriteRoom;
 
+    /// Sets room aside while the host fetches the bytes, where other streams draw on the same.
+    fn reserve(&mut self, _bytes: usize) {}
+
+    /// Undoes [`reserve`](Self::reserve), just before those bytes are written or given up.
+    fn unreserve(&mut self, _bytes: usize) {}
+
     /// Queues one packet's worth of payload, unshared and shaped as [`WriteRoom`] asked.
     fn write(&mut self, payload: Packet<B>);
 

@@ -11,6 +11,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
+use std::time::Duration;
 
 pub(crate) use hops::{Ends, Hops};
 use longhaul_proto::{Outlet, Path};
@@ -22,6 +23,8 @@ use crate::ip;
 
 /// The most data packets that one connection sends before others get their turn.
 const TURN: usize = 192;
+/// How long to leave a device whose queue is full.
+pub(crate) const RETRY: Duration = Duration::from_micros(100);
 
 /// A datagram that has arrived intact.
 pub(crate) type Received = longhaul_proto::Arrival<Frame>;
@@ -141,13 +144,15 @@ impl Ports {
         more
     }
 
-    /// Hands the queued packets to the kernel. Returns whether some must wait for it.
-    pub(crate) fn flush(&mut self) -> bool {
-        let mut backlog = self.xdp.as_mut().is_some_and(|(port, _)| port.flush());
+    /// Hands the queued packets to the kernel. Returns how soon to call again, if some must wait for it.
+    pub(crate) fn flush(&mut self) -> Option<Duration> {
+        let mut retry = self.xdp.as_mut().and_then(|(port, _)| port.flush());
         for socket in &mut self.sockets {
-            backlog |= self.udp_sender.flush(socket, &self.counters);
+            if self.udp_sender.flush(socket, &self.counters) {
+                retry = Some(RETRY);
+            }
         }
-        backlog
+        retry
     }
 }
 

@@ -44,8 +44,8 @@ pub(crate) struct Leg {
     throttle: Option<Throttle>,
     readable: bool,
     writable: bool,
-    /// The application has closed or reset, so a short read does not mean that nothing is left to read.
-    hung_up: bool,
+    /// The application has closed, reset or sent urgent data, so a short read does not mean that nothing is left to read.
+    may_stop_short: bool,
     read_all: bool,
     wrote_all: bool,
     /// The socket's error. The kernel reports it once; afterwards a reset would read like a clean end.
@@ -69,15 +69,18 @@ impl Leg {
         throttle: Option<Throttle>,
         context: &mut Context,
     ) -> Self {
-        let watch =
-            context.reactor.watch(socket.as_fd(), PollFlags::POLLIN | PollFlags::POLLOUT | POLLRDHUP, token);
+        let watch = context.reactor.watch(
+            socket.as_fd(),
+            PollFlags::POLLIN | PollFlags::POLLOUT | PollFlags::POLLPRI | POLLRDHUP,
+            token,
+        );
         Self {
             socket,
             watch,
             throttle,
             readable: true,
             writable: false,
-            hung_up: false,
+            may_stop_short: false,
             read_all: false,
             wrote_all: false,
             error: None,
@@ -89,8 +92,8 @@ impl Leg {
     }
 
     pub(crate) fn on_ready(&mut self, flags: PollFlags) {
-        self.hung_up |= flags.intersects(POLLRDHUP | PollFlags::POLLHUP);
-        self.readable |= self.hung_up || flags.contains(PollFlags::POLLIN);
+        self.may_stop_short |= flags.intersects(POLLRDHUP | PollFlags::POLLHUP | PollFlags::POLLPRI);
+        self.readable |= self.may_stop_short || flags.contains(PollFlags::POLLIN);
         self.writable |= flags.contains(PollFlags::POLLOUT);
         if flags.contains(PollFlags::POLLERR) && self.error.is_none() {
             self.error = self.socket.take_error().unwrap_or_else(Some);
@@ -133,7 +136,7 @@ impl Leg {
     pub(crate) fn plan(
         &mut self,
         owner: usize,
-        stream: &dyn Stream<Frame>,
+        stream: &mut dyn Stream<Frame>,
         offset: usize,
         batch: &mut Batch,
         context: &Context,
@@ -156,6 +159,7 @@ impl Leg {
         if count > 0 {
             let start = offset + room.headroom;
             let bytes = room.bytes.min(self.allowance(Direction::Read));
+            stream.reserve(bytes.min(count * room.per_packet));
             let sizes = (0..bytes).step_by(room.per_packet).map(|done| room.per_packet.min(bytes - done));
             let packets = sizes.take(count).map(|size| Packet::new(pool.take(), start..start + size));
             batch.push(owner, self.socket.as_fd(), Direction::Read, packets);
@@ -166,6 +170,9 @@ impl Leg {
     pub(crate) fn complete(&mut self, done: Done<'_>, stream: &mut dyn Stream<Frame>, context: &Context) {
         if let (Some(throttle), Ok(bytes)) = (&mut self.throttle, &done.result) {
             throttle.charge(context.now, done.direction, *bytes);
+        }
+        if done.direction == Direction::Read {
+            stream.unreserve(done.wanted);
         }
         match (done.direction, done.result) {
             (Direction::Write, Ok(bytes)) => {
@@ -188,7 +195,7 @@ impl Leg {
                     (self.read_packets / 2).max(2 * used)
                 };
                 self.read_packets = next.clamp(MIN_READ_PACKETS, MAX_PACKETS);
-                (self.readable, self.last_read) = (filled_all || self.hung_up, context.now);
+                (self.readable, self.last_read) = (filled_all || self.may_stop_short, context.now);
                 context.counters.add(Counter::TcpBytesRead, bytes);
             }
             (Direction::Write, Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {
@@ -199,7 +206,7 @@ impl Leg {
             }
             (_, Err(error)) => {
                 self.error.get_or_insert(error);
-                (self.readable, self.hung_up) = (true, true);
+                (self.readable, self.may_stop_short) = (true, true);
             }
         }
     }

@@ -25,6 +25,8 @@ const KEEPALIVE_AFTER: Duration = Duration::from_secs(60);
 fn socket(address: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
     socket.set_tcp_nodelay(true)?;
+    // An urgent byte cannot be passed on as such, but must not vanish from the stream.
+    socket.set_out_of_band_inline(true)?;
     // Closing resets unless this is undone, so not even SIGKILL can pass a cut-off stream for a whole one.
     socket.set_linger(Some(Duration::ZERO))?;
     socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_AFTER))?;

@@ -28,12 +28,10 @@ pub(crate) use tunnels::{Destination, Tunnels};
 use crate::counters::Counter;
 use crate::frame::Packet;
 use crate::mailbox::{Address, Mailbox};
-use crate::port::Received;
+use crate::port::{RETRY, Received};
 
 /// The worker that has the tunnels and their forwards.
 pub(crate) const TUNNEL_WORKER: usize = 0;
-/// How long to leave a device whose queue is full.
-const BACKOFF: Duration = Duration::from_micros(100);
 
 /// A message to a worker: something for it to do.
 pub(crate) type Job = Box<dyn FnOnce(&mut Worker) + Send>;
@@ -75,21 +73,20 @@ impl Worker {
 
             self.context.read_clock();
             self.carriers.transmit(&mut self.flows, &mut self.context);
-            let is_backed_up = self.context.ports.flush();
+            let retry = self.context.ports.flush();
 
-            timeout = self.sleep_time(more_packets, is_backed_up);
+            timeout = self.sleep_time(more_packets, retry);
         }
     }
 
-    fn sleep_time(&mut self, more_packets: bool, is_backed_up: bool) -> Option<Duration> {
+    fn sleep_time(&mut self, more_packets: bool, retry: Option<Duration>) -> Option<Duration> {
         if more_packets || self.flows.has_work(&self.context) {
             return Some(Duration::ZERO);
         }
-        if is_backed_up {
-            return Some(BACKOFF);
-        }
         self.context.read_clock();
-        self.context.timers.next().map(|deadline| deadline - self.context.now)
+        let timer = self.context.timers.next().map(|deadline| deadline - self.context.now);
+        // A sender that waits for room is due at once, and would spin.
+        retry.map(|retry| timer.unwrap_or(retry).clamp(RETRY, retry)).or(timer)
     }
 
     /// `flags` is empty for a timer.

@@ -110,6 +110,10 @@ impl Controller for Capped {
         self.inner.window_spans_holes()
     }
 
+    fn catch_up(&self) -> Duration {
+        self.inner.catch_up()
+    }
+
     fn period(&self) -> Duration {
         self.inner.period().max(self.min_period)
     }

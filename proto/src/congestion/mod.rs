@@ -18,6 +18,9 @@ use crate::Instant;
 /// UDT's fixed control interval.
 pub(crate) const SYN: Duration = Duration::from_millis(10);
 
+/// A burst that any queue is taken to hold.
+const MIN_CATCH_UP: Duration = Duration::from_millis(1);
+
 /// Decides how fast one connection may send. Packets are numbered from zero, and the numbers never wrap.
 pub trait Controller {
     /// The connection is established.
@@ -51,6 +54,11 @@ pub trait Controller {
     /// only packets that are under way, as it always does in a tunnel.
     fn window_spans_holes(&self) -> bool {
         true
+    }
+
+    /// How much sending time a host that wakes late may make up for in one burst.
+    fn catch_up(&self) -> Duration {
+        MIN_CATCH_UP
     }
 
     /// The time between two full packets.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::noise::{Agreement, Greeting, Identity, Initiator, Verdict};
+use super::noise::{Agreement, Greeting, Identity, Initiator, Prologue, Verdict};
 use super::wire::{HELLO, UNREADABLE, WELCOME};
 use super::{PublicKey, Trouble};
 use crate::wire::{ControlKind, Dialect, HEADER_LEN, Handshake, Header, SocketId, Step, control_packet};
@@ -25,8 +25,10 @@ pub(super) struct Dialer {
     pub(super) id: SocketId,
     pub(super) path: Path,
     request: Handshake,
-    initiator: Initiator,
-    cookie: Option<u32>,
+    peer: PublicKey,
+    greeting: Greeting,
+    /// The cookie and the handshake that it has started.
+    hello: Option<(u32, Initiator)>,
     step_began: Instant,
     /// The cookie exchange's round trip.
     rtt: Duration,
@@ -37,14 +39,7 @@ pub(super) struct Dialer {
 }
 
 impl Dialer {
-    pub(super) fn new(
-        now: Instant,
-        identity: &Identity,
-        peer: &PublicKey,
-        greeting: Greeting,
-        path: Path,
-        mtu: usize,
-    ) -> Option<Self> {
+    pub(super) fn new(now: Instant, peer: PublicKey, greeting: Greeting, path: Path, mtu: usize) -> Self {
         let request = Handshake {
             dialect: Dialect::TunnelOffer,
             version: Handshake::VERSION,
@@ -57,27 +52,34 @@ impl Dialer {
             cookie: 0,
             address: Handshake::encode_address(path.remote.ip()),
         };
-        Some(Self {
+        Self {
             id: greeting.socket_id,
             path,
             request,
-            initiator: Initiator::new(identity, peer, greeting).ok()?,
-            cookie: None,
+            peer,
+            greeting,
+            hello: None,
             step_began: now,
             rtt: Duration::ZERO,
             next_try: now,
             gap: FIRST_GAP,
             suspicion: Trouble::Unanswered,
-        })
+        }
     }
 
-    pub(super) fn handle(&mut self, now: Instant, datagram: &[u8]) -> Result<Option<Answer>, Discard> {
+    pub(super) fn handle(
+        &mut self,
+        now: Instant,
+        identity: &Identity,
+        datagram: &[u8],
+    ) -> Result<Option<Answer>, Discard> {
         let Header::Control { kind, .. } = Header::parse(datagram)? else { return Err(Discard::Unexpected) };
         match kind {
-            ControlKind::Handshake => self.on_cookie(now, &Handshake::parse(datagram)?),
+            ControlKind::Handshake => self.on_cookie(now, identity, &Handshake::parse(datagram)?),
             UNREADABLE => self.suspicion = Trouble::WrongKey,
             WELCOME => {
-                let agreement = self.initiator.finish(&datagram[HEADER_LEN..])?;
+                let (_, initiator) = self.hello.as_mut().ok_or(Discard::Unexpected)?;
+                let agreement = initiator.finish(&datagram[HEADER_LEN..])?;
                 return Ok(Some(match agreement.theirs.verdict {
                     Verdict::Accepted => Answer::Session(agreement, self.rtt.min(now - self.step_began)),
                     Verdict::StillUp => Answer::StillUp,
@@ -90,11 +92,14 @@ impl Dialer {
         Ok(None)
     }
 
-    fn on_cookie(&mut self, now: Instant, reply: &Handshake) {
+    fn on_cookie(&mut self, now: Instant, identity: &Identity, reply: &Handshake) {
         if reply.dialect != Dialect::TunnelAnswer {
             self.suspicion = Trouble::NotATunnel;
-        } else if self.cookie.is_none() {
-            (self.cookie, self.rtt) = (Some(reply.cookie), now - self.step_began);
+        } else if self.hello.is_none()
+            && let Ok(initiator) =
+                Initiator::new(identity, &self.peer, &Prologue::new(reply.cookie, self.id), self.greeting)
+        {
+            (self.hello, self.rtt) = (Some((reply.cookie, initiator)), now - self.step_began);
             (self.step_began, self.next_try, self.gap) = (now, now, FIRST_GAP);
         }
     }
@@ -111,12 +116,12 @@ impl Dialer {
         if now < self.next_try {
             return;
         }
-        let mut packet = match self.cookie {
+        let mut packet = match &self.hello {
             None => self.request.emit(SocketId::LISTENER, outlet.allocate()),
-            Some(cookie) => {
+            Some((cookie, initiator)) => {
                 let mut hello =
-                    control_packet(outlet.allocate(), HELLO, 0, SocketId::LISTENER, &[cookie, self.id.0]);
-                self.initiator.append_message(&mut hello);
+                    control_packet(outlet.allocate(), HELLO, 0, SocketId::LISTENER, &[*cookie, self.id.0]);
+                initiator.append_message(&mut hello);
                 hello
             }
         };

@@ -7,7 +7,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use rustc_hash::FxHashMap;
 
-use super::noise::{Greeting, Identity, Responder, Verdict};
+use super::noise::{Greeting, Identity, Prologue, Responder, Verdict};
 use super::peer::HelloOrigin;
 use super::wire::{HELLO, UNREADABLE, WELCOME};
 use super::{Arrival, Config, PublicKey, Router, Tunnel};
@@ -231,13 +231,11 @@ impl<B: Buffer> Endpoint<B> {
             packet.append(body);
             outlet.send(&mut packet);
         };
-        let Ok(responder) = Responder::new(&self.local.identity, message) else {
+        let Ok(responder) = Responder::new(&self.local.identity, &Prologue::new(cookie, client), message)
+        else {
             reply(UNREADABLE, &[0; 4]);
             return Err(Rejection::NotForOurKey);
         };
-        if responder.greeting().socket_id != client {
-            return Err(Discard::Replayed.into());
-        }
         let key = responder.peer;
         let Some(&peer) = self.by_key.get(&key) else {
             reply(

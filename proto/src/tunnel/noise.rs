@@ -9,11 +9,19 @@ use crate::wire::{SeqNo, SocketId, words};
 use crate::{Buffer, Discard, Packet};
 
 const PATTERN: &str = "Noise_IK_25519_ChaChaPoly_SHA256";
-const PROLOGUE: &[u8] = b"longhaul tunnel";
 const VERSION: u32 = 1;
 const FEATURE_AES_HARDWARE: u32 = 1;
 /// Later versions may add to the payload, up to a message of this size.
 const MAX_MESSAGE: usize = 512;
+
+/// Ties a handshake to its cookie, so that a recorded hello is of no use with a fresh one.
+pub(super) struct Prologue(Vec<u8>);
+
+impl Prologue {
+    pub(super) fn new(cookie: u32, dialer: SocketId) -> Self {
+        Self([&b"longhaul tunnel"[..], &cookie.to_be_bytes(), &dialer.0.to_be_bytes()].concat())
+    }
+}
 
 /// A gateway's static private key.
 pub(super) struct Identity(Zeroizing<[u8; 32]>);
@@ -23,8 +31,8 @@ impl Identity {
         Self(Zeroizing::new(*private_key))
     }
 
-    fn builder(&self) -> Result<Builder<'_>, snow::Error> {
-        Builder::new(PATTERN.parse()?).prologue(PROLOGUE)?.local_private_key(&*self.0)
+    fn builder<'a>(&'a self, prologue: &'a Prologue) -> Result<Builder<'a>, snow::Error> {
+        Builder::new(PATTERN.parse()?).prologue(&prologue.0)?.local_private_key(&*self.0)
     }
 }
 
@@ -126,8 +134,13 @@ pub(super) struct Initiator {
 
 impl Initiator {
     /// Fails only if the system has no randomness.
-    pub(super) fn new(identity: &Identity, peer: &PublicKey, ours: Greeting) -> Result<Self, snow::Error> {
-        let mut state = Box::new(identity.builder()?.remote_public_key(peer)?.build_initiator()?);
+    pub(super) fn new(
+        identity: &Identity,
+        peer: &PublicKey,
+        prologue: &Prologue,
+        ours: Greeting,
+    ) -> Result<Self, snow::Error> {
+        let mut state = Box::new(identity.builder(prologue)?.remote_public_key(peer)?.build_initiator()?);
         Ok(Self { message: write(&mut state, &ours)?, state, ours })
     }
 
@@ -149,8 +162,9 @@ pub(super) struct Responder {
 }
 
 impl Responder {
-    pub(super) fn new(identity: &Identity, message: &[u8]) -> Result<Self, Discard> {
-        let mut state = identity.builder().and_then(Builder::build_responder).map_err(|_| Discard::NoRoom)?;
+    pub(super) fn new(identity: &Identity, prologue: &Prologue, message: &[u8]) -> Result<Self, Discard> {
+        let mut state =
+            identity.builder(prologue).and_then(Builder::build_responder).map_err(|_| Discard::NoRoom)?;
         let theirs = read(&mut state, message)?;
         let peer =
             state.get_remote_static().and_then(|key| key.try_into().ok()).ok_or(Discard::Unauthentic)?;

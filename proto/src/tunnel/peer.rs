@@ -221,9 +221,7 @@ impl<B: Buffer> Tunnel<B> {
         }
         let current = self.session.as_ref().map_or(SocketId::LISTENER, |session| session.peer_id());
         let greeting = local.greeting(Verdict::Accepted, current, self.budget);
-        match route.and_then(|(path, mtu)| {
-            Dialer::new(now, &local.identity, &self.config.public_key, greeting, path, mtu)
-        }) {
+        match route.map(|(path, mtu)| Dialer::new(now, self.config.public_key, greeting, path, mtu)) {
             Some(dialer) => (self.dialing, self.ids_changed) = (Dialing::Trying(Box::new(dialer)), true),
             None => self.pause_dialing(now, LONGEST_PAUSE),
         }
@@ -262,9 +260,9 @@ impl<B: Buffer> Tunnel<B> {
         };
         let (welcome, agreement) =
             responder.answer(local.greeting(verdict, SocketId::LISTENER, self.budget))?;
+        self.hellos.truncate(REMEMBERED_HELLOS - 1);
+        self.hellos.push_front(origin.ephemeral);
         if verdict == Verdict::Accepted {
-            self.hellos.truncate(REMEMBERED_HELLOS - 1);
-            self.hellos.push_front(origin.ephemeral);
             let HelloOrigin { path, interface_mtu, ephemeral } = origin;
             let origin = Origin {
                 agreement,
@@ -324,9 +322,13 @@ impl<B: Buffer> Tunnel<B> {
         if arrival.path != dialer.path {
             return Err(Discard::UnknownConnection);
         }
-        match dialer.handle(now, &arrival.datagram)? {
+        match dialer.handle(now, &local.identity, &arrival.datagram)? {
             None => {}
-            Some(Answer::StillUp) => self.pause_dialing(now, LONGEST_PAUSE),
+            Some(Answer::StillUp) => {
+                // The name may have led to a new address of the same gateway.
+                self.session.iter_mut().for_each(|session| session.consider(now, arrival.path));
+                self.pause_dialing(now, LONGEST_PAUSE);
+            }
             Some(Answer::Refused(trouble)) => {
                 self.events.push_back(Event::Trouble(trouble));
                 self.pause_dialing(now, LONGEST_PAUSE_WHEN_REFUSED);

@@ -23,7 +23,7 @@ const SHUTDOWN_RESET: u32 = 1;
 const SHUTDOWN_REFUSED: u32 = 2;
 /// A shutdown is never acknowledged, so it is sent this often, with doubling gaps.
 const SHUTDOWN_COPIES: u32 = 6;
-/// How long data written before a reset may hold it up, beyond two round trips.
+/// How long data written before a reset may stand still and hold it up, beyond two round trips.
 const RESET_GRACE: Duration = Duration::from_millis(500);
 
 /// The progress of both directions towards their end, while the connection is open.
@@ -74,6 +74,13 @@ impl Closing {
 
     pub(super) fn on_activity(&mut self, now: Instant) {
         self.last_activity = now;
+    }
+
+    /// Data is still getting through, so a reset can wait for the rest.
+    pub(super) fn on_delivery(&mut self) {
+        if let Some(Intent::Reset { latest, .. }) = &mut self.intent {
+            *latest = None;
+        }
     }
 
     pub(super) fn on_keepalive(&mut self, now: Instant) {

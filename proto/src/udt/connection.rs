@@ -10,6 +10,9 @@ use crate::rtt::Rtt;
 use crate::wire::{Ack, ControlKind, HEADER_LEN, Header, SeqNo, control_packet};
 use crate::{Buffer, Discard, Ending, Failure, Inbox, Instant, Outlet, Packet, Stream, WriteRoom, earliest};
 
+/// In a keepalive between Longhaul ends. Unanswered, the end with the shorter timeout would keep the other silent.
+const PLEASE_ANSWER: u32 = 1;
+
 /// One end of a UDT4 stream connection.
 ///
 /// Call [`transmit`](Self::transmit) after anything else was called, and when [`deadline`](Self::deadline) passes.
@@ -22,6 +25,7 @@ pub struct Connection<B> {
     liveness: Liveness,
     closing: Closing,
     owes_acceptance: bool,
+    owes_keepalive: bool,
     /// The serial of the latest full ACK that we have not answered.
     owes_ack2: Option<u32>,
 }
@@ -57,6 +61,7 @@ impl<B: Buffer> Connection<B> {
             liveness,
             closing: Closing::default(),
             owes_acceptance: is_listener,
+            owes_keepalive: false,
             owes_ack2: None,
             terms,
         }
@@ -112,13 +117,20 @@ impl<B: Buffer> Connection<B> {
 
     fn on_control(&mut self, now: Instant, kind: ControlKind, info: u32, body: &[u8]) -> Result<(), Discard> {
         match kind {
-            ControlKind::Keepalive => self.closing.on_keepalive(now),
+            ControlKind::Keepalive => {
+                self.closing.on_keepalive(now);
+                self.owes_keepalive |= self.terms.extended && info == PLEASE_ANSWER;
+            }
             ControlKind::Ack => {
                 let ack = Ack::parse(info, body, self.terms.extended)?;
                 if !self.sender.is_readable_by_peer() {
                     self.closing.on_activity(now);
                 }
+                let acked = self.sender.acked();
                 self.sender.on_ack(now, ack, &self.terms, &mut self.rtt)?;
+                if self.sender.acked() > acked {
+                    self.closing.on_delivery();
+                }
                 self.owes_ack2 = ack.report.map(|report| report.serial).or(self.owes_ack2);
             }
             ControlKind::Nak => self.sender.on_nak(now, body, &self.terms, &self.rtt)?,
@@ -170,6 +182,10 @@ impl<B: Buffer> Connection<B> {
 
     fn transmit_open(&mut self, now: Instant, outlet: &mut impl Outlet<B>) {
         if self.liveness.take_keepalive(now) {
+            let info = if self.terms.extended { PLEASE_ANSWER } else { 0 };
+            self.send_control(ControlKind::Keepalive, info, 0, outlet);
+        }
+        if std::mem::take(&mut self.owes_keepalive) {
             self.send_control(ControlKind::Keepalive, 0, 0, outlet);
         }
         if let Some(serial) = self.owes_ack2.take() {

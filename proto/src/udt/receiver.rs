@@ -25,6 +25,8 @@ pub(super) struct Receiver<B> {
     ahead: VecDeque<Option<Packet<B>>>,
     /// The most packets to hold, in the inbox and ahead of it.
     limit: u64,
+    /// One past the highest packet that has reached us, even if there was no room for it.
+    seen: u64,
     losses: LossReports,
     arrivals: Arrivals,
 
@@ -46,6 +48,7 @@ impl<B: Buffer> Receiver<B> {
             next: 0,
             ahead: VecDeque::new(),
             limit: terms.config.window.into(),
+            seen: 0,
             losses: LossReports::default(),
             arrivals: Arrivals::default(),
             ack_at: None,
@@ -66,8 +69,9 @@ impl<B: Buffer> Receiver<B> {
         self.next + self.ahead.len() as u64
     }
 
+    /// Whether the peer is known to have sent something that we lack.
     pub(super) fn has_gaps(&self) -> bool {
-        !self.ahead.is_empty()
+        self.next < self.seen
     }
 
     pub(super) fn held(&self, terms: &Terms) -> usize {
@@ -100,6 +104,7 @@ impl<B: Buffer> Receiver<B> {
         let ack_at = if payload.len() < terms.payload() { now } else { self.last_ack + SYN };
         self.ack_at = earliest([self.ack_at, Some(ack_at)]);
         self.packets_since_ack += 1;
+        self.seen = self.seen.max(number + 1);
         self.arrivals.record(now, number, starts_pair(seq));
 
         let offset = number.checked_sub(self.next).ok_or(Discard::Duplicate)? as usize;

@@ -38,6 +38,8 @@ pub(super) struct Sender<B> {
     next: u64,
     /// The first packet for which the receiver has no room.
     flow_limit: u64,
+    /// The serial of the ACK that set it.
+    window_serial: u32,
     lost: RangeSet,
     /// One past the highest packet that was ever lost.
     repairing_until: u64,
@@ -67,6 +69,7 @@ impl<B: Buffer> Sender<B> {
             fully_acked: 0,
             next: 0,
             flow_limit: terms.peer_window.into(),
+            window_serial: 0,
             lost: RangeSet::default(),
             repairing_until: 0,
             outcomes: Outcomes::default(),
@@ -79,6 +82,10 @@ impl<B: Buffer> Sender<B> {
     /// One past the last packet written.
     pub(super) fn end(&self) -> u64 {
         self.acked + self.queue.len() as u64
+    }
+
+    pub(super) fn acked(&self) -> u64 {
+        self.acked
     }
 
     /// Whether the peer has all that was written.
@@ -144,7 +151,10 @@ impl<B: Buffer> Sender<B> {
         let mut news = congestion::Ack { timing, ..self.news(now, rtt) };
 
         if let Some(report) = ack.report {
-            if number == self.acked {
+            // Serials have 31 bits. An overtaken ACK must not close a window that a later one has opened.
+            let is_latest = (report.serial.wrapping_sub(self.window_serial) << 1).cast_signed() > 0;
+            if number == self.acked && is_latest {
+                self.window_serial = report.serial;
                 self.flow_limit = number + u64::from(report.window.min(terms.peer_window));
             }
             if number > self.fully_acked {
@@ -256,7 +266,7 @@ impl<B: Buffer> Sender<B> {
         if self.send_at().is_none_or(|at| at > now) {
             return;
         }
-        let period = self.controller.period();
+        let (period, catch_up) = (self.controller.period(), self.controller.catch_up());
         let timestamp = (now - self.started).as_micros() as u32;
         let mut mid_pair = false;
         for _ in 0..outlet.room() {
@@ -281,7 +291,7 @@ impl<B: Buffer> Sender<B> {
                 outlet.resend(&mut outgoing.datagram);
             }
             mid_pair = is_new && starts_pair(seq);
-            self.pacer.charge(now, period);
+            self.pacer.charge(now, period, catch_up);
             // UDT's rates count packets, whatever their size.
             self.outcomes.on_sent(now, is_new.then_some(number), terms.mss as usize);
             self.controller.on_packet_sent(now, number, terms.mss as usize);

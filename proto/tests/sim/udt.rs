@@ -209,7 +209,7 @@ proptest! {
             let first = match kind { 9 => 0xFFFF_4C01, 10.. => info % 5000, _ => (0x8000 | kind) << 16 };
             let words = [first, info % 300, 0, 1].into_iter().chain(body);
             let now = pair.now;
-            _ = pair.end(CLIENT).handle(now, Packet::on_heap(&words.flat_map(u32::to_be_bytes).collect::<Vec<_>>()));
+            _ = pair.end(CLIENT).handle(now, control(&words.collect::<Vec<_>>()));
             pair.run_for(ms(5));
         }
         prop_assert!(pair.end(CLIENT).receive_buffer_used() <= CONFIG.window as usize * FULL);
@@ -347,8 +347,7 @@ fn impossible_acks_and_naks_are_refused_and_change_nothing() {
         &[0x8003_0000, 0, 0, 1, 5000],
         &[0x8003_0000, 0, 0, 1, 0x8000_0005, 2],
     ] {
-        let datagram: Vec<u8> = words.iter().copied().flat_map(u32::to_be_bytes).collect();
-        assert_eq!(pair.end(CLIENT).handle(now, Packet::on_heap(&datagram)), Err(Discard::Unexpected));
+        assert_eq!(pair.end(CLIENT).handle(now, control(words)), Err(Discard::Unexpected));
     }
     pair.run_for(ms(1000));
     assert_eq!((pair.endings(), pair.links[CLIENT].resent), (BOTH_FINISHED, 0));
@@ -365,4 +364,55 @@ fn the_model_controller_fills_a_lossy_path_whatever_the_receiver() {
         assert!(megabits > 80.0, "{megabits}");
         assert!(pair.links[CLIENT].overflowed * 50 < pair.links[CLIENT].sent);
     }
+}
+
+fn control(words: &[u32]) -> Packet<Bytes> {
+    Packet::on_heap(&words.iter().copied().flat_map(u32::to_be_bytes).collect::<Vec<_>>())
+}
+
+#[test]
+fn an_overtaken_ack_does_not_close_the_window() {
+    let mut pair = Pair::new(Shape::CLEAN, [App::open(0), App::open(0)]);
+    pair.run_for(ms(500));
+    let now = pair.now;
+    for (serial, window) in [(2, 100), (1, 0)] {
+        pair.end(CLIENT).handle(now, control(&[0x8002_0000, serial, 0, 1, 0, 0, 0, window])).unwrap();
+    }
+    pair.apps[CLIENT].to_write = 1;
+    assert!(pair.run_until(ms(100), |pair| pair.apps[SERVER].read == 1).is_some());
+}
+
+#[test]
+fn an_idle_connection_survives_unequal_timeouts() {
+    let impatient = Config { peer_timeout: ms(1000), ..CONFIG };
+    let mut pair = Pair::with(impatient, Shape::CLEAN, 0, 0, [App::open(1), App::open(1)]);
+    pair.config = CONFIG;
+    pair.run_for(ms(60_000));
+    assert_eq!(pair.endings(), [None; 2]);
+}
+
+#[test]
+fn a_stock_shutdown_after_packets_that_found_no_room_is_no_clean_end() {
+    let mut pair =
+        Pair::with(Config { window: 8, ..CONFIG }, Shape::CLEAN, 0, 0, [App::open(10 * FULL), App::open(0)]);
+    (pair.stock, pair.apps[SERVER].reads) = (true, false);
+    pair.run_for(ms(1000));
+    let now = pair.now;
+    pair.end(SERVER).handle(now, control(&[0x8005_0000, 0, 0, 2, 0])).unwrap();
+    pair.apps[SERVER].reads = true;
+    pair.step();
+    assert_eq!(pair.apps[SERVER].ending, Some(Ending::Cut(Failure::Truncated)));
+}
+
+#[test]
+fn a_reset_waits_as_long_as_its_data_moves() {
+    let mut pair = Pair::new(Shape::CLEAN, [App::open(20 * FULL), App::open(0)]);
+    pair.congestion.cap = Some(longhaul_proto::congestion::Rate(100_000.try_into().unwrap()));
+    pair.run_for(ms(150));
+    pair.end(CLIENT).reset(Failure::Reset);
+    pair.run_for(ms(5000));
+    assert_eq!(
+        (pair.apps[SERVER].read, pair.apps[SERVER].ending),
+        (20 * FULL, Some(Ending::Cut(Failure::Reset)))
+    );
 }

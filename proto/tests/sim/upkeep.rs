@@ -113,6 +113,18 @@ fn a_changed_nat_mapping_is_followed_busy_or_idle() {
 }
 
 #[test]
+fn a_listener_that_moves_is_found_by_its_name_and_keeps_its_flows() {
+    let mut world = World::new(Shape::CLEAN);
+    let flow = world.open_calls(100);
+    world.run_for(ms(1000));
+    world.sites[B].address = "198.51.100.7:9000".parse().unwrap();
+    world.run_for(ms(3000));
+    let calls = world.flows[flow].latencies.len();
+    world.run_for(ms(1000));
+    assert!(world.flows[flow].latencies.len() > calls + 10 && world.count(A, &Event::Up) == 1);
+}
+
+#[test]
 fn an_address_that_does_not_answer_the_challenge_gets_nothing_else() {
     let mut world = World::new(Shape::CLEAN);
     let flow = world.open_bulk(B);

@@ -28,6 +28,9 @@ pub(super) enum Contender {
     /// A relay over quinn's BBR with an 8 MB window
     #[value(name = "quic-8")]
     Quic8,
+    /// The same, with windows of 16 MiB
+    #[value(name = "quic-16")]
+    Quic16,
     /// The same with a 64 MB window
     #[value(name = "quic-64")]
     Quic64,
@@ -94,6 +97,7 @@ impl Contender {
                 Transport::Kcptun
             }
             Self::Quic8 => quic(8 << 20)?,
+            Self::Quic16 => quic(16 << 20)?,
             Self::Quic64 => quic(64 << 20)?,
         };
         let label = if matches!(self, Self::Longhaul) { tuning.label() } else { self.name() };

@@ -5,7 +5,9 @@ use std::path::Path;
 
 use anyhow::Result;
 use longhaul_bench::load::Service;
-use longhaul_bench::{Config, Datapath, Family, Lab, Process, Protocol, Route, Scratch, TunnelPair, TunnelPlan};
+use longhaul_bench::{
+    Config, Datapath, Family, Lab, Process, Protocol, Route, Scratch, TunnelPair, TunnelPlan,
+};
 
 use super::contender::{Transport, Tuning};
 use super::record::GatewayRecord;

@@ -53,6 +53,8 @@ impl Bound {
                 set_option(fd, libc::IPPROTO_IPV6, libc::IPV6_TCLASS, ECN_CAPABLE.into())?;
                 set_option(fd, libc::IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_PROBE)?;
             }
+        } else {
+            set_option(fd, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DONT)?;
         }
         socket.bind(&address.into())?;
         let address = socket.local_addr()?.as_socket().unwrap_or(address);

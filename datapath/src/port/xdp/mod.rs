@@ -5,18 +5,22 @@ mod bind;
 use std::os::fd::BorrowedFd;
 use std::ptr::NonNull;
 use std::rc::Rc;
+use std::time::Duration;
 
 pub(crate) use bind::Bound;
 use bind::{Queue, TX_RING};
 use longhaul_proto::Path;
 use xsk_rs::{FrameDesc, Umem};
 
-use super::{Received, datagram_offset};
+use super::{RETRY, Received, datagram_offset};
 use crate::counters::Counters;
 use crate::frame::{Frame, Packet, Pool};
 use crate::ip::{self, Hop, Service};
 
 const BATCH: usize = 256;
+/// After this many flushes without a completion the interface is down or gone, and is tried less often.
+const FRUITLESS_FLUSHES: u32 = 1000;
+const DEAD_RETRY: Duration = Duration::from_millis(100);
 /// Slots of the transmit ring that data packets leave to control packets.
 const CONTROL_RESERVE: usize = TX_RING / 4;
 
@@ -33,6 +37,7 @@ pub(crate) struct Port {
     outgoing: Vec<FrameDesc>,
     /// Frames that were queued for sending and have not completed.
     sending: usize,
+    fruitless_flushes: u32,
     scratch: Vec<FrameDesc>,
     frame_size: usize,
     interface: u32,
@@ -69,6 +74,7 @@ impl Port {
             lent: vec![None; layout.frames],
             outgoing: Vec::with_capacity(TX_RING),
             sending: 0,
+            fruitless_flushes: 0,
             scratch: vec![FrameDesc::default(); BATCH],
             frame_size: layout.frame_size,
             interface,
@@ -154,10 +160,10 @@ impl Port {
         true
     }
 
-    /// Returns whether the ring is backed up.
-    pub(super) fn flush(&mut self) -> bool {
+    /// Returns how soon to call again, if the ring is backed up.
+    pub(super) fn flush(&mut self) -> Option<Duration> {
         if self.sending == 0 {
-            return false;
+            return None;
         }
         let tx = &mut self.queues[0].tx;
         // SAFETY: the frames are this UMEM's, and `lent` keeps them shared, hence unchanged, until they complete.
@@ -174,7 +180,9 @@ impl Port {
         }
         let needs_another_wakeup = (free as usize) < TX_RING && tx.needs_wakeup();
         self.reap_completions();
-        needs_another_wakeup || self.room() == 0
+        self.fruitless_flushes = self.fruitless_flushes.saturating_add(1);
+        let retry = if self.fruitless_flushes > FRUITLESS_FLUSHES { DEAD_RETRY } else { RETRY };
+        (needs_another_wakeup || self.room() == 0).then_some(retry)
     }
 
     fn reap_completions(&mut self) {
@@ -188,6 +196,7 @@ impl Port {
                 .iter()
                 .for_each(|descriptor| self.lent[descriptor.addr() / self.frame_size] = None);
             self.sending -= count;
+            self.fruitless_flushes = 0;
         }
     }
 }

@@ -38,6 +38,11 @@ impl BaseDelay {
         self.transit.map_or(0.0, |base| (transit - base).clamp(0.0, 10.0))
     }
 
+    /// A queue this short counts as none.
+    pub(super) fn tolerance(&self) -> f64 {
+        (self.rtt / 50.0).clamp(0.000_5, 0.002)
+    }
+
     pub(super) fn is_stale(&self, now: Instant) -> bool {
         (now - self.confirmed).as_secs_f64() > LIFE.max(LIFE_RTTS * self.rtt)
     }
@@ -48,7 +53,7 @@ impl BaseDelay {
         let least_possible = timing.transit - (rtt - self.rtt);
         let base = self.transit.map_or(timing.transit, |base| base.clamp(least_possible, timing.transit));
         self.transit = Some(base);
-        if timing.transit - base <= (self.rtt / 50.0).max(0.000_5) {
+        if timing.transit - base <= self.tolerance() {
             self.confirmed = now;
         }
     }

@@ -49,6 +49,8 @@ pub(super) struct Cycle {
     since_gain: u32,
     /// Probes that are still to be made with the least amount and no haste.
     wary: u32,
+    /// What the last probe that filled the path added without overflow; zero if it overflowed.
+    held: f64,
 }
 
 impl Default for Cycle {
@@ -60,6 +62,7 @@ impl Default for Cycle {
             added: 0.0,
             since_gain: u32::MAX,
             wary: 0,
+            held: 0.0,
         }
     }
 }
@@ -67,6 +70,11 @@ impl Default for Cycle {
 impl Cycle {
     pub(super) fn is_starting(&self) -> bool {
         self.phase == Phase::Startup
+    }
+
+    /// The queue that the path has been seen to hold, in intervals.
+    pub(super) fn queue_held(&self) -> f64 {
+        self.held
     }
 
     /// After idling there is no queue of ours to drain, and a new flow deserves the full pace.
@@ -135,6 +143,13 @@ impl Cycle {
                 let found_room = offered > 0.0 && gained > 0.8 * offered;
                 self.since_gain = if found_room { 0 } else { self.since_gain.saturating_add(1) };
                 self.wary = self.wary.saturating_sub(1);
+                self.held = if overflow > self.added / 4.0 {
+                    0.0
+                } else if found_room {
+                    self.held
+                } else {
+                    self.added
+                };
                 self.probe = if self.wary > 0 {
                     MIN_PROBE
                 } else if overflow > self.added / 4.0 {

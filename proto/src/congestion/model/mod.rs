@@ -20,7 +20,7 @@ use floor::Floor;
 use intervals::{Intervals, Measurement};
 use random_loss::RandomLoss;
 
-use super::{Ack, Controller, Loss, Outcome, Setup};
+use super::{Ack, Controller, Loss, MIN_CATCH_UP, Outcome, Setup};
 use crate::Instant;
 
 /// Packets per round trip that the path is taken to carry, before anything is known.
@@ -36,8 +36,6 @@ const MIN_PACE: f64 = 16.0;
 
 /// A standing queue is drained over this many intervals.
 const DRAIN_INTERVALS: f64 = 4.0;
-/// Seconds of queue that count as none.
-const QUEUE_NOISE: f64 = 0.000_5;
 /// How much the pace falls per share of packets that overflow, and that carry an ECN mark.
 const OVERFLOW_RESPONSE: f64 = 2.0;
 const MARK_RESPONSE: f64 = 0.5;
@@ -48,6 +46,7 @@ const MIN_TRIM: f64 = 0.5;
 const WINDOW_GAIN: f64 = 2.0;
 const WINDOW_SLACK: f64 = 0.006;
 const MIN_WINDOW: f64 = 16.0;
+const MAX_CATCH_UP: Duration = Duration::from_millis(6);
 
 /// What the latest intervals say about congestion.
 #[derive(Debug, Default)]
@@ -132,7 +131,7 @@ impl Model {
         self.base.on_measurement(now, measured);
         let congestion = &mut self.congestion;
         if let Some(transit) = measured.least_transit {
-            congestion.queue = (self.base.queue(transit) - QUEUE_NOISE).max(0.0);
+            congestion.queue = (self.base.queue(transit) - self.base.tolerance()).max(0.0);
         }
         // A slow link's queue holds a packet or two even when it is not congested.
         let is_congested =
@@ -218,6 +217,12 @@ impl Controller for Model {
 
     fn window_spans_holes(&self) -> bool {
         false
+    }
+
+    /// A late host idles the link. Making up for it leaves a queue, which covers the next time.
+    fn catch_up(&self) -> Duration {
+        Duration::from_secs_f64(self.cycle.queue_held() * self.interval_length() / 2.0)
+            .clamp(MIN_CATCH_UP, MAX_CATCH_UP)
     }
 
     fn period(&self) -> Duration {

@@ -5,12 +5,15 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::{MAX_REACH, RepairHeader};
-use crate::{Buffer, Discard, Instant, Packet};
+use crate::{Allowance, Buffer, Discard, Instant, Packet};
 
 /// Recent payloads that are kept. The margin covers what is sent while a run's repairs wait their turn.
 const KEPT: usize = (MAX_REACH as usize * 4 / 3).next_power_of_two();
 /// Runs whose repairs are collected at one time.
 const OPEN_RUNS: usize = 16;
+/// A decode takes a good part of a millisecond however short the run. Beyond this, retransmission must do.
+const DECODE_INTERVAL: Duration = Duration::from_millis(4);
+const DECODE_BURST: u32 = 64;
 /// After this long without a packet, the buffers are given back.
 const LINGER: Duration = Duration::from_millis(500);
 
@@ -26,11 +29,17 @@ pub(in crate::tunnel) struct Decoder<B> {
     recent: Vec<Option<(u64, Packet<B>)>>,
     runs: VecDeque<Run<B>>,
     last_used: Instant,
+    decodes: Allowance,
 }
 
 impl<B> Default for Decoder<B> {
     fn default() -> Self {
-        Self { recent: Vec::new(), runs: VecDeque::new(), last_used: Instant::ZERO }
+        Self {
+            recent: Vec::new(),
+            runs: VecDeque::new(),
+            last_used: Instant::ZERO,
+            decodes: Allowance::default(),
+        }
     }
 }
 
@@ -82,7 +91,8 @@ impl<B: Buffer> Decoder<B> {
         run.shards.push((header.index.into(), shard));
 
         if run.numbers.clone().filter(|&number| self.payload(number).is_none()).count() <= run.shards.len() {
-            return self.decode(&run);
+            let may_decode = self.decodes.take(now, DECODE_INTERVAL, DECODE_BURST);
+            return if may_decode { self.decode(&run) } else { Err(Discard::NoRoom) };
         }
         self.runs.truncate(OPEN_RUNS - 1);
         self.runs.push_front(run);

@@ -14,8 +14,8 @@ const ACK_DELAY: std::ops::RangeInclusive<Duration> = Duration::from_micros(250)
 const PACKETS_PER_ACK: u32 = 256;
 /// So each run of arrivals is named in at least four ACKs, and losing some of them costs nothing.
 const RUNS_PER_ACK: usize = MAX_RANGES / 4;
-/// Bounds the memory that a sender can make us spend on holes.
-const MAX_HOLES: usize = 1 << 20;
+/// Bounds the memory and time that a sender can make us spend on holes.
+const MAX_HOLES: usize = 1 << 17;
 
 pub(super) fn ack_delay(min_rtt: Duration) -> Duration {
     (min_rtt / 16).clamp(*ACK_DELAY.start(), *ACK_DELAY.end())
@@ -44,7 +44,7 @@ pub(super) struct Arrivals {
 impl Arrivals {
     /// The first packet that has not arrived.
     fn next(&self) -> u64 {
-        self.received.containing(0).map_or(0, |range| range.end)
+        self.received.first_run().filter(|range| range.start == 0).map_or(0, |range| range.end)
     }
 
     pub(super) fn frontier(&self) -> u64 {
@@ -57,10 +57,11 @@ impl Arrivals {
 
     /// Whether packet `number` could be recorded.
     pub(super) fn admits(&self, number: u64) -> Result<(), Discard> {
+        let extends_a_run = || number == 0 || self.has(number - 1);
         if self.has(number) {
             Err(Discard::Duplicate)
-        } else if number > self.frontier
-            && (number >= self.next() + MAX_SPAN || self.received.ranges() >= MAX_HOLES)
+        } else if number >= self.next() + MAX_SPAN
+            || (self.received.ranges() >= MAX_HOLES && !extends_a_run())
         {
             Err(Discard::NoRoom)
         } else {

@@ -161,7 +161,7 @@ impl<B: Buffer> Flight<B> {
         self.learn_reordering(now, if shows_reordering { overtaken } else { Duration::ZERO }, rtt);
         self.find_losses(rtt, &mut news, &mut report);
 
-        let oldest = self.unacknowledged.first().unwrap_or(self.span().end);
+        let oldest = self.unacknowledged.first_run().map_or(self.span().end, |run| run.start);
         self.sent.drain(..(oldest - self.base) as usize);
         self.base = oldest;
         Ok(news)

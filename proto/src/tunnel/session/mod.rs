@@ -20,6 +20,7 @@ use flight::Flight;
 use migration::Migration;
 use mtu::Mtu;
 use pings::Pings;
+use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::keys::TAG_LEN;
@@ -153,6 +154,14 @@ impl<B: Buffer> Session<B> {
         self.migration.path
     }
 
+    /// The peer has been heard by `path`, which is followed if it proves itself.
+    pub(super) fn consider(&mut self, now: Instant, path: Path) {
+        // Buffers are laid out for one IP version, so a session does not move to the other.
+        if path.remote.is_ipv4() == self.path().remote.is_ipv4() {
+            self.migration.on_packet(now, path, || self.random.random::<u64>() & !transmit::MtuProbe::MARK);
+        }
+    }
+
     pub(super) fn peer_id(&self) -> SocketId {
         self.channel.peer_id
     }
@@ -170,6 +179,7 @@ impl<B: Buffer> Session<B> {
         self.streams.set_limits(
             self.peer_budget,
             self.window_bytes() as u64,
+            self.planner.loss_rate(),
             self.capacity() - FRAME_HEADER_LEN,
         );
     }

@@ -1,7 +1,5 @@
 //! What a session does with the packets that reach it. Nothing is believed before it has been opened.
 
-use rand::RngExt;
-
 use super::mtu::Mtu;
 use super::transmit::MtuProbe;
 use super::{LINK_OVERHEAD, NOMINAL_PACKET, Session};
@@ -38,10 +36,7 @@ impl<B: Buffer> Session<B> {
             }
             Header::Control { .. } => return Err(Discard::Unauthentic),
         }
-        // Buffers are laid out for one IP version, so a session does not move to the other.
-        if path.remote.is_ipv4() == self.path().remote.is_ipv4() {
-            self.migration.on_packet(now, path, || self.random.random::<u64>() & !MtuProbe::MARK);
-        }
+        self.consider(now, path);
         if self.arrivals.is_overdue() {
             self.send_ack(now, &mut router.outlet(self.path()));
         }

@@ -127,7 +127,7 @@ impl<B: Buffer> Session<B> {
     }
 
     fn send_paced(&mut self, now: Instant, outlet: &mut impl Outlet<B>) {
-        let period = self.controller.period();
+        let (period, catch_up) = (self.controller.period(), self.controller.catch_up());
         let is_repairing = self.planner.is_active(self.rtt.min());
         if !is_repairing {
             self.planner.stand_down();
@@ -146,10 +146,8 @@ impl<B: Buffer> Session<B> {
             } else {
                 break;
             };
-            self.pacer.charge(
-                now,
-                Duration::from_nanos(period.as_nanos() as u64 * bytes as u64 / NOMINAL_PACKET as u64),
-            );
+            let cost = Duration::from_nanos(period.as_nanos() as u64 * bytes as u64 / NOMINAL_PACKET as u64);
+            self.pacer.charge(now, cost, catch_up);
         }
     }
 

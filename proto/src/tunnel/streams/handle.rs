@@ -39,6 +39,14 @@ impl<B: Buffer> Stream<B> for StreamHandle<'_, B> {
         WriteRoom { bytes, per_packet, headroom: HEADER_LEN + FRAME_HEADER_LEN }
     }
 
+    fn reserve(&mut self, bytes: usize) {
+        self.credit.outstanding += bytes as u64;
+    }
+
+    fn unreserve(&mut self, bytes: usize) {
+        self.credit.outstanding -= bytes as u64;
+    }
+
     fn write(&mut self, payload: Packet<B>) {
         self.credit.outstanding += payload.len() as u64;
         self.entry.outbound.push(payload, self.per_packet);

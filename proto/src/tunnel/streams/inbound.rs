@@ -48,7 +48,7 @@ impl<B: Buffer> Inbound<B> {
 
     /// Pieces may overlap, when the sender has had to cut them anew for a smaller MTU.
     pub(super) fn on_data(&mut self, offset: u64, piece: Packet<B>) {
-        if self.end.is_some_and(|(end, _)| offset + piece.len() as u64 > end) {
+        if piece.is_empty() || self.end.is_some_and(|(end, _)| offset + piece.len() as u64 > end) {
             return;
         }
         if offset > self.next {

@@ -98,9 +98,9 @@ impl<B: Buffer> Streams<B> {
     }
 
     /// Follows the peer's budget and the path.
-    pub(super) fn set_limits(&mut self, budget: u64, congestion_window: u64, per_packet: usize) {
-        (self.credit.budget, self.credit.congestion_window, self.per_packet) =
-            (budget, congestion_window, per_packet);
+    pub(super) fn set_limits(&mut self, budget: u64, congestion_window: u64, loss: f64, per_packet: usize) {
+        (self.credit.budget, self.per_packet) = (budget, per_packet);
+        self.credit.follow_path(congestion_window, loss);
     }
 
     /// `tag` comes back in the stream's events.
