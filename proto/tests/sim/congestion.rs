@@ -243,3 +243,17 @@ fn the_other_controllers_and_the_cap_do_as_they_say() {
         assert!(expected.contains(&goodput), "{algorithm:?} gave {goodput}");
     }
 }
+
+#[test]
+fn five_tunnels_share_a_link_although_their_floors_add_up_to_more() {
+    let mut world = World::new(Shape { megabits: 200.0, ..LONG_HAUL });
+    let mut flows = [world.open_bulk(A); 5];
+    for flow in &mut flows[1..] {
+        world.run_for(ms(2000));
+        *flow = add_competitor(&mut world, Algorithm::Model);
+    }
+    world.run_for(ms(10_000));
+    let goodputs = world.goodputs(flows, ms(20_000));
+    let overflow = world.links[A].overflowed as f64 / world.links[A].sent as f64;
+    assert!(goodputs.iter().all(|&goodput| goodput > 15.0) && overflow < 0.04, "{goodputs:?}, {overflow}");
+}

@@ -6,9 +6,11 @@
 use super::cycle::Phase;
 use super::intervals::Measurement;
 
-const SHARE: f64 = 0.4;
+const SHARE: f64 = 0.44;
 /// The link counts as at most this many times what we have ever had of it, since a wide one has many users.
-const LINK_PER_PEAK: f64 = 1.5;
+const LINK_PER_PEAK: f64 = 2.5;
+/// The weight of one measurement of the link.
+const LINK_GAIN: f64 = 0.25;
 /// The floor sinks by this factor for each interval in which the path clearly does not carry it.
 const DECAY: f64 = 0.9;
 
@@ -19,8 +21,8 @@ pub(super) struct Floor {
     peak: f64,
     /// What the link carries for everyone, as its queue's response to our probes implies.
     link: f64,
-    /// The last probe's rate, and the link's load then as a share of its capacity.
-    probe: Option<(f64, f64)>,
+    /// The last interval's rate, and the link's load then as a share of its capacity.
+    last: Option<(f64, f64)>,
 }
 
 impl Floor {
@@ -41,18 +43,17 @@ impl Floor {
             self.peak = self.peak.max(through);
         }
 
-        // Whatever others send, what we send less in a drain than in a probe lowers the load by its share of the link.
-        let load = measured.offered / through;
-        match (measured.phase, self.probe.take()) {
-            (Phase::Probe, _) => self.probe = Some((measured.offered, load)),
-            (Phase::Drain, Some((probed, probe_load)))
-                if is_queued && probe_load > load && probed > 1.1 * measured.offered =>
-            {
-                let link = ((probed - measured.offered) / (probe_load - load))
-                    .clamp(through, 4.0 * self.link.max(through));
-                self.link = (self.link * link).sqrt().min(2.0 * LINK_PER_PEAK * self.peak);
+        // Whatever others send, a change in what we send changes the load by its share of the link.
+        let (offered, load) = (measured.offered, measured.offered / through);
+        if let Some((last_offered, last_load)) = self.last.replace((offered, load))
+            && is_queued
+            && (offered / last_offered - 1.0).abs() > 0.15
+        {
+            let link = (offered - last_offered) / (load - last_load);
+            if link > 0.0 {
+                self.link *= (link / self.link).clamp(0.5, 2.0).powf(LINK_GAIN);
+                self.link = self.link.min(LINK_PER_PEAK * self.peak);
             }
-            _ => {}
         }
     }
 }

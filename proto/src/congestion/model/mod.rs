@@ -154,14 +154,12 @@ impl Model {
             self.bandwidth.forget_older();
             self.cycle.on_overflow();
         }
-        if !self.cycle.is_starting() {
-            self.floor.observe(
-                measured,
-                through,
-                lasting_overflow + lasting_marks / 10.0,
-                congestion.queue > 0.0,
-            );
-        }
+        self.floor.observe(
+            measured,
+            through,
+            lasting_overflow + lasting_marks / 10.0,
+            congestion.queue > 0.0,
+        );
         self.cycle.on_measurement(measured, through, before, overflow, lasting_marks);
     }
 }
