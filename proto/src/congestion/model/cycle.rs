@@ -51,6 +51,8 @@ pub(super) struct Cycle {
     wary: u32,
     /// What the last probe that filled the path added without overflow; zero if it overflowed.
     held: f64,
+    /// Whether the last interval of startup found the path full.
+    looked_full: bool,
 }
 
 impl Default for Cycle {
@@ -63,6 +65,7 @@ impl Default for Cycle {
             since_gain: u32::MAX,
             wary: 0,
             held: 0.0,
+            looked_full: false,
         }
     }
 }
@@ -129,11 +132,10 @@ impl Cycle {
             Phase::Startup if self.is_starting() => {
                 let is_stuck =
                     measured.was_backlogged && measured.offered < bandwidth / 2.0 && measured.packets > 32.0;
-                if through < STARTUP_END * measured.offered
-                    || overflow > STARTUP_OVERFLOW
-                    || marks > 0.5
-                    || is_stuck
-                {
+                // A host that stalls makes one interval look like a full path, but not the next as well.
+                let is_full = through < STARTUP_END * measured.offered || is_stuck;
+                let stays_full = std::mem::replace(&mut self.looked_full, is_full) && is_full;
+                if stays_full || overflow > STARTUP_OVERFLOW || marks > 0.5 {
                     // Startup ends as a probe does, with a drain.
                     (self.phase, self.until_probe, self.added) = (Phase::Probe, *CYCLE.start(), USUAL_PROBE);
                 }
