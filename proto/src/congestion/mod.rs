@@ -22,7 +22,7 @@ pub(crate) const SYN: Duration = Duration::from_millis(10);
 const MIN_CATCH_UP: Duration = Duration::from_millis(1);
 
 /// Decides how fast one connection may send. Packets are numbered from zero, and the numbers never wrap.
-pub trait Controller {
+pub trait Controller: Send {
     /// The connection is established.
     fn init(&mut self, setup: &Setup);
 
