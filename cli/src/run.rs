@@ -33,12 +33,13 @@ async fn serve(config: &Config) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hangup = signal(SignalKind::hangup())?;
     let gateway = Gateway::start(config)?;
+    let reloader = gateway.reloader();
     tracing::info!("ready");
     loop {
         tokio::select! {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            _ = hangup.recv() => tracing::warn!("this version cannot reload; restart it to apply changes"),
+            _ = hangup.recv() => drop(reloader.reload().await),
         }
     }
     tracing::info!("draining; a second signal resets the remaining flows");

@@ -1,13 +1,16 @@
 //! Turns a configuration into a running gateway.
 
+mod reload;
+
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use longhaul_datapath::{self as datapath, Datapath, Filter, Mode, Preference, Settings, Target};
 use longhaul_proto::congestion::{Algorithm, Choice, Rate};
 use longhaul_proto::tunnel;
 
+pub use self::reload::{Reloaded, Reloader};
 use crate::api;
 use crate::config::{self, Config, Congestion, Direction, Host, HostPort, Sending};
 use crate::resolver::SystemResolver;
@@ -29,7 +32,7 @@ impl From<datapath::Error> for StartError {
 pub struct Gateway {
     _api: Option<api::Server>,
     datapath: Arc<Datapath>,
-    drain_timeout: Duration,
+    config: Arc<Mutex<Config>>,
 }
 
 impl Gateway {
@@ -46,20 +49,28 @@ impl Gateway {
         open_tunnels(&datapath, config)?;
         datapath.settle();
 
+        let running = Arc::new(Mutex::new(config.clone()));
+
         // The socket comes last, so that its presence means that the gateway is ready.
         let api = config.gateway.api_socket.as_deref().map(|path| api::Server::start(path, &datapath));
-        Ok(Self { _api: api.transpose()?, datapath, drain_timeout: config.gateway.drain_timeout })
+        Ok(Self { _api: api.transpose()?, datapath, config: running })
+    }
+
+    /// A handle by which to reload this gateway.
+    pub fn reloader(&self) -> Reloader {
+        Reloader(Arc::downgrade(&self.config))
     }
 
     /// Stops taking new flows, and waits until the old ones have ended or the drain timeout has passed.
     pub async fn drain(&self) {
+        let timeout = self.config.lock().expect("a reload does not panic").gateway.drain_timeout;
         self.datapath.drain();
         let drained = async {
             while !self.datapath.is_drained() {
                 tokio::time::sleep(DRAIN_POLL).await;
             }
         };
-        if tokio::time::timeout(self.drain_timeout, drained).await.is_err() {
+        if tokio::time::timeout(timeout, drained).await.is_err() {
             tracing::warn!(
                 flows = self.datapath.totals().flows_open(),
                 "the drain timed out; resetting what remains"
@@ -73,7 +84,7 @@ fn settings(config: &Config) -> Settings {
     let bridges = |direction| config.bridges.iter().filter(move |bridge| bridge.direction == direction);
     let listening =
         gateway.listen.into_iter().chain(bridges(Direction::UdtToTcp).map(|bridge| bridge.listen));
-    let peers = config.peers.iter().filter_map(|peer| peer.address.as_ref());
+    let peers = config.peers.iter().flat_map(|peer| &peer.addresses);
     let dialled = peers.chain(bridges(Direction::TcpToUdt).map(|bridge| &bridge.to));
     Settings {
         preference: match gateway.datapath {
@@ -114,11 +125,11 @@ fn peer(peer: &config::Peer) -> datapath::Peer {
     let allow = peer.allow.clone();
     datapath::Peer {
         name: peer.name.clone(),
-        address: peer.address.as_ref().map(target),
+        address: peer.addresses.first().map(target),
         allow: Arc::new(move |target| allow.permits(target)),
         config: tunnel::Config {
             public_key: *peer.public_key.as_bytes(),
-            dials: peer.address.is_some(),
+            dials: !peer.addresses.is_empty(),
             outage_timeout: peer.outage_timeout,
             rekey_interval: peer.rekey_interval,
             rekey_volume: peer.rekey_volume,
@@ -133,13 +144,14 @@ fn open_tunnels(datapath: &Datapath, config: &Config) -> Result<(), datapath::Er
     };
     datapath.open_tunnels(listen, key.expose(), config.peers.iter().map(peer).collect())?;
     config.forwards.iter().try_for_each(|forward| {
-        let peer =
-            config.peers.iter().position(|peer| peer.name == forward.peer).expect("the name was validated");
-        datapath.forward(datapath::Forward {
-            listen: forward.listen,
-            peer,
-            to: forward.to.to_string(),
-            cap: forward.max_rate.map(Rate),
+        let peer = config
+            .peers
+            .iter()
+            .position(|peer| peer.name == forward.carriage.peers[0])
+            .expect("the name was validated");
+        let cap = forward.carriage.max_rate.map(Rate);
+        forward.ports.iter().try_for_each(|(listen, to)| {
+            datapath.forward(datapath::Forward { listen: *listen, peer, to: to.to_string(), cap })
         })
     })
 }
@@ -156,12 +168,8 @@ fn open_bridge(datapath: &Datapath, bridge: &config::Bridge) -> Result<(), datap
     match bridge.direction {
         Direction::TcpToUdt => datapath.bridge_tcp_to_udt(&settings),
         Direction::UdtToTcp => {
-            let networks = bridge.allow.clone();
-            let allow: Filter = Arc::new(move |source: SocketAddr| {
-                networks
-                    .as_ref()
-                    .is_none_or(|networks| networks.iter().any(|network| network.contains(&source.ip())))
-            });
+            let sources = bridge.allow.clone();
+            let allow: Filter = Arc::new(move |source: SocketAddr| sources.admit(source.ip()));
             datapath.bridge_udt_to_tcp(&settings, &allow)
         }
     }

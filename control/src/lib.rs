@@ -2,7 +2,7 @@
 
 mod api;
 pub mod config;
-mod gateway;
+pub mod gateway;
 mod invalid;
 pub mod keys;
 mod resolver;

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::ops::RangeInclusive;
 use std::str::FromStr;
 
 use crate::Invalid;
@@ -29,21 +30,28 @@ pub struct HostPort {
     pub port: u16,
 }
 
+impl HostPort {
+    /// Refuses what cannot be dialled. An address must be canonical, and `port` not zero.
+    pub(super) fn new(host: Host, port: u16) -> Result<Self, Invalid> {
+        let place = Self { host, port };
+        match place.host {
+            Host::Ip(ip) if !is_dialable(ip) => {
+                Err(Invalid::new("not the address of one machine", "give the address to connect to"))
+            }
+            _ if place.to_string().len() > MAX_LEN => {
+                Err(Invalid::new(format!("longer than {MAX_LEN} bytes"), "use a shorter name or an address"))
+            }
+            _ => Ok(place),
+        }
+    }
+}
+
 impl FromStr for HostPort {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let (host, port) = split(text)?;
-        let parsed = Self { host: parse_host(host)?, port: parse_port(port)? };
-        match parsed.host {
-            Host::Ip(ip) if !is_dialable(ip) => {
-                Err(Invalid::new("not the address of one machine", "give the address to connect to"))
-            }
-            _ if parsed.to_string().len() > MAX_LEN => {
-                Err(Invalid::new(format!("longer than {MAX_LEN} bytes"), "use a shorter name or an address"))
-            }
-            _ => Ok(parsed),
-        }
+        Self::new(parse_host(host)?, parse_port(port)?)
     }
 }
 
@@ -63,10 +71,12 @@ pub(super) fn is_dialable(ip: IpAddr) -> bool {
 
 pub(super) fn parse_listen(text: &str) -> Result<SocketAddr, Invalid> {
     let (host, port) = split(text)?;
-    match parse_host(host) {
-        Ok(Host::Ip(ip)) if ip.is_unspecified() || is_dialable(ip) => {
-            Ok(SocketAddr::new(ip, parse_port(port)?))
-        }
+    Ok(SocketAddr::new(parse_local_ip(host)?, parse_port(port)?))
+}
+
+pub(super) fn parse_local_ip(text: &str) -> Result<IpAddr, Invalid> {
+    match parse_host(text) {
+        Ok(Host::Ip(ip)) if ip.is_unspecified() || is_dialable(ip) => Ok(ip),
         _ => Err(Invalid::new(
             "a listener needs an IP address of this machine",
             "use one such as 127.0.0.1 or [::1], or 0.0.0.0 or [::] for all",
@@ -90,12 +100,23 @@ pub(super) fn split(text: &str) -> Result<(&str, &str), Invalid> {
     }
 }
 
-pub(super) fn parse_port(text: &str) -> Result<u16, Invalid> {
+fn parse_port(text: &str) -> Result<u16, Invalid> {
     let port = text.trim().parse().ok().filter(|&port| port != 0);
     port.ok_or_else(|| Invalid::new("the port is not valid", "use a number from 1 to 65535"))
 }
 
-fn parse_host(text: &str) -> Result<Host, Invalid> {
+/// Parses `PORT` or `FIRST-LAST`.
+pub(super) fn parse_ports(text: &str) -> Result<RangeInclusive<u16>, Invalid> {
+    // Word processors turn the hyphen between numbers into a dash.
+    let (first, last) = text.split_once(['-', '\u{2013}']).unwrap_or((text, text));
+    let ports = parse_port(first)?..=parse_port(last)?;
+    if ports.is_empty() {
+        return Err(Invalid::new("the port range runs backwards", "put the lower port first"));
+    }
+    Ok(ports)
+}
+
+pub(super) fn parse_host(text: &str) -> Result<Host, Invalid> {
     let ip = match text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
         Some(inner) => inner.trim().parse().map(|ip: Ipv6Addr| ip.to_canonical()),
         None => text.parse(),

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use ipnet::{IpNet, Ipv4Net};
 
-use super::address;
+use super::{ServiceName, address};
 use crate::Invalid;
 
 /// The bits of an IPv4-mapped IPv6 address that come before the IPv4 address.
@@ -21,38 +21,44 @@ impl AllowList {
     /// IPv4-mapped IPv6 counts as IPv4. Unspecified, multicast and broadcast addresses are never permitted.
     pub fn permits(&self, target: SocketAddr) -> bool {
         let ip = target.ip().to_canonical();
-        let matches = |rule: &Rule| {
-            rule.network.is_none_or(|network| network.contains(&ip)) && rule.ports.contains(&target.port())
+        let matches = |rule: &Rule| match rule {
+            Rule::Hosts { network, ports } => {
+                network.is_none_or(|network| network.contains(&ip)) && ports.contains(&target.port())
+            }
+            Rule::Service(_) => false,
         };
         address::is_dialable(ip) && self.0.iter().any(matches)
+    }
+
+    /// Whether the service `name`, given without its `@`, is on the list. No wildcard covers services.
+    pub fn permits_service(&self, name: &str) -> bool {
+        self.0
+            .iter()
+            .any(|rule| matches!(rule, Rule::Service(listed) if listed.as_str().eq_ignore_ascii_case(name)))
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Rule {
-    /// `None` for any address of either family.
-    network: Option<IpNet>,
-    ports: RangeInclusive<u16>,
+pub(super) enum Rule {
+    Hosts {
+        /// `None` for any address of either family.
+        network: Option<IpNet>,
+        ports: RangeInclusive<u16>,
+    },
+    Service(ServiceName),
 }
 
 impl Rule {
     pub(super) fn parse(text: &str) -> Result<Self, Invalid> {
+        if let Some(name) = text.strip_prefix('@') {
+            return name.parse().map(Self::Service);
+        }
         let (host, ports) = address::split(text)?;
-        let network = (host != "*").then(|| parse_network(host)).transpose()?;
-        Ok(Self { network, ports: parse_ports(ports)? })
+        Ok(Self::Hosts {
+            network: (host != "*").then(|| parse_network(host)).transpose()?,
+            ports: if ports == "*" { 1..=u16::MAX } else { address::parse_ports(ports)? },
+        })
     }
-}
-
-fn parse_ports(text: &str) -> Result<RangeInclusive<u16>, Invalid> {
-    if text == "*" {
-        return Ok(1..=u16::MAX);
-    }
-    let (first, last) = text.split_once('-').unwrap_or((text, text));
-    let ports = address::parse_port(first)?..=address::parse_port(last)?;
-    if ports.is_empty() {
-        return Err(Invalid::new("the port range runs backwards", "put the lower port first"));
-    }
-    Ok(ports)
 }
 
 /// Parses an address or a CIDR network. Brackets may enclose the address or the whole network.
@@ -129,6 +135,13 @@ mod tests {
     }
 
     #[test]
+    fn a_service_is_permitted_only_by_its_name() {
+        let list = AllowList(["*:*", "@Backup"].map(|rule| Rule::parse(rule).unwrap()).into());
+        assert!(list.permits_service("backup") && !list.permits_service("backups"));
+        assert!(!permits("@backup", "127.0.0.1:1"));
+    }
+
+    #[test]
     fn doubtful_rules_are_refused_with_the_reason() {
         for (rule, reason) in [
             ("db.example.com:5432", "resolved addresses"),
@@ -139,6 +152,7 @@ mod tests {
             ("2001:db8::1:80", "brackets"),
             ("0.0.0.0:80", "never match"),
             ("*:90-80", "backwards"),
+            ("@backup:22", "no port"),
         ] {
             let error = Rule::parse(rule).unwrap_err().to_string();
             assert!(error.contains(reason), "{rule}: {error}");

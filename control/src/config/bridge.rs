@@ -3,10 +3,8 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use ipnet::IpNet;
-
 use super::listeners::{Listeners, Transport};
-use super::{ConfigError, Congestion, HostPort, Sending, Table, allow, spelling, units};
+use super::{ConfigError, Congestion, HostPort, Sending, Sources, Table, spelling, units};
 use crate::Invalid;
 
 /// Which side of a bridge listens.
@@ -28,8 +26,8 @@ pub struct Bridge {
     pub listen: SocketAddr,
     /// What is dialled for each of them.
     pub to: HostPort,
-    /// The networks that UDT connections may come from; any if absent. Never empty, never IPv4-mapped.
-    pub allow: Option<Vec<IpNet>>,
+    /// Where UDT connections may come from.
+    pub allow: Sources,
     /// How long a reply may take after the TCP side has finished sending, as UDT4 has no half-close.
     pub close_delay: Duration,
     /// How long the UDT peer may stay silent before the flow is reset.
@@ -85,17 +83,14 @@ fn split_scheme(text: &str) -> Result<(Transport, &str), Invalid> {
     Ok((transport, address.trim_end_matches('/')))
 }
 
-fn read_sources(table: &Table<'_>, direction: Direction) -> Result<Option<Vec<IpNet>>, ConfigError> {
-    let problem = match table.list("allow", allow::parse_network)? {
-        Some(_) if direction == Direction::TcpToUdt => Invalid::new(
+fn read_sources(table: &Table<'_>, direction: Direction) -> Result<Sources, ConfigError> {
+    let sources = Sources::read(table, "allow")?;
+    if sources.is_listed() && direction == Direction::TcpToUdt {
+        let problem = Invalid::new(
             "`allow` applies only to a bridge that listens on udt://",
             "remove it, and restrict TCP clients by the listening address or a firewall",
-        ),
-        Some(networks) if networks.is_empty() => Invalid::new(
-            "an empty `allow` could mean nobody or everybody",
-            "list the source networks, or remove the key to admit all",
-        ),
-        networks => return Ok(networks),
-    };
-    Err(table.error("allow", &problem))
+        );
+        return Err(table.error("allow", &problem));
+    }
+    Ok(sources)
 }

@@ -1,50 +1,66 @@
 //! The `[[forward]]` table.
 
 use std::net::SocketAddr;
-use std::num::NonZeroU64;
 
 use super::listeners::{Listeners, Transport};
-use super::{ConfigError, HostPort, Peer, Table, spelling, units};
+use super::{Carriage, ConfigError, HostPort, Peer, Sources, Table, Target, address};
 use crate::Invalid;
 
-/// A TCP listener whose flows go through a tunnel.
+/// Each port takes a descriptor.
+const MAX_PORTS: usize = 4096;
+
+/// TCP listeners whose flows go through a tunnel to fixed targets.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Forward {
-    /// Where applications connect.
-    pub listen: SocketAddr,
-    /// Exactly the name of one of the peers.
-    pub peer: String,
-    /// What the peer resolves and dials.
-    pub to: HostPort,
-    /// Bits per second for all its flows together, in each direction.
-    pub max_rate: Option<NonZeroU64>,
+    /// Each address where applications connect, and where it leads. Never empty.
+    pub ports: Vec<(SocketAddr, Target)>,
+    /// Who may connect.
+    pub sources: Sources,
+    /// How the flows travel.
+    pub carriage: Carriage,
 }
 
 impl Forward {
-    pub(super) const KEYS: &[&str] = &["listen", "peer", "to", "max_rate"];
+    pub(super) const KEYS: &[&str] = &["listen", "peer", "to", "sources", "max_rate", "proxy_protocol"];
 
     pub(super) fn read(
         table: &Table<'_>,
         peers: &[Peer],
         listeners: &mut Listeners,
     ) -> Result<Self, ConfigError> {
+        let listen = table.required("listen", "127.0.0.1:15432", |text| claim_range(text, listeners))?;
+        let carriage = Carriage::read(table, peers)?;
+        let targets = table.required("to", "127.0.0.1:5432", |text| parse_targets(text, listen.len()))?;
         Ok(Self {
-            listen: table
-                .required("listen", "127.0.0.1:15432", |text| listeners.claim(Transport::Tcp, text))?,
-            peer: table.required("peer", "<the name of a [[peer]]>", |text| find_peer(text, peers))?,
-            to: table.required("to", "127.0.0.1:5432", str::parse)?,
-            max_rate: table.optional("max_rate", units::rate)?,
+            ports: listen.into_iter().zip(targets).collect(),
+            sources: Sources::read(table, "sources")?,
+            carriage,
         })
     }
 }
 
-fn find_peer(name: &str, peers: &[Peer]) -> Result<String, Invalid> {
-    if let Some(peer) = peers.iter().find(|peer| peer.is_named(name)) {
-        return Ok(peer.name.clone());
+fn claim_range(text: &str, listeners: &mut Listeners) -> Result<Vec<SocketAddr>, Invalid> {
+    let (host, ports) = address::split(text)?;
+    let (ip, ports) = (address::parse_local_ip(host)?, address::parse_ports(ports)?);
+    if ports.len() > MAX_PORTS {
+        let remedy = format!("list at most {MAX_PORTS}, or use a [[transparent]] table");
+        return Err(Invalid::new(format!("the range has {} ports", ports.len()), remedy));
     }
-    let names: Vec<_> = peers.iter().map(|peer| peer.name.as_str()).collect();
-    let remedy =
-        if names.is_empty() { "add a [[peer]] table for it".into() } else { spelling::suggest(name, &names) };
-    Err(Invalid::new("no peer has this name", remedy))
+    ports.map(|port| listeners.reserve(Transport::Tcp, SocketAddr::new(ip, port))).collect()
+}
+
+/// A target for each of `count` listening ports: the same for all, or the next of a range.
+fn parse_targets(text: &str, count: usize) -> Result<Vec<Target>, Invalid> {
+    if text.starts_with('@') {
+        return Ok(vec![text.parse()?; count]);
+    }
+    let (host, ports) = address::split(text)?;
+    let ports = address::parse_ports(ports)?;
+    if ![1, count].contains(&ports.len()) {
+        let cause = format!("the range has {} ports, and `listen` has {count}", ports.len());
+        return Err(Invalid::new(cause, "give one port, or as many as `listen` has"));
+    }
+    let host = address::parse_host(host)?;
+    ports.cycle().take(count).map(|port| HostPort::new(host.clone(), port).map(Target::Host)).collect()
 }

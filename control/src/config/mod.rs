@@ -6,30 +6,36 @@
 mod address;
 mod allow;
 mod bridge;
+mod carriage;
 mod error;
 mod forward;
 mod gateway;
 mod listeners;
 mod peer;
 mod sending;
+mod sources;
 mod spelling;
 mod table;
+mod target;
 #[cfg(test)]
 mod tests;
 mod units;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 pub use self::address::{Host, HostPort};
 pub use self::allow::AllowList;
 pub use self::bridge::{Bridge, Direction};
+pub use self::carriage::Carriage;
 pub use self::error::ConfigError;
 pub use self::forward::Forward;
 pub use self::gateway::{Datapath, Gateway};
 use self::listeners::Listeners;
 pub use self::peer::Peer;
 pub use self::sending::{Congestion, Sending};
+pub use self::sources::Sources;
 use self::table::{Source, Table};
+pub use self::target::{ServiceName, Target};
 use crate::{Invalid, keys, text};
 
 const MAX_FILE_LEN: usize = 4 << 20;
@@ -38,6 +44,8 @@ const MAX_FILE_LEN: usize = 4 << 20;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Config {
+    /// Where it was read from.
+    pub(crate) path: PathBuf,
     /// The `[gateway]` table.
     pub gateway: Gateway,
     /// The `[[peer]]` tables.
@@ -63,10 +71,10 @@ impl Config {
         }
         let source = Source { path, text: &text };
         let document = source.parse()?;
-        Self::read(&Table::root(source, &document, &["gateway", "peer", "forward", "bridge"])?)
+        Self::read(path, &Table::root(source, &document, &["gateway", "peer", "forward", "bridge"])?)
     }
 
-    fn read(root: &Table<'_>) -> Result<Self, ConfigError> {
+    fn read(path: &Path, root: &Table<'_>) -> Result<Self, ConfigError> {
         let gateway_table = root.table("gateway", Gateway::KEYS)?;
         let peer_tables = root.tables("peer", Peer::KEYS)?;
         let mut listeners = Listeners::default();
@@ -87,6 +95,6 @@ impl Config {
 
         let exposure = gateway.key_exposure().map(|problem| gateway_table.error("key_file", &problem));
         let warnings = exposure.iter().map(ConfigError::to_string).collect();
-        Ok(Self { gateway, peers, forwards, bridges, warnings })
+        Ok(Self { path: path.into(), gateway, peers, forwards, bridges, warnings })
     }
 }

@@ -19,8 +19,8 @@ pub struct Peer {
     pub name: String,
     /// Unique, and not this gateway's own.
     pub public_key: PublicKey,
-    /// Where to dial it. Without one, it dials us.
-    pub address: Option<HostPort>,
+    /// Where to dial it, in the order to try. Without any, it dials us.
+    pub addresses: Vec<HostPort>,
     /// What it may reach through this gateway.
     pub allow: AllowList,
     /// How long flows outlive silence from the peer.
@@ -55,7 +55,7 @@ impl Peer {
                 "<what `longhaul keygen` printed on the peer>",
                 |text| parse_public_key(text, gateway, earlier),
             )?,
-            address: table.optional("address", str::parse)?,
+            addresses: table.some("address", str::parse)?.unwrap_or_default(),
             allow: AllowList(table.list("allow", Rule::parse)?.unwrap_or_default()),
             outage_timeout: table
                 .optional("outage_timeout", units::duration(MIN_INTERVAL))?

@@ -3,6 +3,8 @@
 //! Parsers see each value as trimmed text and know nothing of TOML, so `1400` and `"1400"` read alike.
 
 use std::borrow::Cow;
+use std::collections::HashSet;
+use std::hash::Hash;
 use std::path::Path;
 
 use toml::Spanned;
@@ -26,8 +28,8 @@ impl<'a> Source<'a> {
         DeTable::parse(self.text).map(Spanned::into_inner).map_err(|error| {
             // The error's own Display would quote the line, which may hold a key.
             let cause = format!("not valid TOML: {}", error.message());
-            let remedy = "write each key once, as key = \"value\" in straight quotes, under a [gateway], \
-                          [[peer]], [[forward]] or [[bridge]] heading";
+            let remedy = "write each key once, as key = \"value\" in straight quotes, under a heading \
+                          such as [gateway] or [[peer]]";
             self.error(error.span().map_or(0, |span| span.start), &Invalid::new(cause, remedy))
         })
     }
@@ -101,10 +103,22 @@ impl<'a> Table<'a> {
         example: &str,
         parse: impl FnOnce(&str) -> Result<T, Invalid>,
     ) -> Result<T, ConfigError> {
-        self.optional(key, parse)?.ok_or_else(|| {
-            let remedy = format!("add a line such as {key} = \"{example}\"");
-            self.error(key, &Invalid::new(format!("this table has no `{key}`"), remedy))
-        })
+        self.optional(key, parse)?.ok_or_else(|| self.missing(key, example))
+    }
+
+    pub(super) fn missing(&self, key: &str, example: &str) -> ConfigError {
+        let remedy = format!("add a line such as {key} = \"{example}\"");
+        self.error(key, &Invalid::new(format!("this table has no `{key}`"), remedy))
+    }
+
+    /// An optional `true` or `false`, in quotes or not.
+    pub(super) fn flag(&self, key: &str) -> Result<Option<bool>, ConfigError> {
+        const WORDS: &[(&str, bool)] =
+            &[("true", true), ("false", false), ("yes", true), ("no", false), ("on", true), ("off", false)];
+        match self.value(key)?.and_then(|value| value.get_ref().as_bool()) {
+            None => self.optional(key, |text| spelling::keyword(text, "value", WORDS)),
+            flag => Ok(flag),
+        }
     }
 
     /// An optional list. A lone value counts as a list of one.
@@ -116,6 +130,23 @@ impl<'a> Table<'a> {
         let Some(value) = self.value(key)? else { return Ok(None) };
         let items = value.get_ref().as_array().map_or(std::slice::from_ref(value), |array| array);
         items.iter().map(|item| self.parse(key, item, &mut parse).map(Some)).collect()
+    }
+
+    /// An optional list that has at least one value, and none twice.
+    pub(super) fn some<T: Clone + Eq + Hash>(
+        &self,
+        key: &str,
+        mut parse: impl FnMut(&str) -> Result<T, Invalid>,
+    ) -> Result<Option<Vec<T>>, ConfigError> {
+        let mut seen = HashSet::new();
+        let list = self.list(key, |text| match parse(text)? {
+            item if seen.insert(item.clone()) => Ok(item),
+            _ => Err(Invalid::new("listed twice", "remove one of them")),
+        })?;
+        if list.as_ref().is_some_and(Vec::is_empty) {
+            return Err(self.error(key, &Invalid::new(format!("`{key}` is empty"), "list at least one")));
+        }
+        Ok(list)
     }
 
     /// Places a problem at `key`, or at the heading if the key is absent.

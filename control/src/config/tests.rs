@@ -65,10 +65,13 @@ fn the_sample_is_read_with_defaults() {
     assert_eq!((gateway.datapath, gateway.cores, gateway.memory), (Datapath::Xdp, Some(vec![0]), 512 << 20));
     assert_eq!((peers[0].rekey_interval, peers[0].rekey_volume), (Duration::from_secs(120), 16 << 30));
     assert!(peers[0].allow.permits("10.1.2.3:22".parse().unwrap()));
-    assert_eq!(forwards[0].to.to_string(), "127.0.0.1:5432");
-    assert_eq!((bridges[0].direction, &bridges[0].allow), (Direction::TcpToUdt, &None));
+    assert_eq!(forwards[0].ports[0].1.to_string(), "127.0.0.1:5432");
+    assert_eq!((bridges[0].direction, &bridges[0].allow), (Direction::TcpToUdt, &Sources::default()));
     assert_eq!((bridges[1].direction, bridges[1].mtu), (Direction::UdtToTcp, Some(1400)));
-    assert_eq!(bridges[1].allow.as_ref().unwrap()[1].to_string(), "2001:db8::1/128");
+    assert_eq!(
+        ["2001:db8::1", "2001:db8::2"].map(|ip| bridges[1].allow.admit(ip.parse().unwrap())),
+        [true, false]
+    );
 }
 
 #[test]
