@@ -60,6 +60,7 @@ impl Datapath {
                 xdp: xdp_sockets
                     .next()
                     .zip(datapath.watcher.as_ref().map(|watcher| watcher.subscriber(index))),
+                steering: datapath.watcher.as_ref().map(|watcher| watcher.subscriber(index)),
                 receive_budget: share,
                 mailbox,
                 workers: datapath.workers.clone(),

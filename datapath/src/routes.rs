@@ -26,7 +26,9 @@ enum Request {
     Follow(usize, Ends),
     Forget(usize, Ends),
     /// Steer what this socket would receive, and then drop the sender.
-    Steer(SocketAddr, crossbeam_channel::Sender<()>),
+    Steer(SocketAddr, Option<crossbeam_channel::Sender<()>>),
+    /// Undo one `Steer`.
+    Unsteer(SocketAddr),
     Stop,
 }
 
@@ -43,6 +45,14 @@ impl Subscriber {
 
     pub(crate) fn forget(&self, ends: Ends) {
         self.watcher.post(Request::Forget(self.worker, ends));
+    }
+
+    pub(crate) fn steer(&self, address: SocketAddr) {
+        self.watcher.post(Request::Steer(address, None));
+    }
+
+    pub(crate) fn unsteer(&self, address: SocketAddr) {
+        self.watcher.post(Request::Unsteer(address));
     }
 }
 
@@ -83,7 +93,7 @@ impl RouteWatcher {
     /// Has the XDP program steer to AF_XDP what a socket bound to `address` would receive.
     pub(crate) fn steer(&self, address: SocketAddr) {
         let (done, finished) = crossbeam_channel::bounded(0);
-        self.address.post(Request::Steer(address, done));
+        self.address.post(Request::Steer(address, Some(done)));
         _ = finished.recv();
     }
 
@@ -125,6 +135,12 @@ impl Watcher {
                     Request::Steer(address, _done) => {
                         self.sockets.push(address);
                         self.refresh();
+                    }
+                    Request::Unsteer(address) => {
+                        if let Some(position) = self.sockets.iter().position(|&socket| socket == address) {
+                            self.sockets.swap_remove(position);
+                            self.refresh();
+                        }
                     }
                     Request::Stop => return,
                 }

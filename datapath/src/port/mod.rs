@@ -15,6 +15,7 @@ use std::time::Duration;
 
 pub(crate) use hops::{Ends, Hops};
 use longhaul_proto::{Outlet, Path};
+use slab::Slab;
 
 use self::hops::SharedHop;
 use crate::counters::{Counter, Counters};
@@ -47,7 +48,10 @@ pub(crate) struct Ports {
     pub(crate) pool: Pool,
     /// The largest IP packet that we send.
     max_mtu: usize,
-    sockets: Vec<udp::Socket>,
+    sockets: Slab<udp::Socket>,
+    /// The sockets that may have datagrams for us, and those for which we have some. Idle ones cost nothing.
+    readable: Vec<usize>,
+    queued: Vec<usize>,
     udp_receiver: udp::Receiver,
     udp_sender: udp::Sender,
     xdp: Option<(xdp::Port, Hops)>,
@@ -65,7 +69,9 @@ impl Ports {
         Self {
             pool,
             max_mtu,
-            sockets: Vec::new(),
+            sockets: Slab::new(),
+            readable: Vec::new(),
+            queued: Vec::new(),
             udp_receiver,
             udp_sender: udp::Sender::default(),
             xdp,
@@ -79,12 +85,23 @@ impl Ports {
 
     /// Returns the socket's index, and its descriptor for watching.
     pub(crate) fn add_socket(&mut self, socket: udp::Socket) -> (usize, BorrowedFd<'_>) {
-        let index = self.sockets.len();
-        (index, udp::Socket::as_fd(self.sockets.push_mut(socket)))
+        let index = self.sockets.insert(socket);
+        self.mark_readable(index);
+        (index, self.sockets[index].as_fd())
     }
 
-    pub(crate) fn mark_readable(&mut self, socket: usize) {
-        self.sockets[socket].readable = true;
+    /// Gives what waits in the socket's queue one chance to leave. Its routes drop their packets from now on.
+    pub(crate) fn remove_socket(&mut self, index: usize) {
+        self.udp_sender.flush(&mut self.sockets.remove(index), &self.counters);
+        self.readable.retain(|&other| other != index);
+        self.queued.retain(|&other| other != index);
+    }
+
+    /// The socket may have been removed since the kernel spoke of it.
+    pub(crate) fn mark_readable(&mut self, index: usize) {
+        if self.sockets.get_mut(index).is_some_and(|socket| !std::mem::replace(&mut socket.readable, true)) {
+            self.readable.push(index);
+        }
     }
 
     pub(crate) fn set_hop(&mut self, ends: Ends, hop: Option<ip::Hop>) {
@@ -118,12 +135,18 @@ impl Ports {
 
     /// A route that costs no memory, for answering an address that has proved nothing.
     pub(crate) fn reply_route(&self, path: Path) -> Option<Route> {
-        let socket = self.sockets.iter().position(|socket| udp::covers(socket.address(), path.local))?;
+        let (socket, _) =
+            self.sockets.iter().find(|(_, socket)| udp::covers(socket.address(), path.local))?;
         Some(Route { path, socket, hop: self.xdp.as_ref().and_then(|(_, hops)| hops.known(Ends::of(&path))) })
     }
 
     pub(crate) fn outlet(&mut self, route: Route) -> PortOutlet<'_> {
-        PortOutlet { ports: self, route }
+        // Another socket may have taken the index of one that was removed.
+        let is_open = self
+            .sockets
+            .get(route.socket)
+            .is_some_and(|socket| udp::covers(socket.address(), route.path.local));
+        PortOutlet { ports: self, route, is_open }
     }
 
     /// Appends a batch of datagrams to `into`. Returns whether more may be waiting.
@@ -131,10 +154,12 @@ impl Ports {
         let before = into.len();
         let mut more =
             self.xdp.as_mut().is_some_and(|(port, _)| port.receive(&self.pool, &self.counters, into));
-        for socket in self.sockets.iter_mut().filter(|socket| socket.readable) {
+        self.readable.retain(|&index| {
+            let socket = &mut self.sockets[index];
             socket.readable = self.udp_receiver.receive(socket, &self.pool, into);
-            more |= socket.readable;
-        }
+            socket.readable
+        });
+        more |= !self.readable.is_empty();
         self.counters.add(Counter::PacketsReceived, into.len() - before);
         if self.pool.is_low() {
             into[before..]
@@ -146,13 +171,9 @@ impl Ports {
 
     /// Hands the queued packets to the kernel. Returns how soon to call again, if some must wait for it.
     pub(crate) fn flush(&mut self) -> Option<Duration> {
-        let mut retry = self.xdp.as_mut().and_then(|(port, _)| port.flush());
-        for socket in &mut self.sockets {
-            if self.udp_sender.flush(socket, &self.counters) {
-                retry = Some(RETRY);
-            }
-        }
-        retry
+        let retry = self.xdp.as_mut().and_then(|(port, _)| port.flush());
+        self.queued.retain(|&index| self.udp_sender.flush(&mut self.sockets[index], &self.counters));
+        if self.queued.is_empty() { retry } else { Some(RETRY) }
     }
 }
 
@@ -160,6 +181,7 @@ impl Ports {
 pub(crate) struct PortOutlet<'a> {
     ports: &'a mut Ports,
     route: Route,
+    is_open: bool,
 }
 
 impl PortOutlet<'_> {
@@ -171,6 +193,7 @@ impl PortOutlet<'_> {
 impl Outlet<Frame> for PortOutlet<'_> {
     fn room(&self) -> usize {
         TURN.min(match (&self.ports.xdp, self.hop()) {
+            _ if !self.is_open => TURN,
             (Some((port, _)), Some(_)) => port.room(),
             _ => self.ports.sockets[self.route.socket].room(),
         })
@@ -182,13 +205,21 @@ impl Outlet<Frame> for PortOutlet<'_> {
     }
 
     fn send(&mut self, datagram: &mut Packet) {
+        if !self.is_open {
+            return self.ports.counters.add(Counter::PacketsUnsent, 1);
+        }
         let (hop, path) = (self.hop(), &self.route.path);
         let socket = &mut self.ports.sockets[self.route.socket];
         let queued = match (&mut self.ports.xdp, hop) {
             (Some((port, _)), Some(hop)) if xdp::can_send(datagram, path, &hop) => {
                 port.send(datagram, path, &hop, socket.service())
             }
-            _ => socket.enqueue(*path, datagram.clone()),
+            _ => {
+                if socket.is_idle() {
+                    self.ports.queued.push(self.route.socket);
+                }
+                socket.enqueue(*path, datagram.clone())
+            }
         };
         self.ports.counters.add(if queued { Counter::PacketsSent } else { Counter::PacketsUnsent }, 1);
     }

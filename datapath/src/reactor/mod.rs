@@ -65,6 +65,12 @@ impl<T: Copy> Reactor<T> {
         unsafe { self.push(&cancel) };
     }
 
+    /// Like [`Self::unwatch`], but has the kernel let go of the file now rather than in the next turn.
+    pub(crate) fn unwatch_now(&mut self, watch: Watch) {
+        self.unwatch(watch);
+        self.enter(1, Some(Duration::ZERO));
+    }
+
     fn arm(&mut self, key: usize) {
         let Watched { fd, interest, .. } = self.watches[key];
         let poll =

@@ -9,6 +9,7 @@ use longhaul_proto::tunnel::PeerId;
 use longhaul_proto::wire::SocketId;
 use longhaul_proto::{Allowance, CookieJar, Instant};
 use nix::poll::PollFlags;
+use rustc_hash::FxHashMap;
 
 use super::budget::Budget;
 use super::timers::Timers;
@@ -16,7 +17,8 @@ use super::{TUNNEL_WORKER, Worker, WorkerAddress, job};
 use crate::Resolver;
 use crate::counters::Counters;
 use crate::port::{Ports, udp};
-use crate::reactor::Reactor;
+use crate::reactor::{Reactor, Watch};
+use crate::routes::Subscriber;
 
 const LOG_INTERVAL: Duration = Duration::from_millis(200);
 const LOG_BURST: u32 = 20;
@@ -33,12 +35,23 @@ pub(crate) enum Token {
     Tunnel(PeerId),
 }
 
+/// What must be undone when a UDP socket is removed.
+pub(super) struct Registration {
+    watch: Watch,
+    address: SocketAddr,
+    is_steered: bool,
+}
+
 pub(crate) struct Context {
     /// The time at which this phase of the turn began.
     pub(crate) now: Instant,
     pub(super) epoch: std::time::Instant,
     pub(crate) reactor: Reactor<Token>,
     pub(crate) ports: Ports,
+    /// By the socket's index.
+    pub(super) registrations: FxHashMap<usize, Registration>,
+    /// `None` without XDP.
+    pub(super) steering: Option<Subscriber>,
     pub(super) timers: Timers,
     pub(super) budget: Budget,
     pub(crate) counters: Arc<Counters>,
@@ -57,10 +70,37 @@ impl Context {
         self.now = Instant::ZERO + self.epoch.elapsed();
     }
 
-    pub(crate) fn add_socket(&mut self, socket: udp::Bound) {
+    /// Returns the socket's index.
+    pub(crate) fn add_socket(&mut self, socket: udp::Bound) -> usize {
+        let address = socket.address();
         let (index, fd) = self.ports.add_socket(udp::Socket::new(socket));
-        // It is watched for as long as the reactor lives.
-        _ = self.reactor.watch(fd, PollFlags::POLLIN, Token::Udp(index));
+        let watch = self.reactor.watch(fd, PollFlags::POLLIN, Token::Udp(index));
+        self.registrations.insert(index, Registration { watch, address, is_steered: false });
+        index
+    }
+
+    /// Has XDP, if there is any, steer the socket's datagrams until it is removed. This takes effect soon;
+    /// the socket itself receives them until then.
+    #[allow(dead_code, reason = "the socket library is its user")]
+    pub(crate) fn steer_socket(&mut self, index: usize) {
+        if let (Some(steering), Some(socket)) = (&self.steering, self.registrations.get_mut(&index))
+            && !std::mem::replace(&mut socket.is_steered, true)
+        {
+            steering.steer(socket.address);
+        }
+    }
+
+    /// Closes a socket and undoes [`Self::steer_socket`].
+    #[allow(dead_code, reason = "the socket library is its user")]
+    pub(crate) fn remove_socket(&mut self, index: usize) {
+        let Some(Registration { watch, address, is_steered }) = self.registrations.remove(&index) else {
+            return;
+        };
+        self.reactor.unwatch_now(watch);
+        self.ports.remove_socket(index);
+        if let (Some(steering), true) = (&self.steering, is_steered) {
+            steering.unsteer(address);
+        }
     }
 
     /// An ID that leads to this worker and is hard to guess.

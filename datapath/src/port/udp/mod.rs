@@ -32,9 +32,35 @@ pub(crate) struct Bound {
 impl Bound {
     /// `shared` lets the sockets of several workers have the same address. `[::]` takes IPv4 as well.
     pub(crate) fn new(address: SocketAddr, service: Service, shared: bool) -> io::Result<Self> {
-        let socket = socket2::Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
-        let fd = socket.as_fd();
+        let socket = socket2::Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
         socket.set_reuse_port(shared)?;
+        if address.is_ipv6() {
+            socket.set_only_v6(false)?;
+        }
+        Self::configure(&socket, address, service)?;
+        socket.bind(&address.into())?;
+        let address = socket.local_addr()?.as_socket().unwrap_or(address);
+        Ok(Self { socket, address, service })
+    }
+
+    /// Takes over an application's socket, and binds it if it has no port yet.
+    #[allow(dead_code, reason = "the socket library is its user")]
+    pub(crate) fn adopt(socket: UdpSocket, service: Service) -> io::Result<Self> {
+        let (address, socket) = (socket.local_addr()?, socket2::Socket::from(socket));
+        if socket.r#type()? != Type::DGRAM {
+            return Err(io::Error::from_raw_os_error(libc::EPROTOTYPE));
+        }
+        Self::configure(&socket, address, service)?;
+        if address.port() == 0 {
+            socket.bind(&address.into())?;
+        }
+        let address = socket.local_addr()?.as_socket().unwrap_or(address);
+        Ok(Self { socket, address, service })
+    }
+
+    fn configure(socket: &socket2::Socket, address: SocketAddr, service: Service) -> io::Result<()> {
+        let fd = socket.as_fd();
+        socket.set_nonblocking(true)?;
         set_buffer_sizes(fd, BUFFER_BYTES);
         // Kernels before 5.0 lack it, and then deliver datagrams one by one.
         _ = set_option(fd, libc::SOL_UDP, libc::UDP_GRO, 1);
@@ -42,7 +68,6 @@ impl Bound {
         if address.is_ipv4() {
             set_option(fd, libc::IPPROTO_IP, libc::IP_PKTINFO, 1)?;
         } else {
-            socket.set_only_v6(false)?;
             set_option(fd, libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, 1)?;
             set_option(fd, libc::IPPROTO_IPV6, libc::IPV6_RECVTCLASS, 1)?;
         }
@@ -56,9 +81,7 @@ impl Bound {
         } else {
             set_option(fd, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DONT)?;
         }
-        socket.bind(&address.into())?;
-        let address = socket.local_addr()?.as_socket().unwrap_or(address);
-        Ok(Self { socket, address, service })
+        Ok(())
     }
 
     pub(crate) fn address(&self) -> SocketAddr {
@@ -77,7 +100,7 @@ pub(crate) struct Socket {
 
 impl Socket {
     pub(crate) fn new(bound: Bound) -> Self {
-        Self { bound, readable: true, queue: Vec::new(), segments: true }
+        Self { bound, readable: false, queue: Vec::new(), segments: true }
     }
 
     pub(super) fn address(&self) -> SocketAddr {
@@ -86,6 +109,10 @@ impl Socket {
 
     pub(super) fn service(&self) -> Service {
         self.bound.service
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.queue.is_empty()
     }
 
     pub(super) fn room(&self) -> usize {
