@@ -30,7 +30,7 @@ impl From<datapath::Error> for StartError {
 
 /// A running gateway. Dropping it resets the flows that remain.
 pub struct Gateway {
-    _api: Option<api::Server>,
+    api: api::Server,
     datapath: Arc<Datapath>,
     config: Arc<Mutex<Config>>,
 }
@@ -52,8 +52,8 @@ impl Gateway {
         let running = Arc::new(Mutex::new(config.clone()));
 
         // The socket comes last, so that its presence means that the gateway is ready.
-        let api = config.gateway.api_socket.as_deref().map(|path| api::Server::start(path, &datapath));
-        Ok(Self { _api: api.transpose()?, datapath, config: running })
+        let api = api::Server::start(config, &datapath, Reloader(Arc::downgrade(&running)))?;
+        Ok(Self { api, datapath, config: running })
     }
 
     /// A handle by which to reload this gateway.
@@ -64,6 +64,7 @@ impl Gateway {
     /// Stops taking new flows, and waits until the old ones have ended or the drain timeout has passed.
     pub async fn drain(&self) {
         let timeout = self.config.lock().expect("a reload does not panic").gateway.drain_timeout;
+        self.api.drain();
         self.datapath.drain();
         let drained = async {
             while !self.datapath.is_drained() {

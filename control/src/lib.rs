@@ -1,6 +1,6 @@
 //! Longhaul's control plane: configuration, keys, peers and the local API.
 
-mod api;
+pub mod api;
 pub mod config;
 pub mod gateway;
 mod invalid;

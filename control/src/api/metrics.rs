@@ -1,33 +1,100 @@
-//! `GET /metrics`.
+//! `GET /metrics`. Every label's values come from the configuration or from a fixed list.
 
-use axum::http::header::{CONTENT_TYPE, HeaderName};
-use longhaul_datapath::Datapath;
-use prometheus_client::encoding::text::encode;
-use prometheus_client::metrics::counter::{ConstCounter, Counter};
+use std::sync::atomic::AtomicU64;
+
+use longhaul_datapath::Totals;
+use prometheus_client::encoding::prometheus_text::{CONTENT_TYPE, encode};
+use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
-const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+use super::documents::{Peer, Session, Status};
+use super::response::Response;
 
-pub(super) fn render(datapath: &Datapath) -> ([(HeaderName, &'static str); 1], String) {
-    let totals = datapath.totals();
-    let mut registry = Registry::with_prefix("longhaul");
-    registry.register(
-        "flows_open",
-        "TCP flows that have begun and not ended",
-        ConstGauge::new(totals.flows_open()),
-    );
-    for count in totals.counts() {
-        registry.register(count.name, count.help, ConstCounter::new(count.value));
-    }
-    let drops = Family::<[(&str, &str); 1], Counter>::default();
-    for (reason, count) in totals.drops() {
-        drops.get_or_create(&[("reason", reason)]).inc_by(count);
-    }
-    registry.register("dropped_packets", "Received packets that had no effect", drops);
+type Labels = Vec<(&'static str, String)>;
+/// A metric's name, its help, and how to read it.
+type Series<Of, Value> = (&'static str, &'static str, fn(&Of) -> Value);
 
+const GATEWAY_GAUGES: &[Series<Status, f64>] = &[
+    ("uptime_seconds", "Time since the gateway started", |status| status.uptime_seconds),
+    ("draining", "1 once the gateway takes no new flows", |status| status.draining.into()),
+    ("datapath_fallback", "1 if XDP was wanted and could not be had", |status| {
+        status.datapath.fallback.into()
+    }),
+    ("flows_open", "Flows that have begun and not ended", |status| status.flows_open as f64),
+];
+
+const SESSION_GAUGES: &[Series<Session, f64>] = &[
+    ("peer_rtt_seconds", "The smoothed round trip", |session| session.rtt_seconds),
+    ("peer_loss_ratio", "The share of recently sent data packets that were lost", |session| {
+        session.loss_ratio
+    }),
+    ("peer_mtu_bytes", "The largest IP packet that is being sent", |session| session.mtu_bytes as f64),
+    ("peer_pace_bytes_per_second", "How fast we may send", |session| {
+        session.pace_bits_per_second as f64 / 8.0
+    }),
+    ("peer_streams", "Streams that are open or still closing", |session| session.streams as f64),
+    ("peer_buffered_bytes", "Received bytes that wait for their readers", |session| {
+        session.buffered_bytes as f64
+    }),
+];
+
+const SESSION_COUNTERS: &[Series<Session, u64>] = &[
+    ("peer_repairs_sent", "Repair packets sent", |session| session.repairs_sent),
+    ("peer_packets_rebuilt", "The peer's packets rebuilt from its repairs", |session| {
+        session.packets_rebuilt
+    }),
+    ("peer_key_rotations", "Changes of our session keys", |session| session.key_rotations),
+];
+
+pub(super) fn render(status: &Status, totals: &Totals) -> Response {
+    let mut page = Page(Registry::with_prefix("longhaul"));
+    page.gateway(status, totals);
+    page.peers(&status.peers);
     let mut text = String::new();
-    encode(&mut text, &registry).expect("writing to a string cannot fail");
-    ([(CONTENT_TYPE, OPEN_METRICS)], text)
+    encode(&mut text, &page.0).expect("writing to a string cannot fail");
+    Response::ok(CONTENT_TYPE, text)
+}
+
+struct Page(Registry);
+
+impl Page {
+    fn gateway(&mut self, status: &Status, totals: &Totals) {
+        let identity = vec![("version", status.version.clone()), ("datapath", status.datapath.mode.clone())];
+        self.gauge("info", "The gateway's version and datapath", [(identity, 1.0)]);
+        for (name, help, read) in GATEWAY_GAUGES {
+            self.gauge(name, help, [(Labels::new(), read(status))]);
+        }
+        for count in totals.counts() {
+            self.counter(count.name, count.help, [(Labels::new(), count.value)]);
+        }
+        let drops = totals.drops().map(|(reason, count)| (vec![("reason", reason.into())], count));
+        self.counter("dropped_packets", "Received packets that had no effect", drops);
+    }
+
+    fn peers(&mut self, peers: &[Peer]) {
+        let peers = || peers.iter().map(|peer| (vec![("peer", peer.name.clone())], peer));
+        let sessions = || peers().filter_map(|(labels, peer)| Some((labels, peer.session.as_ref()?)));
+        let are_up = peers().map(|(labels, peer)| (labels, peer.is_up().into()));
+        self.gauge("peer_up", "1 while the tunnel can be used", are_up);
+        for (name, help, read) in SESSION_GAUGES {
+            self.gauge(name, help, sessions().map(|(labels, session)| (labels, read(session))));
+        }
+        for (name, help, read) in SESSION_COUNTERS {
+            self.counter(name, help, sessions().map(|(labels, session)| (labels, read(session))));
+        }
+    }
+
+    fn gauge(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels, f64)>) {
+        let family = Family::<Labels, Gauge<f64, AtomicU64>>::default();
+        samples.into_iter().for_each(|(labels, value)| _ = family.get_or_create(&labels).set(value));
+        self.0.register(name, help, family);
+    }
+
+    fn counter(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels, u64)>) {
+        let family = Family::<Labels, Counter>::default();
+        samples.into_iter().for_each(|(labels, value)| _ = family.get_or_create(&labels).inc_by(value));
+        self.0.register(name, help, family);
+    }
 }

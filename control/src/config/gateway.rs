@@ -9,14 +9,13 @@ use std::time::Duration;
 
 use super::listeners::{Listeners, Transport};
 use super::units::{self, GIB, MIB};
-use super::{ConfigError, Table, spelling};
+use super::{Api, ConfigError, Table, spelling};
 use crate::Invalid;
 use crate::keys::PrivateKey;
 
 const MAX_WORKERS: usize = 64;
 const MIN_MEMORY_PER_WORKER: u64 = 32 * MIB;
-/// `sun_path` and `IFNAMSIZ`, each less its terminator.
-const MAX_SOCKET_PATH_LEN: usize = 107;
+/// `IFNAMSIZ`, less its terminator.
 const MAX_INTERFACE_LEN: usize = 15;
 
 /// How packets reach the network.
@@ -47,8 +46,8 @@ pub struct Gateway {
     pub datapath: Datapath,
     /// The cores to pin a worker to: 1 to 64 of them, distinct and online.
     pub cores: Option<Vec<usize>>,
-    /// The absolute path of the local API's socket.
-    pub api_socket: Option<PathBuf>,
+    /// Where the local API listens.
+    pub api: Api,
     /// Bytes of packet buffers, for all workers together.
     pub memory: u64,
     /// How long open flows may take to finish after SIGTERM.
@@ -56,8 +55,24 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    pub(super) const KEYS: &[&str] =
-        &["listen", "interface", "key_file", "datapath", "cores", "api_socket", "memory", "drain_timeout"];
+    pub(super) const KEYS: &[&str] = &[
+        "listen",
+        "interface",
+        "key_file",
+        "datapath",
+        "cores",
+        "api_socket",
+        "api_socket_owner",
+        "api_socket_group",
+        "api_socket_mode",
+        "stream_socket",
+        "stream_socket_owner",
+        "stream_socket_group",
+        "stream_socket_mode",
+        "metrics_listen",
+        "memory",
+        "drain_timeout",
+    ];
 
     pub(super) fn read(
         table: &Table<'_>,
@@ -74,7 +89,7 @@ impl Gateway {
             private_key,
             datapath: table.optional("datapath", parse_datapath)?.unwrap_or_default(),
             cores: read_cores(table)?,
-            api_socket: table.optional("api_socket", |text| parse_socket_path(table.folder(), text))?,
+            api: Api::read(table, listeners)?,
             memory: table
                 .optional("memory", units::size(MIN_MEMORY_PER_WORKER..=1024 * GIB))?
                 .unwrap_or(512 * MIB),
@@ -113,7 +128,7 @@ impl Gateway {
     }
 }
 
-fn resolve(folder: &Path, text: &str) -> Result<PathBuf, Invalid> {
+pub(super) fn resolve(folder: &Path, text: &str) -> Result<PathBuf, Invalid> {
     if text.contains(char::is_control) {
         return Err(Invalid::new("the path has a control character", "separate folders with /, not \\"));
     }
@@ -134,17 +149,6 @@ fn load_key(folder: &Path, text: &str) -> Result<(PathBuf, PrivateKey), Invalid>
         return Err(Invalid::new(cause, "correct the path, or make a key there with `longhaul keygen`"));
     }
     PrivateKey::load(&path).map(|key| (path, key))
-}
-
-fn parse_socket_path(folder: &Path, text: &str) -> Result<PathBuf, Invalid> {
-    let path = resolve(folder, text)?;
-    match path.as_os_str().len() {
-        ..=MAX_SOCKET_PATH_LEN => Ok(path),
-        len => Err(Invalid::new(
-            format!("the full path has {len} bytes, and a Unix socket's may have {MAX_SOCKET_PATH_LEN}"),
-            "use a shorter one, such as /run/longhaul/api.sock",
-        )),
-    }
 }
 
 fn parse_interface(text: &str) -> Result<String, Invalid> {

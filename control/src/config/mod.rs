@@ -5,6 +5,7 @@
 
 mod address;
 mod allow;
+mod api;
 mod bridge;
 mod carriage;
 mod error;
@@ -25,6 +26,7 @@ use std::path::{Path, PathBuf};
 
 pub use self::address::{Host, HostPort};
 pub use self::allow::AllowList;
+pub use self::api::{Api, SocketFile};
 pub use self::bridge::{Bridge, Direction};
 pub use self::carriage::Carriage;
 pub use self::error::ConfigError;

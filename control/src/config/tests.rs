@@ -61,7 +61,7 @@ fn assert_refused(text: &str, line: usize, reason: &str) {
 fn the_sample_is_read_with_defaults() {
     let Config { gateway, peers, forwards, bridges, .. } = load(SAMPLE).unwrap();
     assert_eq!(gateway.private_key.unwrap().public_key().to_string(), OWN_PUBLIC);
-    assert_eq!(gateway.api_socket.unwrap(), gateway.key_file.unwrap().with_file_name("api.sock"));
+    assert_eq!(gateway.api.api_socket.unwrap().path, gateway.key_file.unwrap().with_file_name("api.sock"));
     assert_eq!((gateway.datapath, gateway.cores, gateway.memory), (Datapath::Xdp, Some(vec![0]), 512 << 20));
     assert_eq!((peers[0].rekey_interval, peers[0].rekey_volume), (Duration::from_secs(120), 16 << 30));
     assert!(peers[0].allow.permits("10.1.2.3:22".parse().unwrap()));
@@ -120,6 +120,10 @@ fn a_wrong_line_is_named_with_its_remedy() {
         (5, "cores = [0, 0]", "listed twice"),
         (5, "cores = [99999]", "no such core"),
         (6, &format!("api_socket = '/{}'", "a".repeat(107)), "108 bytes"),
+        (4, "api_socket_mode = '0686'", "in octal"),
+        (4, "api_socket_group = 'no such'", "no such group"),
+        (4, "stream_socket_owner = 0", "there is no `stream_socket`"),
+        (4, "stream_socket = 'api.sock'", "a path of its own"),
         (7, "[peer]", "heading as [[peer]]"),
         (8, r#"name = "a\u001b[0m""#, "printable"),
         (8, "name = ' '", "empty"),

@@ -31,13 +31,15 @@ impl Reloader {
 }
 
 fn needs_restart(old: &Config, new: &Config) -> Vec<String> {
-    let config::Gateway { listen, interface, datapath, cores, api_socket, memory, .. } = &new.gateway;
+    let config::Gateway { listen, interface, datapath, cores, api, memory, .. } = &new.gateway;
     let changes = [
         ("gateway.listen", *listen != old.gateway.listen),
         ("gateway.interface", *interface != old.gateway.interface),
         ("gateway.datapath", *datapath != old.gateway.datapath),
         ("gateway.cores", *cores != old.gateway.cores),
-        ("gateway.api_socket", *api_socket != old.gateway.api_socket),
+        ("gateway.api_socket", api.api_socket != old.gateway.api.api_socket),
+        ("gateway.stream_socket", api.stream_socket != old.gateway.api.stream_socket),
+        ("gateway.metrics_listen", api.metrics_listen != old.gateway.api.metrics_listen),
         ("gateway.memory", *memory != old.gateway.memory),
         ("peer", new.peers != old.peers),
         ("forward", new.forwards != old.forwards),

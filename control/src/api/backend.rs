@@ -1,0 +1,111 @@
+//! The gateway, as requests reach it.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use http::StatusCode;
+use longhaul_datapath::Datapath;
+use tokio::sync::Semaphore;
+use tokio::{task, time};
+
+use super::documents::{DatapathStatus, Peer, Reload, Status};
+use super::response::Response;
+use crate::config::{self, Config};
+use crate::gateway::Reloader;
+
+/// How long the workers may take to answer.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// Questions interrupt the workers, and each occupies a thread for as long as one of them is stuck.
+const MAX_QUESTIONS: usize = 4;
+
+pub(super) struct Backend {
+    /// Weak, because a client that lingers must not keep the workers alive.
+    datapath: Weak<Datapath>,
+    questions: Arc<Semaphore>,
+    reloader: Reloader,
+    started: Instant,
+    wants_xdp: bool,
+    is_draining: AtomicBool,
+}
+
+impl Backend {
+    pub(super) fn new(config: &Config, datapath: &Arc<Datapath>, reloader: Reloader) -> Self {
+        Self {
+            datapath: Arc::downgrade(datapath),
+            questions: Arc::new(Semaphore::new(MAX_QUESTIONS)),
+            reloader,
+            started: Instant::now(),
+            wants_xdp: config.gateway.datapath != config::Datapath::Udp,
+            is_draining: AtomicBool::new(false),
+        }
+    }
+
+    pub(super) fn drain(&self) {
+        self.is_draining.store(true, Relaxed);
+    }
+
+    pub(super) fn ensure_not_draining(&self) -> Result<(), Response> {
+        if self.is_draining.load(Relaxed) { Err(unavailable("the gateway is draining")) } else { Ok(()) }
+    }
+
+    pub(super) fn datapath(&self) -> Result<Arc<Datapath>, Response> {
+        self.datapath.upgrade().ok_or_else(|| unavailable("the gateway has stopped"))
+    }
+
+    /// Runs `question`, which may wait for the workers, away from the control plane's thread.
+    pub(super) async fn ask<R: Send + 'static>(
+        &self,
+        question: impl FnOnce(&Datapath) -> R + Send + 'static,
+    ) -> Result<R, Response> {
+        let datapath = self.datapath()?;
+        let answer = async {
+            let turn = self.questions.clone().acquire_owned().await.ok()?;
+            let (answer, _) = task::spawn_blocking(move || (question(&datapath), turn)).await.ok()?;
+            Some(answer)
+        };
+        let answer = time::timeout(PATIENCE, answer).await.ok().flatten();
+        answer.ok_or_else(|| unavailable("a worker does not answer"))
+    }
+
+    pub(super) async fn reload(&self) -> Result<Reload, Response> {
+        // A task of its own, so that cutting the client off cannot leave a reload half done.
+        let reloader = self.reloader.clone();
+        match task::spawn(async move { reloader.reload().await }).await {
+            Ok(Ok(reloaded)) => Ok(Reload { needs_restart: reloaded.needs_restart }),
+            Ok(Err(why)) => Err(Response::problem(StatusCode::UNPROCESSABLE_ENTITY, why)),
+            Err(_) => Err(unavailable("the reload was cut short")),
+        }
+    }
+
+    pub(super) async fn peers(&self) -> Result<Vec<Peer>, Response> {
+        Ok(self.ask(Datapath::peers).await?.into_iter().map(Peer::new).collect())
+    }
+
+    pub(super) async fn status(&self) -> Result<Status, Response> {
+        let peers = self.peers().await?;
+        let datapath = self.datapath()?;
+        let totals = datapath.totals();
+        Ok(Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            uptime_seconds: self.started.elapsed().as_secs_f64(),
+            draining: self.is_draining.load(Relaxed),
+            datapath: DatapathStatus::new(datapath.report(), self.wants_xdp),
+            flows_open: totals.flows_open(),
+            peers,
+            counters: totals.counts().map(|count| (count.name.into(), count.value)).collect(),
+            drops: totals.drops().map(|(reason, count)| (reason.into(), count)).collect(),
+        })
+    }
+}
+
+pub(super) fn unavailable(why: impl Into<String>) -> Response {
+    Response::problem(StatusCode::SERVICE_UNAVAILABLE, why)
+}
+
+pub(super) fn unknown_peer(name: &str) -> Response {
+    Response::problem(
+        StatusCode::NOT_FOUND,
+        format!("no peer is named {name:?}; `longhaul status` lists them"),
+    )
+}

@@ -1,0 +1,97 @@
+//! A client's socket, which is read no further than its request.
+//!
+//! A request may turn its connection into a stream. What follows the request then belongs to a worker, and so
+//! does the request's last byte: a Unix socket has no reset, but closing one that holds an unread byte is an
+//! error at its other end. That is why there is no HTTP server library here: those read ahead.
+
+use std::io::{self, ErrorKind};
+use std::net::Shutdown;
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+use http::StatusCode;
+use nix::sys::socket::{MsgFlags, recv};
+use socket2::Socket;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::time::timeout;
+
+use super::request::Request;
+use super::response::Response;
+
+const MAX_REQUEST_LEN: usize = 8 << 10;
+/// How long a client has to send its request, and then again to take the answer.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub(super) struct Connection(AsyncFd<Socket>);
+
+impl Connection {
+    pub(super) fn new(socket: Socket) -> io::Result<Self> {
+        register(socket).map(Self)
+    }
+
+    /// Reads a request, and leaves its last byte in the socket.
+    pub(super) async fn request(&self) -> Result<Request, Response> {
+        timeout(PATIENCE, self.read_request()).await.unwrap_or_else(|_| {
+            let why = format!("the request did not end within {PATIENCE:?}");
+            Err(Response::problem(StatusCode::REQUEST_TIMEOUT, why))
+        })
+    }
+
+    async fn read_request(&self) -> Result<Request, Response> {
+        let cut_short = |_| Response::bad_request("the request is cut short; end it with an empty line");
+        let (mut bytes, mut taken) = (vec![0; MAX_REQUEST_LEN], 0);
+        while taken < MAX_REQUEST_LEN {
+            let seen =
+                taken + self.receive(&mut bytes[taken..], MsgFlags::MSG_PEEK).await.map_err(cut_short)?;
+            let parsed = Request::parse(&bytes[..seen])?;
+            let end = parsed.as_ref().map_or(seen, |(_, len)| len - 1);
+            while taken < end {
+                taken += self.receive(&mut bytes[taken..end], MsgFlags::empty()).await.map_err(cut_short)?;
+            }
+            if let Some((request, _)) = parsed {
+                return Ok(request);
+            }
+        }
+        let why = format!("the request is longer than {MAX_REQUEST_LEN} bytes");
+        Err(Response::problem(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, why))
+    }
+
+    /// The end of the input is an error.
+    async fn receive(&self, buffer: &mut [u8], flags: MsgFlags) -> io::Result<usize> {
+        let receive = |socket: &Socket| match recv(socket.as_raw_fd(), buffer, flags)? {
+            0 => Err(ErrorKind::UnexpectedEof.into()),
+            count => Ok(count),
+        };
+        self.0.async_io(Interest::READABLE, receive).await
+    }
+
+    pub(super) async fn send(&self, mut bytes: &[u8]) -> io::Result<()> {
+        while !bytes.is_empty() {
+            let send = |socket: &Socket| socket.send_with_flags(bytes, MsgFlags::MSG_NOSIGNAL.bits());
+            bytes = &bytes[self.0.async_io(Interest::WRITABLE, send).await?..];
+        }
+        Ok(())
+    }
+
+    /// Sends `response`, and closes.
+    pub(super) async fn answer(self, response: Response) {
+        let answer = async {
+            self.send(&response.into_bytes()).await?;
+            self.0.get_ref().shutdown(Shutdown::Write)?;
+            // Closing over unread input would be an error for the client, and on TCP might destroy the answer.
+            let mut ignored = vec![0; MAX_REQUEST_LEN];
+            while self.receive(&mut ignored, MsgFlags::empty()).await.is_ok() {}
+            io::Result::Ok(())
+        };
+        // A client that is gone or stuck has only itself to blame.
+        _ = timeout(PATIENCE, answer).await;
+    }
+}
+
+/// Has the runtime watch a socket of any family.
+pub(super) fn register(socket: Socket) -> io::Result<AsyncFd<Socket>> {
+    socket.set_nonblocking(true)?;
+    // SAFETY: a `Socket` owns its descriptor, and keeps it open and unchanged until it is dropped.
+    Ok(unsafe { AsyncFd::register(socket) }?)
+}

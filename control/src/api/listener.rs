@@ -1,0 +1,161 @@
+//! A listening socket, and the bound on its clients.
+
+use std::collections::VecDeque;
+use std::fs::{self, Permissions};
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt, lchown};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use socket2::{Domain, SockAddr, Socket, Type};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::connection::{Connection, register};
+use crate::StartError;
+use crate::config::SocketFile;
+
+const BACKLOG: i32 = 4096;
+/// Requests in progress. A connection that has become a stream no longer counts.
+const MAX_CLIENTS: usize = 256;
+/// While all places are taken, a client that has had this long must give way to a new one.
+const TENURE: Duration = Duration::from_secs(1);
+/// The pause after running out of descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_secs(1);
+
+pub(super) struct Listener {
+    socket: AsyncFd<Socket>,
+    _file: Option<OwnedFile>,
+}
+
+/// Removes a file when dropped.
+struct OwnedFile(PathBuf);
+
+impl Drop for OwnedFile {
+    fn drop(&mut self) {
+        _ = fs::remove_file(&self.0);
+    }
+}
+
+impl Listener {
+    pub(super) fn tcp(address: SocketAddr) -> Result<Self, StartError> {
+        let listen = || {
+            let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+            if address.is_ipv6() {
+                socket.set_only_v6(false)?;
+            }
+            socket.set_reuse_address(true)?;
+            socket.bind(&address.into())?;
+            Self::new(socket, None)
+        };
+        listen().map_err(|error| {
+            StartError(format!(
+                "cannot listen on {address}: {error}; set `metrics_listen` to a free port at an address of this machine"
+            ))
+        })
+    }
+
+    /// `key` is the setting that names the socket.
+    pub(super) fn unix(file: &SocketFile, key: &str) -> Result<Self, StartError> {
+        let failed = |error: io::Error, remedy: String| {
+            StartError(format!("cannot create the API socket {}: {error}; {remedy}", file.path.display()))
+        };
+        let unusable = |error: io::Error| match error.kind() {
+            ErrorKind::AddrInUse => {
+                failed(error, format!("stop the gateway that uses it, or set another `{key}`"))
+            }
+            _ => failed(error, format!("set `{key}` to a path in a directory that this user can write to")),
+        };
+        let socket = bind(&file.path).map_err(unusable)?;
+        let owned = OwnedFile(file.path.clone());
+        // Nobody can connect before it listens, so the permissions hold from the first client on.
+        lchown(&file.path, file.owner, file.group).map_err(|error| {
+            let remedy =
+                format!("only root can set `{key}_owner`, or a `{key}_group` that its user is not in");
+            failed(error, remedy)
+        })?;
+        fs::set_permissions(&file.path, Permissions::from_mode(file.mode)).map_err(unusable)?;
+        Self::new(socket, Some(owned)).map_err(unusable)
+    }
+
+    fn new(socket: Socket, file: Option<OwnedFile>) -> io::Result<Self> {
+        socket.listen(BACKLOG)?;
+        Ok(Self { socket: register(socket)?, _file: file })
+    }
+
+    /// Runs `serve` for each client, until this future is dropped.
+    pub(super) async fn run<F>(self, serve: impl Fn(Connection) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let mut clients = Clients::default();
+        loop {
+            let connection = self.accept().await;
+            clients.make_room().await;
+            clients.admit(serve(connection));
+        }
+    }
+
+    async fn accept(&self) -> Connection {
+        loop {
+            let accepted = self.socket.async_io(Interest::READABLE, Socket::accept).await;
+            match accepted.and_then(|(socket, _)| Connection::new(socket)) {
+                Ok(connection) => return connection,
+                Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    tracing::warn!(%error, "cannot accept API clients; is the limit on open files too low?");
+                    sleep(ACCEPT_PAUSE).await;
+                }
+            }
+        }
+    }
+}
+
+#[derive(Default)]
+struct Clients {
+    tasks: JoinSet<()>,
+    /// Oldest first.
+    arrivals: VecDeque<(Instant, AbortHandle)>,
+}
+
+impl Clients {
+    /// Waits until a client ends or the oldest may be cut off, so that stuck ones cannot shut others out.
+    async fn make_room(&mut self) {
+        while self.tasks.try_join_next().is_some() {}
+        self.arrivals.retain(|(_, task)| !task.is_finished());
+        if let Some((arrival, oldest)) = self.arrivals.front()
+            && self.arrivals.len() >= MAX_CLIENTS
+        {
+            tokio::select! {
+                _ = self.tasks.join_next() => {}
+                () = sleep_until(*arrival + TENURE) => {
+                    oldest.abort();
+                    self.arrivals.pop_front();
+                }
+            }
+        }
+    }
+
+    fn admit(&mut self, client: impl Future<Output = ()> + Send + 'static) {
+        self.arrivals.push_back((Instant::now(), self.tasks.spawn(client)));
+    }
+}
+
+/// Replaces a socket that a killed gateway left behind, but neither a live one nor any other file.
+fn bind(path: &Path) -> io::Result<Socket> {
+    path.parent().map_or(Ok(()), fs::create_dir_all)?;
+    let (address, new_socket) = (SockAddr::unix(path)?, || Socket::new(Domain::UNIX, Type::STREAM, None));
+    let probe = new_socket()?;
+    probe.set_nonblocking(true)?;
+    if path.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket())
+        && probe.connect(&address).is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
+    {
+        fs::remove_file(path)?;
+    }
+    let socket = new_socket()?;
+    socket.bind(&address)?;
+    Ok(socket)
+}
