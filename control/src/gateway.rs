@@ -123,38 +123,62 @@ fn congestion(sending: Sending) -> Choice {
 }
 
 fn peer(peer: &config::Peer) -> datapath::Peer {
-    let allow = peer.allow.clone();
     datapath::Peer {
         name: peer.name.clone(),
-        address: peer.addresses.first().map(target),
-        allow: Arc::new(move |target| allow.permits(target)),
+        addresses: peer.addresses.iter().map(target).collect(),
+        policy: Arc::new(Allowed(peer.allow.clone())),
+        congestion: congestion(peer.sending),
         config: tunnel::Config {
             public_key: *peer.public_key.as_bytes(),
             dials: !peer.addresses.is_empty(),
             outage_timeout: peer.outage_timeout,
             rekey_interval: peer.rekey_interval,
             rekey_volume: peer.rekey_volume,
-            congestion: congestion(peer.sending),
         },
     }
 }
 
-fn open_tunnels(datapath: &Datapath, config: &Config) -> Result<(), datapath::Error> {
+fn open_tunnels(datapath: &Arc<Datapath>, config: &Config) -> Result<(), datapath::Error> {
     let Some((listen, key)) = config.gateway.listen.zip(config.gateway.private_key.as_ref()) else {
         return Ok(());
     };
-    datapath.open_tunnels(listen, key.expose(), config.peers.iter().map(peer).collect())?;
-    config.forwards.iter().try_for_each(|forward| {
-        let peer = config
-            .peers
-            .iter()
-            .position(|peer| peer.name == forward.carriage.peers[0])
-            .expect("the name was validated");
-        let cap = forward.carriage.max_rate.map(Rate);
-        forward.ports.iter().try_for_each(|(listen, to)| {
-            datapath.forward(datapath::Forward { listen: *listen, peer, to: to.to_string(), cap })
-        })
-    })
+    datapath.open_tunnels(listen, key.expose(), None)?;
+    config.peers.iter().for_each(|settings| datapath.set_peer(peer(settings)));
+    for forward in &config.forwards {
+        let cap = forward.carriage.max_rate.map(|rate| datapath::Cap::new(Rate(rate)));
+        for (listen, to) in &forward.ports {
+            let listener = tokio::net::TcpListener::from_std(datapath::listen_tcp(*listen, false)?.into());
+            let (listener, datapath) =
+                (listener.map_err(datapath::Error::Resources)?, Arc::downgrade(datapath));
+            let (peers, target, cap) =
+                (Arc::<[String]>::from(&forward.carriage.peers[..]), to.to_string(), cap.clone());
+            tokio::spawn(async move {
+                while let (Ok((stream, source)), Some(datapath)) =
+                    (listener.accept().await, datapath.upgrade())
+                {
+                    let (peers, target, cap, source) =
+                        (peers.clone(), target.clone(), cap.clone(), Some(source));
+                    let request = datapath::Request { peers, target, cap, source, ..Default::default() };
+                    if let Ok(stream) = stream.into_std() {
+                        datapath.carry(stream.into(), request);
+                    }
+                }
+            });
+        }
+    }
+    Ok(())
+}
+
+struct Allowed(config::AllowList);
+
+impl datapath::Policy for Allowed {
+    fn permits(&self, target: SocketAddr) -> bool {
+        self.0.permits(target)
+    }
+
+    fn permits_service(&self, name: &str) -> bool {
+        self.0.permits_service(name)
+    }
 }
 
 fn open_bridge(datapath: &Datapath, bridge: &config::Bridge) -> Result<(), datapath::Error> {

@@ -5,6 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use longhaul_proto::Discard;
 use strum::{EnumCount, EnumIter, EnumMessage, IntoEnumIterator, IntoStaticStr};
 
+use crate::Traffic;
+
 /// A count that only grows. Its name and its doc comment are shown to operators.
 #[derive(Clone, Copy, Debug, EnumCount, EnumIter, EnumMessage, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
@@ -13,6 +15,8 @@ pub(crate) enum Counter {
     PacketsSent,
     /// UDT packets received, of any kind
     PacketsReceived,
+    /// Bytes in the UDT packets sent
+    BytesSent,
     /// Data packets sent again
     PacketsRetransmitted,
     /// Packets that the kernel refused to send, or that found the send queue full
@@ -52,6 +56,14 @@ fn bump(cell: &AtomicU64, amount: usize) {
 impl Counters {
     pub(crate) fn add(&self, counter: Counter, amount: usize) {
         bump(&self.counts[counter as usize], amount);
+    }
+
+    /// All that the worker has sent, so that a difference tells what one lane has.
+    pub(crate) fn sent(&self) -> Traffic {
+        let [packets_sent, packets_retransmitted, bytes_sent] =
+            [Counter::PacketsSent, Counter::PacketsRetransmitted, Counter::BytesSent]
+                .map(|counter| self.counts[counter as usize].load(Relaxed));
+        Traffic { packets_sent, packets_retransmitted, bytes_sent, ..Traffic::default() }
     }
 
     pub(crate) fn discard(&self, reason: Discard) {

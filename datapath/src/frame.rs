@@ -161,6 +161,16 @@ impl Pool {
         self.try_take().unwrap_or_else(|| Frame::from_box(vec![0; self.layout.frame_size].into()))
     }
 
+    /// A copy of `bytes`: in a frame, if they fit one.
+    pub(crate) fn copy(&self, bytes: &[u8]) -> Packet {
+        if bytes.len() > self.layout.frame_size {
+            return Packet::on_heap(bytes);
+        }
+        let mut packet = Packet::new(self.take(), 0..0);
+        packet.append(bytes);
+        packet
+    }
+
     #[cold]
     fn take_untouched(&self) -> Option<Frame> {
         let index = Some(self.untouched.get()).filter(|&index| index < self.layout.frames)?;

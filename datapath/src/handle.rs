@@ -1,28 +1,32 @@
 //! Starts the workers, and is the control plane's handle on them.
 
+mod tunnels;
+
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use longhaul_proto::CookieJar;
-use longhaul_proto::tunnel::PeerId;
-use zeroize::Zeroizing;
 
 use crate::counters::{Counter, Counters};
+use crate::dispatcher::Dispatcher;
 use crate::ip::Service;
 use crate::mailbox::mailbox;
 use crate::port::udp;
 use crate::routes::RouteWatcher;
 use crate::select::select;
 use crate::sys::outlast_predecessor;
-use crate::tcp::{self, Throttle};
-use crate::worker::{self, Destination, Entrance, Kit, TUNNEL_WORKER, Tunnels, Worker, WorkerAddress};
-use crate::{Bridge, Error, Filter, Forward, Peer, PeerStatus, Report, Settings, Totals};
+use crate::tcp;
+use crate::worker::{self, Entrance, Kit, Remote, Worker, WorkerAddress};
+use crate::{Bridge, Error, Filter, Report, Settings, Totals};
 
 /// The running workers. Dropping this resets the flows that remain and stops them.
 pub struct Datapath {
     report: Report,
     workers: Arc<[WorkerAddress]>,
+    dispatcher: Arc<Dispatcher>,
+    peers: Mutex<Vec<Arc<Remote>>>,
     counters: Vec<Arc<Counters>>,
     threads: Vec<JoinHandle<()>>,
     watcher: Option<RouteWatcher>,
@@ -46,8 +50,15 @@ impl Datapath {
             None => Default::default(),
         };
 
-        let mut datapath =
-            Self { report: selection.report, workers, counters: Vec::new(), threads: Vec::new(), watcher };
+        let mut datapath = Self {
+            report: selection.report,
+            dispatcher: Arc::new(Dispatcher::new(workers.clone())),
+            peers: Mutex::default(),
+            workers,
+            counters: Vec::new(),
+            threads: Vec::new(),
+            watcher,
+        };
         let (cookies, epoch) = (CookieJar::new(rand::random()), std::time::Instant::now());
         for (index, mailbox) in mailboxes.into_iter().enumerate() {
             let counters = Arc::<Counters>::default();
@@ -64,6 +75,7 @@ impl Datapath {
                 receive_budget: share,
                 mailbox,
                 workers: datapath.workers.clone(),
+                dispatcher: datapath.dispatcher.clone(),
                 counters,
                 cookies: cookies.clone(),
                 epoch,
@@ -80,7 +92,7 @@ impl Datapath {
 
     /// Listens on TCP, and dials UDT for each flow.
     pub fn bridge_tcp_to_udt(&self, bridge: &Bridge) -> Result<(), Error> {
-        let listener = listen_tcp(bridge.listen)?;
+        let listener = listen_tcp(bridge.listen, false)?;
         for worker in self.workers.iter() {
             // A port of its own, so that the replies come to this worker.
             let socket = self
@@ -90,7 +102,7 @@ impl Datapath {
             let listener = listener.try_clone().map_err(Error::Resources)?;
             worker.post(worker::job(move |worker| {
                 worker.context.add_socket(socket);
-                worker.listeners.add(listener, Entrance::Bridge { bridge, from }, &mut worker.context);
+                worker.listeners.add(listener, Entrance { bridge, from }, &mut worker.context);
             }));
         }
         Ok(())
@@ -98,20 +110,27 @@ impl Datapath {
 
     /// Listens on UDT for the sources that `allow` lets in, and dials TCP for each connection.
     pub fn bridge_udt_to_tcp(&self, bridge: &Bridge, allow: &Filter) -> Result<(), Error> {
-        let shared = self.workers.len() > 1;
-        if shared {
-            // Sharing the port among workers would also share it, silently, with another gateway.
-            self.bind_udp(bridge.listen, Service::Plain, false)?;
-        }
-        for worker in self.workers.iter() {
-            let (socket, bridge, allow) =
-                (self.bind_udp(bridge.listen, Service::Plain, shared)?, bridge.clone(), allow.clone());
+        for (worker, socket) in
+            self.workers.iter().zip(self.bind_for_each_worker(bridge.listen, Service::Plain)?)
+        {
+            let (bridge, allow) = (bridge.clone(), allow.clone());
             worker.post(worker::job(move |worker| {
                 worker.context.add_socket(socket);
                 worker.carriers.bridges.listen(bridge, allow);
             }));
         }
         Ok(())
+    }
+
+    fn bind_for_each_worker(&self, address: SocketAddr, service: Service) -> Result<Vec<udp::Bound>, Error> {
+        // Sharing the port among workers at once would also share it, silently, with another gateway.
+        let alone = self.bind_udp(address, service, false)?;
+        if self.workers.len() == 1 {
+            return Ok(vec![alone]);
+        }
+        let address = alone.address();
+        drop(alone);
+        self.workers.iter().map(|_| self.bind_udp(address, service, true)).collect()
     }
 
     fn bind_udp(&self, address: SocketAddr, service: Service, shared: bool) -> Result<udp::Bound, Error> {
@@ -121,37 +140,6 @@ impl Datapath {
             watcher.steer(socket.address());
         }
         Ok(socket)
-    }
-
-    /// Opens the tunnel port, and keeps a tunnel to each of `peers`.
-    pub fn open_tunnels(
-        &self,
-        listen: SocketAddr,
-        private_key: &[u8; 32],
-        peers: Vec<Peer>,
-    ) -> Result<(), Error> {
-        let socket = self.bind_udp(listen, Service::Tunnel, false)?;
-        let (address, private_key) = (socket.address(), Zeroizing::new(*private_key));
-        self.ask_all(move |worker| worker.context.tunnel_port = Some(address));
-        self.workers[TUNNEL_WORKER].post(worker::job(move |worker| {
-            worker.context.add_socket(socket);
-            worker.carriers.tunnels = Some(Tunnels::new(address, &private_key, peers, &worker.context));
-        }));
-        Ok(())
-    }
-
-    /// Listens on TCP, and opens a stream in a tunnel for each flow.
-    pub fn forward(&self, forward: Forward) -> Result<(), Error> {
-        let listener = listen_tcp(forward.listen)?;
-        self.workers[TUNNEL_WORKER].post(worker::job(move |worker| {
-            let destination = Destination {
-                peer: PeerId(forward.peer),
-                target: forward.to.into(),
-                throttle: forward.cap.map(Throttle::new),
-            };
-            worker.listeners.add(listener, Entrance::Forward(destination), &mut worker.context);
-        }));
-        Ok(())
     }
 
     /// Returns once every worker has acted on what was asked before.
@@ -166,27 +154,34 @@ impl Datapath {
 
     /// Whether stopping now would cut nothing off.
     pub fn is_drained(&self) -> bool {
-        self.ask_all(Worker::is_drained).into_iter().all(|is_drained| is_drained)
+        !self.dispatcher.has_waiting()
+            && self.ask_all(Worker::is_drained).into_iter().all(|is_drained| is_drained)
     }
 
-    /// The tunnels as they are now.
-    pub fn peers(&self) -> Vec<PeerStatus> {
-        let status = |worker: &mut Worker| {
-            worker.carriers.tunnels.as_mut().map(|tunnels| tunnels.status(&worker.context))
-        };
-        self.ask_all(status).into_iter().flatten().flatten().collect()
+    /// Whether every worker answers within `patience`.
+    pub fn is_responsive(&self, patience: Duration) -> bool {
+        let (answers, give_up) = (self.post_all(|_| ()), std::time::Instant::now() + patience);
+        self.workers.iter().all(|_| answers.recv_deadline(give_up).is_ok())
     }
 
-    /// Runs `question` on every worker between two turns, and waits for the answers.
+    /// Runs `question` on every worker between two turns, and waits for the answers, which come in any order.
     fn ask_all<R: Send + 'static>(
         &self,
-        question: impl Fn(&mut Worker) -> R + Copy + Send + 'static,
+        question: impl Fn(&mut Worker) -> R + Clone + Send + 'static,
     ) -> Vec<R> {
+        self.post_all(question).iter().collect()
+    }
+
+    fn post_all<R: Send + 'static>(
+        &self,
+        question: impl Fn(&mut Worker) -> R + Clone + Send + 'static,
+    ) -> crossbeam_channel::Receiver<R> {
         let (reply, answers) = crossbeam_channel::unbounded();
-        for (worker, reply) in self.workers.iter().zip(std::iter::repeat_n(reply, self.workers.len())) {
+        for worker in self.workers.iter() {
+            let (reply, question) = (reply.clone(), question.clone());
             worker.post(worker::job(move |worker| _ = reply.send(question(worker))));
         }
-        answers.iter().collect()
+        answers
     }
 
     /// The counters as they are now.
@@ -201,8 +196,10 @@ impl Datapath {
     }
 }
 
-fn listen_tcp(address: SocketAddr) -> Result<socket2::Socket, Error> {
-    tcp::listen(address).map_err(|cause| Error::Bind { protocol: "TCP", address, cause })
+/// A listener that never blocks, with the options that flows need and inherit. A `transparent` one takes what
+/// TPROXY diverts to it.
+pub fn listen_tcp(address: SocketAddr, transparent: bool) -> Result<socket2::Socket, Error> {
+    tcp::listen(address, transparent).map_err(|cause| Error::Bind { protocol: "TCP", address, cause })
 }
 
 impl Drop for Datapath {

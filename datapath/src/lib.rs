@@ -5,7 +5,9 @@
 //!
 //! This crate serves Longhaul's own control plane; it is not a stable interface.
 
+mod application;
 mod counters;
+mod dispatcher;
 mod error;
 mod frame;
 mod handle;
@@ -14,16 +16,22 @@ mod mailbox;
 mod netlink;
 mod port;
 mod reactor;
+mod request;
 mod routes;
 mod select;
 mod settings;
+mod status;
 mod sys;
 mod target;
 mod tcp;
 mod worker;
 
+pub use application::Application;
 pub use counters::{Count, Totals};
 pub use error::Error;
-pub use handle::Datapath;
-pub use settings::{Bridge, Forward, Mode, Peer, PeerStatus, Preference, Report, Settings};
-pub use target::{Answer, Filter, Resolver, Target};
+pub use handle::{Datapath, listen_tcp};
+pub use request::{FlowDirection, FlowState, FlowStatus, Reply, Request};
+pub use settings::{Bridge, Mode, Peer, Preference, Report, Settings};
+pub use status::{PeerStatus, Traffic};
+pub use target::{Answer, Filter, Policy, Resolver, ServiceAnswer, Services, Target};
+pub use tcp::Cap;

@@ -7,9 +7,6 @@ use std::sync::Arc;
 use crossbeam_channel::{Receiver, Sender};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-/// Messages that may wait before [`Address::offer`] declines.
-const BACKLOG: usize = 8192;
-
 /// The receiving end. Its descriptor is readable when there is mail.
 pub(crate) struct Mailbox<T> {
     messages: Receiver<T>,
@@ -34,15 +31,6 @@ impl<T> Address<T> {
         if self.messages.send(message).is_ok() {
             _ = self.bell.write(1);
         }
-    }
-
-    /// Posts unless the receiver is far behind; for messages that the network can cause at will.
-    pub(crate) fn offer(&self, message: T) -> bool {
-        let has_room = self.messages.len() < BACKLOG;
-        if has_room {
-            self.post(message);
-        }
-        has_room
     }
 }
 

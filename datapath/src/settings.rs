@@ -4,10 +4,10 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use longhaul_proto::congestion::{Choice, Rate};
+use longhaul_proto::congestion::Choice;
 use longhaul_proto::tunnel;
 
-use crate::{Filter, Resolver, Target};
+use crate::{Policy, Resolver, Target};
 
 /// What is fixed for the life of a datapath.
 pub struct Settings {
@@ -86,38 +86,12 @@ pub struct Bridge {
 pub struct Peer {
     /// For logs and status.
     pub name: String,
-    /// Where to dial it, if `config` says to.
-    pub address: Option<Target>,
+    /// Where to dial it, if `config` says to. When one does not answer, the next is tried.
+    pub addresses: Vec<Target>,
     /// What it may reach through us.
-    pub allow: Filter,
+    pub policy: Arc<dyn Policy>,
     /// The tunnel's own settings.
     pub config: tunnel::Config,
-}
-
-/// Carries the TCP flows that come in at one address through a tunnel.
-#[derive(Clone, Debug)]
-pub struct Forward {
-    /// Where flows come in.
-    pub listen: SocketAddr,
-    /// The peer's position among those given to [`Datapath::open_tunnels`](crate::Datapath::open_tunnels).
-    pub peer: usize,
-    /// `host:port`, for the peer to resolve.
-    pub to: String,
-    /// A limit for all its flows together, in each direction.
-    pub cap: Option<Rate>,
-}
-
-/// A tunnel at one moment.
-#[derive(Clone, Debug)]
-pub struct PeerStatus {
-    /// The peer's name.
-    pub name: String,
-    /// Whether it can be used.
-    pub state: tunnel::State,
-    /// Where the session's packets go.
-    pub address: Option<SocketAddr>,
-    /// Why the last attempt to reach the peer failed, unless the tunnel is up.
-    pub trouble: Option<String>,
-    /// What the session has measured.
-    pub statistics: Option<tunnel::Statistics>,
+    /// How fast all its lanes together send.
+    pub congestion: Choice,
 }

@@ -5,13 +5,27 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use longhaul_proto::Failure;
+use socket2::Socket;
+
+use crate::Application;
+
 /// An address, or a name that is looked up afresh each time.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Target {
     /// Needs no look-up.
     Address(SocketAddr),
-    /// `host:port`.
+    /// `host:port`, or `@name` for a service.
     Name(Arc<str>),
+}
+
+impl Target {
+    pub(crate) fn service(&self) -> Option<&str> {
+        match self {
+            Self::Name(name) => name.strip_prefix('@'),
+            Self::Address(_) => None,
+        }
+    }
 }
 
 impl From<&str> for Target {
@@ -41,3 +55,26 @@ pub trait Resolver: Send + Sync {
 
 /// Says whether an address is allowed. It runs on a worker, so it must be quick.
 pub type Filter = Arc<dyn Fn(SocketAddr) -> bool + Send + Sync>;
+
+/// What a peer may reach through us. It runs on a worker, so it must be quick.
+pub trait Policy: Send + Sync {
+    /// Whether it may have `target` dialled.
+    fn permits(&self, target: SocketAddr) -> bool;
+
+    /// Whether it may open the service `@name`.
+    fn permits_service(&self, name: &str) -> bool;
+}
+
+/// Takes a service's socket, or the reason why there is none, to the worker that asked.
+pub type ServiceAnswer = Box<dyn FnOnce(Result<Socket, Failure>) + Send>;
+
+/// The targets that are spelled `@name`. Only a peer whose policy permits the name gets this far.
+pub trait Services: Send + Sync {
+    /// Must return at once, and call `answer` within a bounded time.
+    fn connect(&self, peer: &str, name: &str, answer: ServiceAnswer);
+
+    /// Asked first: a service that runs in the worker.
+    fn application(&self, _name: &str) -> Option<Box<dyn Application>> {
+        None
+    }
+}

@@ -10,7 +10,7 @@ const BATCH_TIME: Duration = Duration::from_micros(250);
 const BATCH_PACKETS: u32 = 40;
 
 /// A token bucket, kept as the time at which the next packet is paid for.
-#[derive(Debug, Default)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Pacer {
     next: Instant,
 }

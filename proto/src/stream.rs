@@ -50,6 +50,14 @@ pub enum Failure {
 
 /// One end of a reliable, ordered byte stream.
 pub trait Stream<B> {
+    /// Tells the peer, where the protocol can, that the stream it opened has reached its target.
+    fn accept(&mut self) {}
+
+    /// Whether a stream that we opened is known to have reached its target.
+    fn is_accepted(&self) -> bool {
+        true
+    }
+
     /// What [`write`](Self::write) may be given now.
     fn write_room(&self) -> WriteRoom;
 

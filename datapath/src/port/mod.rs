@@ -38,6 +38,13 @@ pub(crate) struct Route {
     hop: Option<SharedHop>,
 }
 
+impl Route {
+    /// A route that drops its packets, for a path whose socket has been removed.
+    pub(crate) fn closed(path: Path) -> Self {
+        Self { path, socket: usize::MAX, hop: None }
+    }
+}
+
 /// Where a datagram for `path` starts in its frame: just after the headers, which AF_XDP wants at a fixed place.
 pub(crate) fn datagram_offset(path: &Path) -> usize {
     XDP_HEADROOM + ip::headers_len(path)
@@ -140,6 +147,20 @@ impl Ports {
         Some(Route { path, socket, hop: self.xdp.as_ref().and_then(|(_, hops)| hops.known(Ends::of(&path))) })
     }
 
+    /// What the socket that receives at `local` is for.
+    pub(crate) fn service_at(&self, local: SocketAddr) -> Option<ip::Service> {
+        self.sockets
+            .iter()
+            .map(|(_, socket)| socket)
+            .find(|socket| udp::covers(socket.address(), local))
+            .map(udp::Socket::service)
+    }
+
+    /// A datagram that another worker has received.
+    pub(crate) fn copy_in(&self, bytes: &[u8]) -> Packet {
+        if self.pool.is_low() { Packet::on_heap(bytes) } else { self.pool.copy(bytes) }
+    }
+
     pub(crate) fn outlet(&mut self, route: Route) -> PortOutlet<'_> {
         // Another socket may have taken the index of one that was removed.
         let is_open = self
@@ -221,6 +242,7 @@ impl Outlet<Frame> for PortOutlet<'_> {
                 socket.enqueue(*path, datagram.clone())
             }
         };
+        self.ports.counters.add(Counter::BytesSent, if queued { datagram.len() } else { 0 });
         self.ports.counters.add(if queued { Counter::PacketsSent } else { Counter::PacketsUnsent }, 1);
     }
 

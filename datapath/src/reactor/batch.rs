@@ -14,7 +14,9 @@ pub(crate) enum Direction {
     Write,
 }
 
-struct Transfer {
+pub(crate) struct Transfer {
+    /// Whether a read leaves the bytes in the socket.
+    pub(crate) only_peeks: bool,
     owner: usize,
     fd: RawFd,
     direction: Direction,
@@ -51,7 +53,7 @@ impl Batch {
         fd: BorrowedFd<'_>,
         direction: Direction,
         packets: impl IntoIterator<Item = Packet>,
-    ) {
+    ) -> &mut Transfer {
         let first = self.packets.len();
         self.packets.extend(packets);
         let mut bytes = 0;
@@ -64,14 +66,15 @@ impl Batch {
             bytes += packet.len();
         }
         let packets = self.packets.len() - first;
-        self.transfers.push(Transfer {
+        self.transfers.push_mut(Transfer {
+            only_peeks: false,
             owner,
             fd: fd.as_raw_fd(),
             direction,
             packets,
             bytes,
             result: -libc::EAGAIN,
-        });
+        })
     }
 
     /// Lays out the message headers, now that no vector will move. Returns the number of transfers.
@@ -90,7 +93,10 @@ impl Batch {
     pub(super) fn entry(&mut self, index: usize) -> squeue::Entry {
         let (fd, header) = (Fd(self.transfers[index].fd), self.headers.as_mut_ptr().wrapping_add(index));
         match self.transfers[index].direction {
-            Direction::Read => opcode::RecvMsg::new(fd, header).flags(libc::MSG_DONTWAIT as u32).build(),
+            Direction::Read => {
+                let peek = if self.transfers[index].only_peeks { libc::MSG_PEEK } else { 0 };
+                opcode::RecvMsg::new(fd, header).flags((libc::MSG_DONTWAIT | peek) as u32).build()
+            }
             Direction::Write => opcode::SendMsg::new(fd, header)
                 .flags((libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL) as u32)
                 .build(),

@@ -49,7 +49,8 @@ impl Dial {
         while let Some(address) = untried.next() {
             match connect(address) {
                 Ok(socket) => {
-                    let leg = Leg::new(socket, token, None, context);
+                    let mut leg = Leg::new(socket, token, context);
+                    leg.dialled = Some(address);
                     return Progress::Pending(Self { leg, deadline: context.now + TIMEOUT, untried });
                 }
                 Err(next) => error = next,
@@ -64,6 +65,12 @@ impl Dial {
 
     pub(crate) fn leg_mut(&mut self) -> &mut Leg {
         &mut self.leg
+    }
+
+    /// Forgets the addresses that fail `test`. Returns whether the one being tried passes it.
+    pub(crate) fn retain(&mut self, test: impl Fn(SocketAddr) -> bool) -> bool {
+        self.untried = self.untried.by_ref().filter(|&address| test(address)).collect::<Vec<_>>().into_iter();
+        self.leg.dialled.is_some_and(test)
     }
 
     pub(crate) fn cancel(self, context: &mut Context) {

@@ -1,18 +1,18 @@
-//! One TCP socket, joined to a stream.
+//! One TCP or Unix socket, joined to a stream.
 //!
 //! Each turn, [`Leg::plan`] queues what can move, [`Leg::complete`] takes the results, and [`Leg::settle`]
 //! passes on closes and resets, never ahead of their data.
 
 use std::io;
-use std::net::Shutdown;
+use std::net::{Shutdown, SocketAddr};
 use std::os::fd::AsFd;
 use std::time::Duration;
 
 use longhaul_proto::{Ending, Failure, Instant, Stream, earliest};
 use nix::poll::PollFlags;
-use socket2::Socket;
+use socket2::{Domain, Socket};
 
-use super::Throttle;
+use super::{Cap, Throttle, unix};
 use crate::counters::Counter;
 use crate::frame::{Frame, Packet};
 use crate::reactor::{Batch, Direction, Done, Watch};
@@ -38,8 +38,18 @@ pub(crate) enum Verdict {
     Reset(Failure),
 }
 
+/// Bytes that a flow has put into its stream, and taken out of it.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Moved {
+    pub(crate) sent: u64,
+    pub(crate) received: u64,
+}
+
 pub(crate) struct Leg {
     socket: Socket,
+    is_unix: bool,
+    pub(crate) dialled: Option<SocketAddr>,
+    pub(crate) moved: Moved,
     watch: Watch,
     throttle: Option<Throttle>,
     readable: bool,
@@ -63,12 +73,7 @@ fn is_cut(stream: &dyn Stream<Frame>) -> bool {
 }
 
 impl Leg {
-    pub(crate) fn new(
-        socket: Socket,
-        token: Token,
-        throttle: Option<Throttle>,
-        context: &mut Context,
-    ) -> Self {
+    pub(super) fn new(socket: Socket, token: Token, context: &mut Context) -> Self {
         let watch = context.reactor.watch(
             socket.as_fd(),
             PollFlags::POLLIN | PollFlags::POLLOUT | PollFlags::POLLPRI | POLLRDHUP,
@@ -76,8 +81,11 @@ impl Leg {
         );
         Self {
             socket,
+            is_unix: false,
+            dialled: None,
+            moved: Moved::default(),
             watch,
-            throttle,
+            throttle: None,
             readable: true,
             writable: false,
             may_stop_short: false,
@@ -89,6 +97,38 @@ impl Leg {
             last_write: context.now,
             reset_since: None,
         }
+    }
+
+    /// A leg for a socket that is connected already.
+    pub(crate) fn adopt(socket: Socket, token: Token, cap: Option<Cap>, context: &mut Context) -> Self {
+        let is_unix = socket.domain().is_ok_and(|domain| domain == Domain::UNIX);
+        let error = is_unix.then(|| unix::skip_held_byte(&socket).err()).flatten();
+        Self { is_unix, error, throttle: cap.map(Throttle::new), ..Self::new(socket, token, context) }
+    }
+
+    /// Writes a few bytes ahead of the stream's. The socket's buffer is empty, so they fit.
+    pub(crate) fn say(&mut self, words: &[u8]) {
+        match self.socket.send_with_flags(words, libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL) {
+            Ok(written) if written == words.len() => {}
+            outcome => _ = self.error.get_or_insert(outcome.err().unwrap_or(io::ErrorKind::WriteZero.into())),
+        }
+    }
+
+    pub(crate) fn turn_away(self, words: &[u8], context: &mut Context) {
+        super::turn_away(&self.socket, words);
+        self.close(context);
+    }
+
+    pub(crate) fn is_broken(&self) -> bool {
+        self.error.is_some()
+    }
+
+    pub(crate) fn is_closing(&self) -> bool {
+        self.read_all || self.wrote_all || self.is_broken()
+    }
+
+    pub(crate) fn is_capped(&self) -> bool {
+        self.allowance(Direction::Read) == 0
     }
 
     pub(crate) fn on_ready(&mut self, flags: PollFlags) {
@@ -162,7 +202,7 @@ impl Leg {
             stream.reserve(bytes.min(count * room.per_packet));
             let sizes = (0..bytes).step_by(room.per_packet).map(|done| room.per_packet.min(bytes - done));
             let packets = sizes.take(count).map(|size| Packet::new(pool.take(), start..start + size));
-            batch.push(owner, self.socket.as_fd(), Direction::Read, packets);
+            batch.push(owner, self.socket.as_fd(), Direction::Read, packets).only_peeks = self.is_unix;
         }
         count == 0
     }
@@ -178,6 +218,7 @@ impl Leg {
             (Direction::Write, Ok(bytes)) => {
                 stream.consume(bytes);
                 (self.writable, self.last_write) = (bytes == done.wanted, context.now);
+                self.moved.received += bytes as u64;
                 context.counters.add(Counter::TcpBytesWritten, bytes);
             }
             (Direction::Read, Ok(0)) => {
@@ -196,7 +237,11 @@ impl Leg {
                 };
                 self.read_packets = next.clamp(MIN_READ_PACKETS, MAX_PACKETS);
                 (self.readable, self.last_read) = (filled_all || self.may_stop_short, context.now);
+                self.moved.sent += bytes as u64;
                 context.counters.add(Counter::TcpBytesRead, bytes);
+                if self.is_unix {
+                    unix::discard(&self.socket, bytes);
+                }
             }
             (Direction::Write, Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {
                 self.writable = false
@@ -239,6 +284,9 @@ impl Leg {
             _ => {}
         }
         if self.read_all && self.wrote_all {
+            if self.is_unix {
+                unix::discard(&self.socket, 1);
+            }
             _ = self.socket.set_linger(None);
             return Verdict::Finished;
         }

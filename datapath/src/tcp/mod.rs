@@ -3,6 +3,7 @@
 mod dial;
 mod leg;
 mod throttle;
+mod unix;
 
 use std::io;
 use std::net::SocketAddr;
@@ -10,9 +11,10 @@ use std::os::fd::AsFd;
 use std::time::Duration;
 
 pub(crate) use dial::{Dial, Progress};
-pub(crate) use leg::{Leg, Verdict};
+pub(crate) use leg::{Leg, Moved, Verdict};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
-pub(crate) use throttle::Throttle;
+pub use throttle::Cap;
+use throttle::Throttle;
 
 use crate::sys::{outlast_predecessor, set_option};
 
@@ -35,13 +37,24 @@ fn socket(address: SocketAddr) -> io::Result<Socket> {
 }
 
 /// `[::]` takes IPv4 as well.
-pub(crate) fn listen(address: SocketAddr) -> io::Result<Socket> {
+pub(crate) fn listen(address: SocketAddr, transparent: bool) -> io::Result<Socket> {
     let socket = socket(address)?;
     socket.set_reuse_address(true)?;
     if address.is_ipv6() {
         socket.set_only_v6(false)?;
     }
+    if transparent {
+        set_option(socket.as_fd(), libc::IPPROTO_IP, libc::IP_TRANSPARENT, 1)?;
+    }
     outlast_predecessor(libc::EADDRINUSE, || socket.bind(&address.into()))?;
     socket.listen(libc::c_int::MAX)?;
     Ok(socket)
+}
+
+/// Gives a client its last words, and has the close that follows be a clean one.
+pub(crate) fn turn_away(socket: &Socket, words: &[u8]) {
+    _ = socket.send_with_flags(words, libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
+    // Closing with bytes unread would reset, and the words might be lost.
+    unix::discard(socket, UNSENT_LIMIT as usize);
+    _ = socket.set_linger(None);
 }

@@ -1,7 +1,6 @@
 //! A rate cap that several flows share.
 
-use std::cell::Cell;
-use std::rc::Rc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use longhaul_proto::Instant;
@@ -13,19 +12,32 @@ use crate::reactor::Direction;
 const SLICE: Duration = Duration::from_millis(5);
 const MIN_SLICE_BYTES: usize = 1024;
 
-/// One flow's view of the cap, which holds for each direction by itself. Clones share it.
+/// A limit for several flows together, on any workers. It holds for each direction by itself. Clones share it.
+#[derive(Clone, Debug)]
+pub struct Cap {
+    rate: Rate,
+    paid_until: Arc<Mutex<[Instant; 2]>>,
+}
+
+impl Cap {
+    /// A limit that no flow has drawn on yet.
+    pub fn new(rate: Rate) -> Self {
+        Self { rate, paid_until: Arc::default() }
+    }
+}
+
+/// One flow's view of its cap.
 ///
 /// A flow that has moved bytes waits until all that was moved before is paid for, so flows take turns.
 #[derive(Clone)]
-pub(crate) struct Throttle {
-    rate: Rate,
-    paid_until: Rc<[Cell<Instant>; 2]>,
+pub(super) struct Throttle {
+    cap: Cap,
     resume_at: [Option<Instant>; 2],
 }
 
 impl Throttle {
-    pub(crate) fn new(rate: Rate) -> Self {
-        Self { rate, paid_until: Rc::default(), resume_at: [None; 2] }
+    pub(super) fn new(cap: Cap) -> Self {
+        Self { cap, resume_at: [None; 2] }
     }
 
     pub(super) fn tick(&mut self, now: Instant) {
@@ -37,14 +49,15 @@ impl Throttle {
         if self.resume_at[direction as usize].is_some() {
             0
         } else {
-            self.rate.bytes_in(SLICE).max(MIN_SLICE_BYTES)
+            self.cap.rate.bytes_in(SLICE).max(MIN_SLICE_BYTES)
         }
     }
 
     pub(super) fn charge(&mut self, now: Instant, direction: Direction, bytes: usize) {
-        let paid_until = &self.paid_until[direction as usize];
-        paid_until.set(paid_until.get().max(now - SLICE) + self.rate.time_for(bytes));
-        self.resume_at[direction as usize] = Some(paid_until.get()).filter(|&at| at > now);
+        let paid_until =
+            &mut self.cap.paid_until.lock().unwrap_or_else(PoisonError::into_inner)[direction as usize];
+        *paid_until = (*paid_until).max(now - SLICE) + self.cap.rate.time_for(bytes);
+        self.resume_at[direction as usize] = Some(*paid_until).filter(|&at| at > now);
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
@@ -58,7 +71,7 @@ mod tests {
 
     #[test]
     fn greedy_flows_share_the_rate_equally() {
-        let mut flows = vec![Throttle::new(Rate(80_000_000.try_into().unwrap())); 4];
+        let mut flows = vec![Throttle::new(Cap::new(Rate(80_000_000.try_into().unwrap()))); 4];
         let mut moved = [0; 4];
         for now in (0..10_000).map(|millis| Instant::ZERO + Duration::from_millis(millis)) {
             for (flow, moved) in flows.iter_mut().zip(&mut moved) {

@@ -1,6 +1,6 @@
 //! The UDT side of a worker, as the loop and the flows see it.
 
-use longhaul_proto::tunnel::{PeerId, StreamId};
+use longhaul_proto::tunnel::{LaneId, StreamId};
 use longhaul_proto::wire::SocketId;
 use longhaul_proto::{Discard, Failure, Stream};
 
@@ -17,8 +17,8 @@ pub(super) enum Carrier {
     /// A plain connection of its own.
     Bridged(SocketId),
     /// A stream in a tunnel.
-    Stream(PeerId, StreamId),
-    /// Its tunnel's session has ended.
+    Stream(LaneId, StreamId),
+    /// Its lane's session has ended.
     Gone,
 }
 
@@ -33,12 +33,13 @@ impl Carriers {
         &mut self,
         id: SocketId,
         received: Received,
+        was_handed_over: bool,
         flows: &mut Flows,
         context: &mut Context,
     ) -> Result<(), Discard> {
         match &mut self.tunnels {
-            Some(tunnels) if tunnels.listens_on(received.path.local) => {
-                tunnels.handle(received, flows, context)
+            Some(tunnels) if tunnels.listens_on(received.path.local, context) => {
+                tunnels.handle(received, was_handed_over, flows, context)
             }
             _ => self.bridges.handle(id, received, flows, context),
         }
@@ -53,7 +54,7 @@ impl Carriers {
     ) -> Option<R> {
         match carrier {
             Carrier::Bridged(id) => self.bridges.with_stream(id, action),
-            Carrier::Stream(peer, id) => self.tunnels.as_mut()?.with_stream(peer, id, action),
+            Carrier::Stream(lane, id) => self.tunnels.as_mut()?.with_stream(lane, id, action),
             Carrier::Gone => None,
         }
     }
@@ -62,7 +63,7 @@ impl Carriers {
     pub(super) fn release(&mut self, carrier: Carrier, failure: Option<Failure>) {
         match (carrier, &mut self.tunnels) {
             (Carrier::Bridged(id), _) => self.bridges.release(id, failure),
-            (Carrier::Stream(peer, id), Some(tunnels)) => tunnels.release(peer, id, failure),
+            (Carrier::Stream(lane, id), Some(tunnels)) => tunnels.release(lane, id, failure),
             _ => {}
         }
     }

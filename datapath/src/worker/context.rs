@@ -5,19 +5,21 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use longhaul_proto::tunnel::PeerId;
+use longhaul_proto::tunnel::{self, LaneId, Seat};
 use longhaul_proto::wire::SocketId;
-use longhaul_proto::{Allowance, CookieJar, Instant};
+use longhaul_proto::{Allowance, CookieJar, Failure, Instant};
 use nix::poll::PollFlags;
 use rustc_hash::FxHashMap;
 
 use super::budget::Budget;
 use super::timers::Timers;
-use super::{TUNNEL_WORKER, Worker, WorkerAddress, job};
+use super::{Worker, WorkerAddress, job};
 use crate::Resolver;
-use crate::counters::Counters;
-use crate::port::{Ports, udp};
+use crate::counters::{Counter, Counters};
+use crate::dispatcher::Dispatcher;
+use crate::port::{Ports, Received, udp};
 use crate::reactor::{Reactor, Watch};
+use crate::request::Order;
 use crate::routes::Subscriber;
 
 const LOG_INTERVAL: Duration = Duration::from_millis(200);
@@ -32,7 +34,9 @@ pub(crate) enum Token {
     Listener(usize),
     Flow(usize),
     Bridged(SocketId),
-    Tunnel(PeerId),
+    Lane(LaneId),
+    /// The flows that wait for a tunnel.
+    Waiting,
 }
 
 /// What must be undone when a UDP socket is removed.
@@ -59,9 +63,10 @@ pub(crate) struct Context {
     pub(super) log: Allowance,
     pub(super) is_draining: bool,
     pub(super) index: usize,
-    /// The tunnel port, whose handshakes all go to the worker that has the tunnels.
+    /// The tunnel port, whose handshakes go to the worker that has their lane.
     pub(crate) tunnel_port: Option<SocketAddr>,
     pub(super) workers: Arc<[WorkerAddress]>,
+    pub(super) dispatcher: Arc<Dispatcher>,
     pub(super) resolver: Arc<dyn Resolver>,
 }
 
@@ -81,7 +86,6 @@ impl Context {
 
     /// Has XDP, if there is any, steer the socket's datagrams until it is removed. This takes effect soon;
     /// the socket itself receives them until then.
-    #[allow(dead_code, reason = "the socket library is its user")]
     pub(crate) fn steer_socket(&mut self, index: usize) {
         if let (Some(steering), Some(socket)) = (&self.steering, self.registrations.get_mut(&index))
             && !std::mem::replace(&mut socket.is_steered, true)
@@ -91,7 +95,6 @@ impl Context {
     }
 
     /// Closes a socket and undoes [`Self::steer_socket`].
-    #[allow(dead_code, reason = "the socket library is its user")]
     pub(crate) fn remove_socket(&mut self, index: usize) {
         let Some(Registration { watch, address, is_steered }) = self.registrations.remove(&index) else {
             return;
@@ -108,15 +111,29 @@ impl Context {
         SocketId::random(&mut rand::rng(), self.index, is_taken)
     }
 
-    /// The worker that must handle a packet for `id` at `local`, if it is another.
-    pub(super) fn other_owner(&self, id: SocketId, local: SocketAddr) -> Option<&WorkerAddress> {
+    pub(super) fn seat(&self) -> Seat {
+        Seat { worker: self.index, workers: self.workers.len() }
+    }
+
+    /// The worker that must handle a packet for `id`, if it is another.
+    pub(super) fn other_owner(&self, id: SocketId, packet: &Received) -> Option<usize> {
         let owner = match id {
             SocketId::LISTENER => {
-                self.tunnel_port.filter(|&port| udp::covers(port, local)).map(|_| TUNNEL_WORKER)?
+                self.tunnel_port.filter(|&port| udp::covers(port, packet.path.local))?;
+                tunnel::requested_lane(&packet.datagram) % self.workers.len()
             }
             _ => id.shard(),
         };
-        self.workers.get(owner).filter(|_| owner != self.index)
+        (owner != self.index && owner < self.workers.len()).then_some(owner)
+    }
+
+    /// A function that any thread may call, to have `then` run on this worker.
+    pub(super) fn callback<T: Send + 'static>(
+        &self,
+        then: impl FnOnce(&mut Worker, T) + Send + 'static,
+    ) -> Box<dyn FnOnce(T) + Send> {
+        let this = self.workers[self.index].clone();
+        Box::new(move |answer| this.post(job(move |worker| then(worker, answer))))
     }
 
     /// Has `name` looked up elsewhere, and runs `then` on this worker with the answer.
@@ -125,9 +142,17 @@ impl Context {
         name: Arc<str>,
         then: impl FnOnce(&mut Worker, io::Result<Vec<SocketAddr>>) + Send + 'static,
     ) {
-        let this = self.workers[self.index].clone();
-        self.resolver
-            .resolve(name, Box::new(move |answer| this.post(job(move |worker| then(worker, answer)))));
+        self.resolver.resolve(name, self.callback(then));
+    }
+
+    /// Ends a flow that never got a stream.
+    pub(crate) fn refuse(&mut self, order: Order, failure: Failure) {
+        self.counters.add(Counter::FlowsOpened, 1);
+        self.counters.add(Counter::FlowsReset, 1);
+        if self.may_log() {
+            tracing::warn!(peer = order.request.peers.join(", "), "a new flow is reset: {failure}");
+        }
+        order.refuse(failure);
     }
 
     /// Whether to write a log line that the network can provoke.

@@ -1,4 +1,4 @@
-//! The TCP listeners of a worker.
+//! The TCP listeners of a worker's bridges.
 
 use std::io;
 use std::net::SocketAddr;
@@ -12,7 +12,7 @@ use socket2::Socket;
 
 use super::carriers::Carriers;
 use super::flows::Flows;
-use super::{Context, Destination, Token};
+use super::{Context, Token};
 use crate::Bridge;
 use crate::reactor::Watch;
 
@@ -22,13 +22,10 @@ const ACCEPTS_PER_TURN: usize = 32;
 const PAUSE: Duration = Duration::from_millis(100);
 
 /// Where a listener's flows go.
-pub(crate) enum Entrance {
-    /// `from` is the UDP socket to dial from.
-    Bridge {
-        bridge: Arc<Bridge>,
-        from: SocketAddr,
-    },
-    Forward(Destination),
+pub(crate) struct Entrance {
+    pub(crate) bridge: Arc<Bridge>,
+    /// The UDP socket to dial from.
+    pub(crate) from: SocketAddr,
 }
 
 struct Listener {
@@ -58,15 +55,10 @@ impl Listeners {
         let mut resume_at = context.now + Duration::from_nanos(1);
         for _ in 0..ACCEPTS_PER_TURN {
             match listener.socket.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC) {
-                Ok((socket, _)) => match (&listener.entrance, &mut carriers.tunnels) {
-                    (Entrance::Forward(destination), Some(tunnels)) => {
-                        tunnels.forward(socket, destination, flows, context)
-                    }
-                    (Entrance::Forward(_), None) => {}
-                    (Entrance::Bridge { bridge, from }, _) => {
-                        carriers.bridges.dial(socket, bridge.clone(), *from, flows, context)
-                    }
-                },
+                Ok((socket, _)) => {
+                    let Entrance { bridge, from } = &listener.entrance;
+                    carriers.bridges.dial(socket, bridge.clone(), *from, flows, context);
+                }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return,
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {

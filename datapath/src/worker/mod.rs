@@ -9,7 +9,10 @@ mod carriers;
 mod context;
 mod flows;
 mod listeners;
+mod load;
+mod requests;
 mod spawn;
+mod strays;
 mod timers;
 mod tunnels;
 
@@ -20,18 +23,16 @@ pub(crate) use context::{Context, Token};
 use flows::Flows;
 pub(crate) use listeners::Entrance;
 use listeners::Listeners;
-use longhaul_proto::{Discard, wire};
+use load::Load;
+use longhaul_proto::wire;
 use nix::poll::PollFlags;
 pub(crate) use spawn::{Kit, spawn};
-pub(crate) use tunnels::{Destination, Tunnels};
+use strays::Strays;
+pub(crate) use tunnels::{Remote, Tunnels};
 
 use crate::counters::Counter;
-use crate::frame::Packet;
 use crate::mailbox::{Address, Mailbox};
 use crate::port::{RETRY, Received};
-
-/// The worker that has the tunnels and their forwards.
-pub(crate) const TUNNEL_WORKER: usize = 0;
 
 /// A message to a worker: something for it to do.
 pub(crate) type Job = Box<dyn FnOnce(&mut Worker) + Send>;
@@ -46,29 +47,36 @@ pub(crate) struct Worker {
     pub(crate) listeners: Listeners,
     pub(crate) carriers: Carriers,
     flows: Flows,
+    strays: Strays,
+    load: Load,
     mailbox: Mailbox<Job>,
     is_stopped: bool,
 }
 
 impl Worker {
     fn new(context: Context, mailbox: Mailbox<Job>) -> Self {
-        let (listeners, carriers, flows) = Default::default();
-        Self { context, listeners, carriers, flows, mailbox, is_stopped: false }
+        let (listeners, carriers, flows, strays, load) = Default::default();
+        Self { context, listeners, carriers, flows, strays, load, mailbox, is_stopped: false }
     }
 
     fn run(mut self) {
         let (mut events, mut packets) = (Vec::new(), Vec::new());
         let mut timeout = None;
         while !self.is_stopped {
+            let before = self.context.now;
             self.context.reactor.wait(timeout, &mut events);
             self.context.read_clock();
+            let idle =
+                if timeout == Some(Duration::ZERO) { Duration::ZERO } else { self.context.now - before };
+            self.load.record(self.context.now, idle);
             events.drain(..).for_each(|(token, flags)| self.wake(token, flags));
             while let Some(token) = self.context.timers.pop_due(self.context.now) {
                 self.wake(token, PollFlags::empty());
             }
 
             let more_packets = self.context.ports.receive(&mut packets);
-            packets.drain(..).for_each(|received| self.dispatch(received));
+            packets.drain(..).for_each(|received| self.dispatch(received, false));
+            self.strays.hand_over(&self.context);
             self.flows.pump(&mut self.carriers, &mut self.context);
 
             self.context.read_clock();
@@ -105,48 +113,25 @@ impl Worker {
             }
             Token::Flow(key) => self.flows.on_ready(key, flags),
             Token::Bridged(id) => self.carriers.bridges.touch(id),
-            Token::Tunnel(peer) => self.carriers.tunnels.iter_mut().for_each(|tunnels| tunnels.touch(peer)),
+            Token::Lane(lane) => self.carriers.tunnels.iter_mut().for_each(|tunnels| tunnels.touch(lane)),
+            Token::Waiting => self.review_waiting(),
         }
     }
 
-    fn dispatch(&mut self, received: Received) {
+    fn dispatch(&mut self, received: Received, was_handed_over: bool) {
         let outcome = wire::destination(&received.datagram).and_then(|id| {
-            match self.context.other_owner(id, received.path.local) {
+            match self.context.other_owner(id, &received) {
                 Some(owner) => {
                     self.context.counters.add(Counter::PacketsHandedOver, 1);
-                    hand_over(owner, received)
+                    self.strays.push(owner, &received)
                 }
-                None => self.carriers.handle(id, received, &mut self.flows, &mut self.context),
+                None => {
+                    self.carriers.handle(id, received, was_handed_over, &mut self.flows, &mut self.context)
+                }
             }
         });
         if let Err(reason) = outcome {
             self.context.counters.discard(reason);
         }
     }
-
-    /// Whether stopping now would cut nothing off.
-    pub(crate) fn is_drained(&mut self) -> bool {
-        self.flows.len() + self.carriers.unfinished() == 0
-    }
-
-    pub(crate) fn drain(&mut self) {
-        self.context.is_draining = true;
-        self.listeners.close_all(&mut self.context);
-    }
-
-    /// Resets every flow. Peers are told once, as a courtesy; otherwise they time out.
-    pub(crate) fn stop(&mut self) {
-        self.drain();
-        self.flows.reset_all(&mut self.carriers, &mut self.context);
-        self.carriers.abandon_all(&mut self.context);
-        self.is_stopped = true;
-    }
-}
-
-/// Frames belong to one worker, so the bytes are copied.
-fn hand_over(owner: &WorkerAddress, Received { path, congested, datagram }: Received) -> Result<(), Discard> {
-    let bytes = datagram.to_vec();
-    let job =
-        job(move |worker| worker.dispatch(Received { path, congested, datagram: Packet::on_heap(&bytes) }));
-    owner.offer(job).then_some(()).ok_or(Discard::NoRoom)
 }

@@ -9,6 +9,7 @@ use nix::poll::PollFlags;
 
 use super::{Context, Job, Token, Worker, WorkerAddress};
 use crate::counters::Counters;
+use crate::dispatcher::Dispatcher;
 use crate::frame::{Layout, Pool};
 use crate::mailbox::Mailbox;
 use crate::port::{Hops, Ports, xdp};
@@ -27,6 +28,7 @@ pub(crate) struct Kit {
     pub(crate) receive_budget: usize,
     pub(crate) mailbox: Mailbox<Job>,
     pub(crate) workers: Arc<[WorkerAddress]>,
+    pub(crate) dispatcher: Arc<Dispatcher>,
     pub(crate) counters: Arc<Counters>,
     /// The same for all workers, as is `epoch`: a handshake may reach a different one at each step.
     pub(crate) cookies: CookieJar,
@@ -86,6 +88,7 @@ fn build(kit: Kit) -> Result<Worker, Error> {
         index: kit.index,
         tunnel_port: None,
         workers: kit.workers,
+        dispatcher: kit.dispatcher,
         resolver: kit.resolver,
     };
     Ok(Worker::new(context, kit.mailbox))

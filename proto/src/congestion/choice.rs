@@ -24,7 +24,8 @@ impl Rate {
 }
 
 /// How to find the sending rate.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[allow(unpredictable_function_pointer_comparisons, reason = "a false difference only restarts a controller")]
 pub enum Algorithm {
     /// [`Model`].
     #[default]
@@ -38,7 +39,7 @@ pub enum Algorithm {
 }
 
 /// A controller, yet to be built.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Choice {
     /// Which one.
     pub algorithm: Algorithm,
@@ -47,6 +48,14 @@ pub struct Choice {
 }
 
 impl Choice {
+    /// The rate that the configuration, and not the path, holds the sender to.
+    pub(crate) fn ceiling(self) -> Option<Rate> {
+        match self.algorithm {
+            Algorithm::Fixed(rate) => Some(self.cap.filter(|cap| cap.0 < rate.0).unwrap_or(rate)),
+            _ => self.cap,
+        }
+    }
+
     /// A controller for one connection.
     pub fn build(self) -> Box<dyn Controller> {
         let inner: Box<dyn Controller> = match self.algorithm {

@@ -5,6 +5,7 @@ mod delivery_rate;
 mod fixed;
 mod model;
 mod native;
+mod shared;
 
 use std::time::Duration;
 
@@ -12,6 +13,8 @@ pub use choice::{Algorithm, Choice, Rate};
 pub(crate) use delivery_rate::DeliveryRate;
 pub use model::Model;
 pub use native::Native;
+pub(crate) use shared::Share;
+pub use shared::SharedRate;
 
 use crate::Instant;
 

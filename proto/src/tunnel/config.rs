@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use crate::congestion;
-
 /// An X25519 public key.
 pub type PublicKey = [u8; 32];
 
@@ -20,6 +18,31 @@ pub struct Config {
     pub rekey_interval: Duration,
     /// The most bytes that one key seals.
     pub rekey_volume: u64,
-    /// How fast to send.
-    pub congestion: congestion::Choice,
+}
+
+/// Which of a gateway's workers an endpoint serves. Lane `n` of any tunnel lives on worker `n % workers`.
+#[derive(Clone, Copy, Debug)]
+pub struct Seat {
+    /// Counted from zero.
+    pub worker: usize,
+    /// At most [`MAX_LANES`].
+    pub workers: usize,
+}
+
+/// A tunnel has as many lanes as the larger of its gateways has workers.
+pub const MAX_LANES: usize = 64;
+
+impl Seat {
+    /// The only worker.
+    pub const SOLE: Self = Self { worker: 0, workers: 1 };
+
+    /// The number of the `index`th lane on this worker.
+    pub fn lane_number(self, index: usize) -> usize {
+        self.worker + index * self.workers
+    }
+
+    /// How many of the first `lanes` lanes live on this worker.
+    pub(super) fn share_of(self, lanes: usize) -> usize {
+        lanes.min(MAX_LANES).saturating_sub(self.worker).div_ceil(self.workers)
+    }
 }

@@ -26,6 +26,7 @@ pub(super) struct Dialer {
     pub(super) path: Path,
     request: Handshake,
     peer: PublicKey,
+    lane: usize,
     greeting: Greeting,
     /// The cookie and the handshake that it has started.
     hello: Option<(u32, Initiator)>,
@@ -39,14 +40,21 @@ pub(super) struct Dialer {
 }
 
 impl Dialer {
-    pub(super) fn new(now: Instant, peer: PublicKey, greeting: Greeting, path: Path, mtu: usize) -> Self {
+    pub(super) fn new(
+        now: Instant,
+        peer: PublicKey,
+        lane: usize,
+        greeting: Greeting,
+        path: Path,
+        mtu: usize,
+    ) -> Self {
         let request = Handshake {
             dialect: Dialect::TunnelOffer,
             version: Handshake::VERSION,
             socket_type: Handshake::MESSAGES,
             initial_seq: greeting.initial_seq,
             mss: mtu as u32,
-            window: i32::MAX as u32,
+            window: lane as u32,
             step: Step::Cookie,
             socket_id: greeting.socket_id,
             cookie: 0,
@@ -57,6 +65,7 @@ impl Dialer {
             path,
             request,
             peer,
+            lane,
             greeting,
             hello: None,
             step_began: now,
@@ -96,8 +105,12 @@ impl Dialer {
         if reply.dialect != Dialect::TunnelAnswer {
             self.suspicion = Trouble::NotATunnel;
         } else if self.hello.is_none()
-            && let Ok(initiator) =
-                Initiator::new(identity, &self.peer, &Prologue::new(reply.cookie, self.id), self.greeting)
+            && let Ok(initiator) = Initiator::new(
+                identity,
+                &self.peer,
+                &Prologue::new(reply.cookie, self.id, self.lane),
+                self.greeting,
+            )
         {
             (self.hello, self.rtt) = (Some((reply.cookie, initiator)), now - self.step_began);
             (self.step_began, self.next_try, self.gap) = (now, now, FIRST_GAP);
@@ -119,8 +132,13 @@ impl Dialer {
         let mut packet = match &self.hello {
             None => self.request.emit(SocketId::LISTENER, outlet.allocate()),
             Some((cookie, initiator)) => {
-                let mut hello =
-                    control_packet(outlet.allocate(), HELLO, 0, SocketId::LISTENER, &[*cookie, self.id.0]);
+                let mut hello = control_packet(
+                    outlet.allocate(),
+                    HELLO,
+                    self.lane as u32,
+                    SocketId::LISTENER,
+                    &[*cookie, self.id.0],
+                );
                 initiator.append_message(&mut hello);
                 hello
             }

@@ -1,4 +1,4 @@
-//! The tunnel port: answers handshakes without keeping state, and hands other packets to their tunnels.
+//! The tunnel port: answers handshakes without keeping state, and hands other packets to their lanes.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -6,11 +6,13 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use rustc_hash::FxHashMap;
+use slab::Slab;
 
+use super::lane::HelloOrigin;
 use super::noise::{Greeting, Identity, Prologue, Responder, Verdict};
-use super::peer::HelloOrigin;
-use super::wire::{HELLO, UNREADABLE, WELCOME};
-use super::{Arrival, Config, PublicKey, Router, Tunnel};
+use super::wire::{HELLO, UNREADABLE, WELCOME, in_kib, requested_lane};
+use super::{Arrival, Config, Lane, PublicKey, Rejection, Router, Seat};
+use crate::congestion::SharedRate;
 use crate::pacer::Allowance;
 use crate::wire::{
     ControlKind, Dialect, HEADER_LEN, Handshake, Header, SeqNo, SocketId, Step, control_packet, destination,
@@ -22,56 +24,41 @@ use crate::{Buffer, CookieJar, Discard, Instant, Outlet, Path};
 const HELLO_INTERVAL: Duration = Duration::from_millis(2);
 const HELLO_BURST: u32 = 128;
 
-/// Names a tunnel within its endpoint. They count from zero, in the order in which they were added.
+/// Names a peer within its endpoint, until it is removed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct PeerId(pub usize);
 
-/// Why a datagram had no effect, with what an operator would want to know.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Rejection {
-    /// Only worth counting.
-    Dropped(Discard),
-    /// A gateway proved that it has this key, and no peer is configured with it.
-    UnknownKey(PublicKey),
-    /// A hello was encrypted to another key than ours.
-    NotForOurKey,
-    /// A plain UDT client has dialled the tunnel port.
-    PlainUdt,
+/// Names a lane within its endpoint.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct LaneId {
+    /// Where it leads.
+    pub peer: PeerId,
+    /// Counts this endpoint's lanes to that peer, from zero.
+    pub index: usize,
 }
 
-impl Rejection {
-    /// The counter that it goes to.
-    pub fn reason(self) -> Discard {
-        match self {
-            Self::Dropped(reason) => reason,
-            Self::UnknownKey(_) => Discard::UnknownKey,
-            Self::NotForOurKey => Discard::Unauthentic,
-            Self::PlainUdt => Discard::Unexpected,
-        }
-    }
-}
-
-impl From<Discard> for Rejection {
-    fn from(reason: Discard) -> Self {
-        Self::Dropped(reason)
-    }
-}
-
-/// What all of an endpoint's tunnels share.
+/// What all of an endpoint's lanes share.
 pub(super) struct Local {
     pub(super) identity: Identity,
+    pub(super) seat: Seat,
     instance: u32,
-    shard: usize,
     random: StdRng,
-    owners: FxHashMap<SocketId, PeerId>,
+    owners: FxHashMap<SocketId, LaneId>,
 }
 
 impl Local {
     pub(super) fn greeting(&mut self, verdict: Verdict, current: SocketId, budget: usize) -> Greeting {
-        let socket_id = SocketId::random(&mut self.random, self.shard, |id| self.owners.contains_key(&id));
-        let (initial_seq, budget) =
-            (SeqNo::new(self.random.random()), u32::try_from(budget / 1024).unwrap_or(u32::MAX));
-        Greeting { verdict, socket_id, initial_seq, instance: self.instance, current, budget }
+        Greeting {
+            verdict,
+            socket_id: SocketId::random(&mut self.random, self.seat.worker, |id| {
+                self.owners.contains_key(&id)
+            }),
+            initial_seq: SeqNo::new(self.random.random()),
+            instance: self.instance,
+            current,
+            budget: in_kib(budget),
+            workers: self.seat.workers as u32,
+        }
     }
 
     pub(super) fn fork_random(&mut self) -> StdRng {
@@ -79,36 +66,31 @@ impl Local {
     }
 }
 
-/// One UDP port, and the tunnels through it.
+/// The lanes to one peer, each with the socket IDs under which it is in `owners`. There is at least one.
+type Lanes<B> = Vec<(Lane<B>, Vec<SocketId>)>;
+
+/// One worker's part of the tunnel port, and its lanes of each tunnel.
 pub struct Endpoint<B> {
     local: Local,
     public_key: PublicKey,
     cookies: CookieJar,
     hellos: Allowance,
-    tunnels: Vec<Tunnel<B>>,
-    /// The socket IDs under which each tunnel is in `owners`.
-    registered: Vec<Vec<SocketId>>,
+    peers: Slab<Lanes<B>>,
     by_key: HashMap<PublicKey, PeerId>,
 }
 
 impl<B: Buffer> Endpoint<B> {
-    /// `seed` must be random and secret. Socket IDs will carry `shard`.
-    pub fn new(private_key: &[u8; 32], shard: usize, seed: [u8; 32]) -> Self {
+    /// `seed` must be random and secret.
+    pub fn new(private_key: &[u8; 32], seat: Seat, seed: [u8; 32]) -> Self {
         let mut random = StdRng::from_seed(seed);
         let (cookies, instance) = (CookieJar::new(random.random()), random.random());
+        let identity = Identity::new(private_key);
         Self {
-            local: Local {
-                identity: Identity::new(private_key),
-                instance,
-                shard,
-                random,
-                owners: FxHashMap::default(),
-            },
+            local: Local { identity, seat, instance, random, owners: FxHashMap::default() },
             public_key: super::noise::public_key(private_key),
             cookies,
             hellos: Allowance::default(),
-            tunnels: Vec::new(),
-            registered: Vec::new(),
+            peers: Slab::new(),
             by_key: HashMap::new(),
         }
     }
@@ -118,50 +100,76 @@ impl<B: Buffer> Endpoint<B> {
         self.public_key
     }
 
-    /// Adds a tunnel, with its first [budget](Tunnel::set_budget).
-    pub fn add(&mut self, config: Config, budget: usize) -> PeerId {
-        let peer = PeerId(self.tunnels.len());
-        self.tunnels.push(Tunnel::new(config, self.public_key < config.public_key, budget));
-        self.registered.push(Vec::new());
+    /// Adds a peer with one lane. All workers must be given the same `rate`. See also [`Lane::set_budget`].
+    pub fn add(&mut self, config: Config, rate: SharedRate, budget: usize) -> PeerId {
+        let decides = self.public_key < config.public_key;
+        let lane = Lane::new(self.local.seat.worker, config, rate, decides, budget);
+        let peer = PeerId(self.peers.insert(vec![(lane, Vec::new())]));
         self.by_key.insert(config.public_key, peer);
         peer
     }
 
-    /// The tunnel to `peer`. Call [`transmit`](Self::transmit) after using it.
-    pub fn tunnel(&mut self, peer: PeerId) -> &mut Tunnel<B> {
-        &mut self.tunnels[peer.0]
-    }
-
-    /// Answers [`Event::WantsAddress`](super::Event::WantsAddress) with a path, or with the lack of one.
-    pub fn dial(&mut self, now: Instant, peer: PeerId, path: Option<Path>, router: &mut impl Router<B>) {
-        self.tunnels[peer.0].dial(now, path.map(|path| (path, router.mtu(path))), &mut self.local);
-        self.register(peer);
-    }
-
-    /// Acts on a tunnel's timers, and sends whatever is due.
-    pub fn transmit(&mut self, now: Instant, peer: PeerId, router: &mut impl Router<B>) {
-        self.tunnels[peer.0].transmit(now, router);
-        self.register(peer);
-    }
-
-    fn register(&mut self, peer: PeerId) {
-        let (tunnel, ids) = (&mut self.tunnels[peer.0], &mut self.registered[peer.0]);
-        if std::mem::take(&mut tunnel.ids_changed) {
-            ids.drain(..).for_each(|id| _ = self.local.owners.remove(&id));
-            ids.extend(tunnel.ids());
-            self.local.owners.extend(ids.iter().map(|&id| (id, peer)));
+    /// Ends a peer's sessions, tells it so, and forgets it.
+    pub fn remove(&mut self, peer: PeerId, router: &mut impl Router<B>) {
+        self.by_key.retain(|_, owner| *owner != peer);
+        for (mut lane, ids) in self.peers.remove(peer.0) {
+            lane.close(router);
+            ids.iter().for_each(|id| _ = self.local.owners.remove(id));
         }
     }
 
-    /// Takes a datagram, and returns the tunnel that it has affected.
+    /// This endpoint's lanes to `peer`. There are more once the peer turns out to have more workers.
+    pub fn lanes(&self, peer: PeerId) -> impl ExactSizeIterator<Item = LaneId> + use<B> {
+        (0..self.peers[peer.0].len()).map(move |index| LaneId { peer, index })
+    }
+
+    /// Call [`transmit`](Self::transmit) after using it.
+    pub fn lane(&mut self, id: LaneId) -> &mut Lane<B> {
+        &mut self.peers[id.peer.0][id.index].0
+    }
+
+    /// Answers [`Event::WantsAddress`](super::Event::WantsAddress) with a path, or with the lack of one.
+    pub fn dial(&mut self, now: Instant, id: LaneId, path: Option<Path>, router: &mut impl Router<B>) {
+        let route = path.map(|path| (path, router.mtu(path)));
+        self.peers[id.peer.0][id.index].0.dial(now, route, &mut self.local);
+        self.register(id);
+    }
+
+    /// Acts on a lane's timers, and sends whatever is due.
+    pub fn transmit(&mut self, now: Instant, id: LaneId, router: &mut impl Router<B>) {
+        self.lane(id).transmit(now, router);
+        self.register(id);
+    }
+
+    /// Follows a change in a lane's sessions.
+    fn register(&mut self, id: LaneId) {
+        let (lane, ids) = &mut self.peers[id.peer.0][id.index];
+        if std::mem::take(&mut lane.ids_changed) {
+            ids.drain(..).for_each(|socket| _ = self.local.owners.remove(&socket));
+            ids.extend(lane.ids());
+            self.local.owners.extend(ids.iter().map(|&socket| (socket, id)));
+            let lanes = lane.tunnel_width();
+            self.widen(id.peer, lanes);
+        }
+    }
+
+    /// Makes sure that we have our share of a tunnel's first `width` lanes.
+    fn widen(&mut self, peer: PeerId, width: usize) {
+        let (lanes, seat) = (&mut self.peers[peer.0], self.local.seat);
+        for index in lanes.len()..seat.share_of(width) {
+            lanes.push((lanes[0].0.sibling(seat.lane_number(index)), Vec::new()));
+        }
+    }
+
+    /// Takes a datagram, and returns the lane that it has affected.
     pub fn handle(
         &mut self,
         now: Instant,
         arrival: Arrival<B>,
         router: &mut impl Router<B>,
-    ) -> Result<Option<PeerId>, Rejection> {
-        let id = destination(&arrival.datagram)?;
-        let peer = if id == SocketId::LISTENER {
+    ) -> Result<Option<LaneId>, Rejection> {
+        let socket = destination(&arrival.datagram)?;
+        let id = if socket == SocketId::LISTENER {
             match Header::parse(&arrival.datagram)? {
                 Header::Control { kind: HELLO, .. } => self.on_hello(now, &arrival, router)?,
                 Header::Control { kind: ControlKind::Handshake, .. } => {
@@ -170,12 +178,12 @@ impl<B: Buffer> Endpoint<B> {
                 _ => return Err(Discard::Unexpected.into()),
             }
         } else {
-            let peer = *self.local.owners.get(&id).ok_or(Discard::UnknownConnection)?;
-            self.tunnels[peer.0].handle(now, id, arrival, &mut self.local, router)?;
-            peer
+            let id = *self.local.owners.get(&socket).ok_or(Discard::UnknownConnection)?;
+            self.peers[id.peer.0][id.index].0.handle(now, socket, arrival, &mut self.local, router)?;
+            id
         };
-        self.register(peer);
-        Ok(Some(peer))
+        self.register(id);
+        Ok(Some(id))
     }
 
     /// Hands out a cookie. A plain UDT client gets one too, so that its refusal goes to a proven address.
@@ -214,8 +222,12 @@ impl<B: Buffer> Endpoint<B> {
         now: Instant,
         Arrival { path, datagram, .. }: &Arrival<B>,
         router: &mut impl Router<B>,
-    ) -> Result<PeerId, Rejection> {
+    ) -> Result<LaneId, Rejection> {
         let [_, _, _, _, cookie, client] = words(datagram)?;
+        let (number, seat) = (requested_lane(datagram), self.local.seat);
+        if number % seat.workers != seat.worker {
+            return Err(Discard::Unexpected.into());
+        }
         let (client, message) = (SocketId(client), &datagram[HEADER_LEN + 8..]);
         let ephemeral = *message.first_chunk().ok_or(Discard::Malformed)?;
         if !self.cookies.accepts(now, path.remote, client, cookie) {
@@ -231,7 +243,8 @@ impl<B: Buffer> Endpoint<B> {
             packet.append(body);
             outlet.send(&mut packet);
         };
-        let Ok(responder) = Responder::new(&self.local.identity, &Prologue::new(cookie, client), message)
+        let Ok(responder) =
+            Responder::new(&self.local.identity, &Prologue::new(cookie, client, number), message)
         else {
             reply(UNREADABLE, &[0; 4]);
             return Err(Rejection::NotForOurKey);
@@ -245,7 +258,9 @@ impl<B: Buffer> Endpoint<B> {
             return Err(Rejection::UnknownKey(key));
         };
         let origin = HelloOrigin { path: *path, interface_mtu, ephemeral };
-        reply(WELCOME, &self.tunnels[peer.0].on_hello(now, responder, origin, &mut self.local)?);
-        Ok(peer)
+        self.widen(peer, number + 1);
+        let id = LaneId { peer, index: number / seat.workers };
+        reply(WELCOME, &self.peers[peer.0][id.index].0.on_hello(now, responder, origin, &mut self.local)?);
+        Ok(id)
     }
 }

@@ -127,6 +127,10 @@ impl Sealer {
         }
     }
 
+    pub(super) fn reconfigure(&mut self, config: &Config) {
+        (self.interval, self.volume) = (config.rekey_interval, config.rekey_volume);
+    }
+
     pub(super) fn epoch(&self) -> u16 {
         self.current.epoch
     }
@@ -221,7 +225,6 @@ mod tests {
             outage_timeout: Duration::MAX,
             rekey_interval: Duration::from_secs(10),
             rekey_volume: 100,
-            congestion: Default::default(),
         };
         (Sealer::new(Instant::ZERO, cipher, &[7; 32], &config), Opener::new(cipher, &[7; 32]))
     }

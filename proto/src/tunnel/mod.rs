@@ -1,25 +1,28 @@
-//! The tunnel: many independent streams in one authenticated, encrypted UDT connection.
+//! The tunnel: many independent streams in authenticated, encrypted UDT connections.
 //!
-//! An [`Endpoint`] owns a UDP port and has a [`Tunnel`] to each peer. A tunnel dials, and redials, until it
-//! has a session; the session seals packets and recovers lost ones; its streams share those packets.
+//! Each worker has an [`Endpoint`] on the tunnel port, with its [`Lane`]s to each peer. A lane dials, and redials,
+//! until it has a session; the session seals packets and recovers lost ones; its streams share those packets.
 //! `docs/tunnel.md` specifies the wire format.
 
 mod config;
 mod dialer;
 mod endpoint;
+mod event;
 mod keys;
+mod lane;
 mod noise;
-mod peer;
 mod repair;
 mod session;
 mod streams;
 mod wire;
 
-pub use config::{Config, PublicKey};
-pub use endpoint::{Endpoint, PeerId, Rejection};
-pub use peer::{Event, Loss, State, Trouble, Tunnel};
-pub use session::Statistics;
+pub use config::{Config, MAX_LANES, PublicKey, Seat};
+pub use endpoint::{Endpoint, LaneId, PeerId};
+pub use event::{Event, Loss, Rejection, State, Survey, Trouble};
+pub use lane::Lane;
+pub use session::{Limit, Statistics};
 pub use streams::{StreamHandle, StreamId};
+pub use wire::requested_lane;
 
 use crate::{Arrival, Outlet, Path};
 

@@ -14,12 +14,15 @@ const FEATURE_AES_HARDWARE: u32 = 1;
 /// Later versions may add to the payload, up to a message of this size.
 const MAX_MESSAGE: usize = 512;
 
-/// Ties a handshake to its cookie, so that a recorded hello is of no use with a fresh one.
+/// Ties a handshake to its lane, and to its cookie, so that a recorded hello is of no use with a fresh one.
 pub(super) struct Prologue(Vec<u8>);
 
 impl Prologue {
-    pub(super) fn new(cookie: u32, dialer: SocketId) -> Self {
-        Self([&b"longhaul tunnel"[..], &cookie.to_be_bytes(), &dialer.0.to_be_bytes()].concat())
+    pub(super) fn new(cookie: u32, dialer: SocketId, lane: usize) -> Self {
+        Self(
+            [b"longhaul tunnel", [cookie, dialer.0, lane as u32].map(u32::to_be_bytes).as_flattened()]
+                .concat(),
+        )
     }
 }
 
@@ -65,19 +68,31 @@ pub(super) struct Greeting {
     pub(super) current: SocketId,
     /// KiB that the author will hold for its readers.
     pub(super) budget: u32,
+    pub(super) workers: u32,
 }
 
 impl Greeting {
-    fn emit(&self) -> [[u8; 4]; 8] {
+    fn emit(&self) -> [[u8; 4]; 9] {
         let features = if Cipher::has_aes_hardware() { FEATURE_AES_HARDWARE } else { 0 };
         let (verdict, seq) = (self.verdict as u32, self.initial_seq.word());
-        [VERSION, features, verdict, self.socket_id.0, seq, self.instance, self.current.0, self.budget]
-            .map(u32::to_be_bytes)
+        [
+            VERSION,
+            features,
+            verdict,
+            self.socket_id.0,
+            seq,
+            self.instance,
+            self.current.0,
+            self.budget,
+            self.workers,
+        ]
+        .map(u32::to_be_bytes)
     }
 
     /// Both sides speak the lower of their versions, and use the features that both have.
     fn parse(payload: &[u8]) -> Result<(Self, Cipher), Discard> {
-        let [version, features, verdict, socket_id, seq, instance, current, budget] = words(payload)?;
+        let [version, features, verdict, socket_id, seq, instance, current, budget, workers] =
+            words(payload)?;
         let known = [Verdict::Accepted, Verdict::StillUp, Verdict::UnknownKey]
             .into_iter()
             .find(|&known| known as u32 == verdict);
@@ -88,6 +103,7 @@ impl Greeting {
             instance,
             current: SocketId(current),
             budget,
+            workers,
         };
         let both_have_aes = Cipher::has_aes_hardware() && features & FEATURE_AES_HARDWARE != 0;
         Ok((greeting, if both_have_aes { Cipher::Aes256Gcm } else { Cipher::ChaCha20Poly1305 }))

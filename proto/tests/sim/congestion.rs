@@ -103,7 +103,7 @@ fn the_grid_of_paths_gives_the_recorded_figures() {
 /// Returns the flow.
 fn add_competitor(world: &mut World, algorithm: Algorithm) -> usize {
     let site = world.add_tunnel();
-    world.sites[site].config.congestion.algorithm = algorithm;
+    world.sites[site].congestion.algorithm = algorithm;
     world.boot(site);
     world.await_tunnel(site);
     world.open_bulk(site)
@@ -142,7 +142,7 @@ fn beside_cubic_each_gets_a_quarter_whoever_came_first() {
     let short = Shape { megabits: 50.0, delay: ms(15), ..Shape::CLEAN };
     for shape in [LONG_HAUL, Shape { queue: ms(200), ..LONG_HAUL }, short] {
         for order in [[cubic, Algorithm::Model], [Algorithm::Model, cubic]] {
-            let mut world = World::configured(shape, 1, |site| site.config.congestion.algorithm = order[0]);
+            let mut world = World::configured(shape, 1, |site| site.congestion.algorithm = order[0]);
             let first = world.open_bulk(A);
             world.run_for(ms(5000));
             let second = add_competitor(&mut world, order[1]);
@@ -235,7 +235,7 @@ fn the_other_controllers_and_the_cap_do_as_they_say() {
         (Algorithm::Native, None, Shape::CLEAN, 70.0..95.0),
     ] {
         let mut world = World::configured(shape, 0, |site| {
-            (site.config.congestion.algorithm, site.config.congestion.cap) = (algorithm, cap)
+            (site.congestion.algorithm, site.congestion.cap) = (algorithm, cap)
         });
         let flow = world.open_bulk(A);
         world.run_for(ms(3000));

@@ -3,6 +3,7 @@
 mod app;
 mod congestion;
 mod cubic;
+mod lanes;
 mod link;
 mod recovery;
 mod security;

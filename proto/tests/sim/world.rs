@@ -3,10 +3,12 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use longhaul_proto::congestion::Choice;
+use longhaul_proto::congestion::{Choice, SharedRate};
 use longhaul_proto::tunnel::{
-    Config, Endpoint, Event, PeerId, PublicKey, Rejection, Router, State, Statistics, StreamId, Tunnel,
+    Config, Endpoint, Event, Lane, LaneId, PeerId, PublicKey, Rejection, Router, Seat, State, Statistics,
+    StreamId, requested_lane,
 };
+use longhaul_proto::wire::{SocketId, destination};
 use longhaul_proto::{Arrival, Ending, Failure, Instant, Outlet, Path, earliest};
 
 use crate::app::App;
@@ -19,11 +21,14 @@ pub(crate) const MIB: usize = 1 << 20;
 const PEER: PeerId = PeerId(0);
 
 pub(crate) fn public_key(site: usize) -> PublicKey {
-    Endpoint::<Bytes>::new(&[site as u8 + 1; 32], 0, [0; 32]).public_key()
+    Endpoint::<Bytes>::new(&[site as u8 + 1; 32], Seat::SOLE, [0; 32]).public_key()
 }
 
 pub(crate) struct Site {
-    endpoint: Endpoint<Bytes>,
+    /// One for each worker.
+    endpoints: Vec<Endpoint<Bytes>>,
+    pub(crate) workers: usize,
+    pub(crate) congestion: Choice,
     pub(crate) config: Config,
     pub(crate) budget: usize,
     pub(crate) address: SocketAddr,
@@ -33,6 +38,26 @@ pub(crate) struct Site {
     /// All but those about streams.
     pub(crate) events: Vec<(Instant, Event)>,
     pub(crate) rejections: Vec<Rejection>,
+}
+
+impl Site {
+    fn locate(&mut self, lane: usize) -> (&mut Endpoint<Bytes>, LaneId) {
+        let workers = self.endpoints.len();
+        (&mut self.endpoints[lane % workers], LaneId { peer: PEER, index: lane / workers })
+    }
+
+    fn lane(&mut self, lane: usize) -> &mut Lane<Bytes> {
+        let (endpoint, id) = self.locate(lane);
+        endpoint.lane(id)
+    }
+
+    fn lanes(&self) -> Vec<usize> {
+        let workers = self.endpoints.len();
+        let of_worker = |worker: usize| {
+            self.endpoints[worker].lanes(PEER).map(move |id| Seat { worker, workers }.lane_number(id.index))
+        };
+        (0..workers).flat_map(of_worker).collect()
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -52,6 +77,7 @@ pub(crate) struct Flow {
     /// Answers the open with this.
     pub(crate) refusal: Option<Failure>,
     asked_at: Instant,
+    lane: usize,
     streams: [Option<StreamId>; 2],
 }
 
@@ -125,14 +151,15 @@ impl World {
         let first = self.sites.len();
         for site in [first, first + 1] {
             self.sites.push(Site {
-                endpoint: Endpoint::new(&[1; 32], 0, [0; 32]),
+                endpoints: Vec::new(),
+                workers: 1,
+                congestion: Choice::default(),
                 config: Config {
                     public_key: public_key(site ^ 1),
                     dials: site == first,
                     outage_timeout: ms(60_000),
                     rekey_interval: ms(120_000),
                     rekey_volume: 1 << 34,
-                    congestion: Choice::default(),
                 },
                 budget: 224 * MIB,
                 address: ([192, 0, 2, site as u8 + 1], 9000).into(),
@@ -148,16 +175,28 @@ impl World {
 
     /// Starts a site afresh from its configuration, as after a kill.
     pub(crate) fn boot(&mut self, index: usize) {
-        self.cut_flows(index);
+        self.cut_flows(index, None);
         self.boots = self.boots.wrapping_add(1);
         let site = &mut self.sites[index];
-        let seed = [self.boots.to_le_bytes(); 4].as_flattened().try_into().unwrap();
-        (site.endpoint, site.is_running) = (Endpoint::new(&[index as u8 + 1; 32], 0, seed), true);
-        site.endpoint.add(site.config, site.budget);
+        let (rate, workers) = (SharedRate::new(site.congestion), site.workers);
+        let start = |worker: usize| {
+            let seed =
+                [(self.boots ^ (worker as u64) << 56).to_le_bytes(); 4].as_flattened().try_into().unwrap();
+            let mut endpoint = Endpoint::new(&[index as u8 + 1; 32], Seat { worker, workers }, seed);
+            endpoint.add(site.config, rate.clone(), site.budget);
+            endpoint
+        };
+        (site.endpoints, site.is_running) = ((0..workers).map(start).collect(), true);
     }
 
-    pub(crate) fn tunnel(&mut self, site: usize) -> &mut Tunnel<Bytes> {
-        self.sites[site].endpoint.tunnel(PEER)
+    /// Its first lane, which in most tests is the only one.
+    pub(crate) fn tunnel(&mut self, site: usize) -> &mut Lane<Bytes> {
+        self.sites[site].lane(0)
+    }
+
+    pub(crate) fn lane_states(&mut self, site: usize) -> Vec<State> {
+        let site = &mut self.sites[site];
+        site.lanes().into_iter().map(|lane| site.lane(lane).state(self.now)).collect()
     }
 
     pub(crate) fn state(&mut self, site: usize) -> State {
@@ -178,16 +217,20 @@ impl World {
     }
 
     pub(crate) fn close(&mut self, site: usize) {
-        let Site { endpoint, nat, is_running, .. } = &mut self.sites[site];
-        endpoint.tunnel(PEER).close(&mut Wire { link: &mut self.links[site % 2], now: self.now, nat: *nat });
-        *is_running = false;
+        let mut wire = Wire { link: &mut self.links[site % 2], now: self.now, nat: self.sites[site].nat };
+        self.sites[site].lane(0).close(&mut wire);
+        self.sites[site].is_running = false;
     }
 
     /// Returns the flow's index.
-    pub(crate) fn open(&mut self, opener: usize, mut apps: [App; 2]) -> usize {
+    pub(crate) fn open(&mut self, opener: usize, apps: [App; 2]) -> usize {
+        self.open_on(0, opener, apps)
+    }
+
+    pub(crate) fn open_on(&mut self, lane: usize, opener: usize, mut apps: [App; 2]) -> usize {
         let index = self.flows.len();
         apps.iter_mut().for_each(|app| app.salt = index * 7919);
-        let stream = self.tunnel(opener).open(&index.to_string(), index).unwrap();
+        let stream = self.sites[opener].lane(lane).open(&index.to_string(), index).unwrap();
         let (role, asked_at) = (Role::Plain, self.now);
         self.flows.push(Flow {
             apps,
@@ -196,6 +239,7 @@ impl World {
             latencies: Vec::new(),
             refusal: None,
             asked_at,
+            lane,
             streams: [Some(stream), None],
         });
         self.poke(index);
@@ -220,13 +264,13 @@ impl World {
     pub(crate) fn reset(&mut self, index: usize, end: usize) {
         let flow = &mut self.flows[index];
         if let Some(id) = flow.streams[end].take() {
-            self.sites[flow.opener ^ end].endpoint.tunnel(PEER).release(id, Some(Failure::Reset));
+            self.sites[flow.opener ^ end].lane(flow.lane).release(id, Some(Failure::Reset));
         }
     }
 
     fn serve(&mut self, index: usize, end: usize) {
         let flow = &mut self.flows[index];
-        let tunnel = self.sites[flow.opener ^ end].endpoint.tunnel(PEER);
+        let tunnel = self.sites[flow.opener ^ end].lane(flow.lane);
         let Some(id) = flow.streams[end] else { return };
         let (app, mut stream) =
             (&mut flow.apps[end], tunnel.stream(id).expect("the stream was not released"));
@@ -248,8 +292,10 @@ impl World {
         flow.streams[end] = None;
     }
 
-    fn cut_flows(&mut self, site: usize) {
-        for flow in self.flows.iter_mut().filter(|flow| flow.opener / 2 == site / 2) {
+    fn cut_flows(&mut self, site: usize, lane: Option<usize>) {
+        let is_affected =
+            |flow: &&mut Flow| flow.opener / 2 == site / 2 && lane.is_none_or(|lane| lane == flow.lane);
+        for flow in self.flows.iter_mut().filter(is_affected) {
             let end = flow.opener ^ site;
             if flow.streams[end].take().is_some() {
                 flow.apps[end].ending = Some(Ending::Cut(Failure::TimedOut));
@@ -265,12 +311,17 @@ impl World {
         let site = &mut self.sites[index];
         arrival.path.local = site.address;
         let mut wire = Wire { link: &mut self.links[index % 2], now: self.now, nat: site.nat };
-        site.rejections.extend(site.endpoint.handle(self.now, arrival, &mut wire).err());
+        let worker = match destination(&arrival.datagram) {
+            Ok(SocketId::LISTENER) | Err(_) => requested_lane(&arrival.datagram),
+            Ok(id) => id.shard(),
+        };
+        let outcome = site.locate(worker).0.handle(self.now, arrival, &mut wire);
+        site.rejections.extend(outcome.err());
     }
 
-    fn take_events(&mut self, index: usize) -> bool {
+    fn take_events(&mut self, index: usize, lane: usize) -> bool {
         let mut any = false;
-        while let Some(event) = self.tunnel(index).next_event() {
+        while let Some(event) = self.sites[index].lane(lane).next_event() {
             any = true;
             match event {
                 Event::Ready(flow) => self.serve(flow, self.flows[flow].opener ^ index),
@@ -282,8 +333,11 @@ impl World {
                     let mut wire = Wire { link: &mut self.links[index % 2], now: self.now, nat: site.nat };
                     site.events.push((self.now, event.clone()));
                     match event {
-                        Event::WantsAddress => site.endpoint.dial(self.now, PEER, Some(path), &mut wire),
-                        Event::Down(_) => self.cut_flows(index),
+                        Event::WantsAddress => {
+                            let (endpoint, id) = site.locate(lane);
+                            endpoint.dial(self.now, id, Some(path), &mut wire);
+                        }
+                        Event::Down(_) => self.cut_flows(index, Some(lane)),
                         _ => {}
                     }
                 }
@@ -293,10 +347,11 @@ impl World {
     }
 
     fn accept(&mut self, site: usize, stream: StreamId, flow: usize) {
+        let lane = self.sites[site].lane(self.flows[flow].lane);
         if let Some(failure) = self.flows[flow].refusal {
-            return self.tunnel(site).release(stream, Some(failure));
+            return lane.release(stream, Some(failure));
         }
-        self.tunnel(site).stream(stream).unwrap().claim(flow);
+        lane.stream(stream).unwrap().claim(flow);
         self.flows[flow].streams[1] = Some(stream);
         self.serve(flow, 1);
     }
@@ -308,20 +363,18 @@ impl World {
         }
         let mut next = None;
         for index in 0..self.sites.len() {
-            if self.sites[index].is_running {
-                self.take_events(index);
-                let site = &mut self.sites[index];
-                site.endpoint.transmit(
-                    self.now,
-                    PEER,
-                    &mut Wire { link: &mut self.links[index % 2], now: self.now, nat: site.nat },
-                );
-                let now = self.now;
-                next = earliest([
-                    next,
-                    self.take_events(index).then_some(now),
-                    self.tunnel(index).deadline(now),
-                ]);
+            if !self.sites[index].is_running {
+                continue;
+            }
+            for lane in self.sites[index].lanes() {
+                self.take_events(index, lane);
+                let (now, site) = (self.now, &mut self.sites[index]);
+                let mut wire = Wire { link: &mut self.links[index % 2], now, nat: site.nat };
+                let (endpoint, id) = site.locate(lane);
+                endpoint.transmit(now, id, &mut wire);
+                let had_events = self.take_events(index, lane);
+                next =
+                    earliest([next, had_events.then_some(now), self.sites[index].lane(lane).deadline(now)]);
             }
         }
         earliest([next, self.links[0].next_arrival(), self.links[1].next_arrival()])

@@ -97,7 +97,7 @@ impl Receiver {
                     deliver(Packet::new(self.replace(slot, pool), 0..self.stride.min(len - start)));
                 }
             } else {
-                self.gather(first, len).chunks(segment).for_each(|bytes| deliver(copy(bytes, pool)));
+                self.gather(first, len).chunks(segment).for_each(|bytes| deliver(pool.copy(bytes)));
                 if (MIN_STRIDE..=pool.layout().frame_size).contains(&segment) {
                     better_stride = Some(segment);
                 }
@@ -122,13 +122,4 @@ impl Receiver {
         }
         &self.scratch
     }
-}
-
-fn copy(bytes: &[u8], pool: &Pool) -> Packet {
-    if bytes.len() > pool.layout().frame_size {
-        return Packet::on_heap(bytes);
-    }
-    let mut packet = Packet::new(pool.take(), 0..0);
-    packet.append(bytes);
-    packet
 }

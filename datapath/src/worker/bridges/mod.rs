@@ -15,11 +15,12 @@ use rustc_hash::FxHashMap;
 use socket2::Socket;
 
 use super::carriers::Carrier;
-use super::flows::Flows;
+use super::flows::{Details, Flows};
 use super::{Context, Token};
 use crate::frame::Frame;
 use crate::port::{Received, udp};
-use crate::{Bridge, Filter, Target};
+use crate::request::End;
+use crate::{Bridge, Filter, FlowDirection, Target};
 
 /// A worker's listeners refuse clients beyond this.
 const MAX_CONNECTIONS: usize = 1 << 16;
@@ -73,7 +74,9 @@ impl Bridges {
         context: &mut Context,
     ) {
         let id = context.new_socket_id(|id| self.connections.contains_key(&id));
-        let flow = flows.adopt(socket, Carrier::Bridged(id), None, context);
+        let source = socket.peer_addr().ok().and_then(|address| address.as_socket());
+        let details = Details::bridged(&bridge.to, source, FlowDirection::Outbound);
+        let flow = flows.adopt(End::Socket(socket), (None, None), Carrier::Bridged(id), details, context);
         let attempt = addresses.map(|addresses| Attempt {
             bridge: bridge.clone(),
             from,
@@ -160,7 +163,8 @@ impl Bridges {
         let id = context.new_socket_id(|id| self.connections.contains_key(&id));
         let terms = request.accept(udt_config(bridge, mtu), id)?;
         let route = context.ports.route(path).ok_or(Discard::Unexpected)?;
-        let flow = flows.dial(bridge.to.clone(), None, Carrier::Bridged(id), context);
+        let details = Details::bridged(&bridge.to, Some(path.remote), FlowDirection::Inbound);
+        let flow = flows.dial(Carrier::Bridged(id), details, None, context);
         self.accepted.insert((path, request.client()), id);
         self.insert(id, Bridged::accepted(route, terms, bridge, request.client(), flow, context));
         Ok(())

@@ -1,79 +1,89 @@
-//! The tunnel port of a worker, and its tunnels.
+//! A worker's part of the tunnel port, and its lanes of each tunnel.
 
+mod lane;
+mod peers;
+mod placement;
 mod router;
-mod tunneled;
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use longhaul_proto::tunnel::{Endpoint, PeerId, Rejection, StreamId};
+use lane::Tunneled;
+use longhaul_proto::tunnel::{Endpoint, LaneId, Limit, PeerId, Rejection, StreamId};
 use longhaul_proto::{Discard, Failure, Stream};
+pub(crate) use peers::Remote;
 use router::PortRouter;
-use socket2::Socket;
-pub(crate) use tunneled::Destination;
-use tunneled::Tunneled;
 
 use super::Context;
 use super::flows::Flows;
 use crate::frame::Frame;
+use crate::ip::Service;
 use crate::port::{Received, datagram_offset, udp};
-use crate::{Peer, PeerStatus};
+use crate::{PeerStatus, Services};
 
 pub(crate) struct Tunnels {
     endpoint: Endpoint<Frame>,
     address: SocketAddr,
-    /// By [`PeerId`].
-    peers: Vec<Tunneled>,
-    /// Tunnels to transmit for at the end of this turn.
-    touched: Vec<PeerId>,
+    services: Option<Arc<dyn Services>>,
+    /// By [`LaneId`]. A peer that was removed has none.
+    lanes: Vec<Vec<Tunneled>>,
+    /// Lanes to transmit for at the end of this turn.
+    touched: Vec<LaneId>,
+}
+
+fn find(lanes: &mut [Vec<Tunneled>], id: LaneId) -> Option<&mut Tunneled> {
+    lanes.get_mut(id.peer.0)?.get_mut(id.index)
 }
 
 impl Tunnels {
     pub(crate) fn new(
         address: SocketAddr,
         private_key: &[u8; 32],
-        peers: Vec<Peer>,
+        services: Option<Arc<dyn Services>>,
         context: &Context,
     ) -> Self {
-        let endpoint = Endpoint::new(private_key, context.index, rand::random());
-        let mut tunnels = Self { endpoint, address, peers: Vec::new(), touched: Vec::new() };
-        let is_alone = peers.len() == 1;
-        for peer in peers {
-            let config = peer.config;
-            let tunneled = Tunneled::new(PeerId(tunnels.peers.len()), peer, address, is_alone);
-            let id = tunnels.endpoint.add(config, tunneled.budget(0, context));
-            tunnels.peers.push(tunneled);
-            tunnels.touch(id);
+        let endpoint = Endpoint::new(private_key, context.seat(), rand::random());
+        Self { endpoint, address, services, lanes: Vec::new(), touched: Vec::new() }
+    }
+
+    /// Whether `local` is the tunnel port, or the port of one of our lanes.
+    pub(super) fn listens_on(&self, local: SocketAddr, context: &Context) -> bool {
+        udp::covers(self.address, local) || context.ports.service_at(local) == Some(Service::Tunnel)
+    }
+
+    pub(super) fn touch(&mut self, id: LaneId) {
+        if find(&mut self.lanes, id).is_some_and(|lane| !std::mem::replace(&mut lane.is_touched, true)) {
+            self.touched.push(id);
         }
-        tunnels
     }
 
-    pub(super) fn listens_on(&self, local: SocketAddr) -> bool {
-        udp::covers(self.address, local)
-    }
-
-    pub(super) fn touch(&mut self, peer: PeerId) {
-        if !std::mem::replace(&mut self.peers[peer.0].is_touched, true) {
-            self.touched.push(peer);
+    /// Takes on the lanes that the endpoint has added.
+    fn follow_endpoint(&mut self, peer: PeerId) {
+        for id in self.endpoint.lanes(peer).skip(self.lanes[peer.0].len()) {
+            let sibling = self.lanes[peer.0][0].sibling(id);
+            self.lanes[peer.0].push(sibling);
+            self.touch(id);
         }
     }
 
     pub(super) fn handle(
         &mut self,
         arrival: Received,
+        was_handed_over: bool,
         flows: &mut Flows,
         context: &mut Context,
     ) -> Result<(), Discard> {
-        let from = arrival.path.remote;
-        match self.endpoint.handle(
-            context.now,
-            arrival,
-            &mut PortRouter { ports: &mut context.ports, known: None },
-        ) {
-            Ok(Some(peer)) => {
-                self.touch(peer);
-                self.peers[peer.0].take_events(&mut self.endpoint, flows, context);
+        let (from, len, before) = (arrival.path.remote, arrival.datagram.len(), context.counters.sent());
+        let mut router = PortRouter::new(&mut context.ports, None);
+        match self.endpoint.handle(context.now, arrival, &mut router) {
+            Ok(Some(id)) => {
+                self.follow_endpoint(id.peer);
+                self.touch(id);
+                let lane = &mut self.lanes[id.peer.0][id.index];
+                lane.on_packet(len, was_handed_over, context.counters.sent() - before);
+                lane.take_events(&mut self.endpoint, flows, context);
             }
             Ok(None) => {}
             Err(rejection) => {
@@ -84,65 +94,75 @@ impl Tunnels {
         Ok(())
     }
 
-    /// Carries an accepted socket to its destination, as soon as the tunnel is usable.
-    pub(super) fn forward(
+    /// Lane `number` to `peer`, if it is up. Whatever is done with it is sent at the end of the turn.
+    pub(super) fn usable(
         &mut self,
-        socket: Socket,
-        destination: &Destination,
-        flows: &mut Flows,
-        context: &mut Context,
-    ) {
-        let tunneled = &mut self.peers[destination.peer.0];
-        tunneled.enqueue(socket, destination.clone(), context);
-        tunneled.start_waiting(&mut self.endpoint, flows, context);
-        self.touch(destination.peer);
+        peer: &str,
+        number: usize,
+        context: &Context,
+    ) -> Option<(&mut Tunneled, &mut Endpoint<Frame>)> {
+        let id = LaneId { peer: self.peer_named(peer)?, index: number / context.seat().workers };
+        self.touch(id);
+        find(&mut self.lanes, id).filter(|lane| lane.is_up()).map(|lane| (lane, &mut self.endpoint))
     }
 
-    fn dial(&mut self, peer: PeerId, addresses: std::io::Result<Vec<SocketAddr>>, context: &mut Context) {
-        self.peers[peer.0].dial(addresses, &mut self.endpoint, context);
-        self.touch(peer);
+    fn dial(&mut self, id: LaneId, addresses: std::io::Result<Vec<SocketAddr>>, context: &mut Context) {
+        if let Some(lane) = find(&mut self.lanes, id) {
+            lane.dial(addresses, &mut self.endpoint, context);
+            self.touch(id);
+        }
     }
 
     pub(super) fn with_stream<R>(
         &mut self,
-        peer: PeerId,
-        id: StreamId,
+        id: LaneId,
+        stream: StreamId,
         action: impl FnOnce(&mut dyn Stream<Frame>, usize) -> R,
     ) -> Option<R> {
-        self.touch(peer);
-        let tunnel = self.endpoint.tunnel(peer);
-        let offset = datagram_offset(&tunnel.path()?);
-        Some(action(&mut tunnel.stream(id)?, offset))
+        self.touch(id);
+        let lane = self.endpoint.lane(id);
+        let offset = datagram_offset(&lane.path()?);
+        Some(action(&mut lane.stream(stream)?, offset))
     }
 
-    pub(super) fn release(&mut self, peer: PeerId, id: StreamId, failure: Option<Failure>) {
-        self.endpoint.tunnel(peer).release(id, failure);
-        self.touch(peer);
+    pub(super) fn release(&mut self, id: LaneId, stream: StreamId, failure: Option<Failure>) {
+        self.endpoint.lane(id).release(stream, failure);
+        self.touch(id);
     }
 
     pub(super) fn transmit(&mut self, flows: &mut Flows, context: &mut Context) {
-        for peer in self.touched.drain(..) {
-            self.peers[peer.0].transmit(&mut self.endpoint, flows, context);
+        let is_alone = matches!(&self.lanes[..], [lanes] if lanes.len() == 1);
+        for id in self.touched.drain(..) {
+            if let Some(lane) = find(&mut self.lanes, id) {
+                lane.transmit(is_alone, &mut self.endpoint, flows, context);
+            }
         }
     }
 
-    /// Tunnels that still have something to deliver.
+    /// Lanes that still have something to deliver.
     pub(super) fn unfinished(&mut self) -> usize {
-        self.peers
-            .iter()
-            .filter(|peer| peer.has_waiting() || !self.endpoint.tunnel(peer.id).is_idle())
-            .count()
+        self.lanes.iter().flatten().filter(|lane| !self.endpoint.lane(lane.id).is_idle()).count()
     }
 
     pub(super) fn close_all(&mut self, context: &mut Context) {
-        for peer in &self.peers {
-            self.endpoint.tunnel(peer.id).close(&mut PortRouter { ports: &mut context.ports, known: None });
+        for lane in self.lanes.iter().flatten() {
+            self.endpoint.lane(lane.id).close(&mut PortRouter::new(&mut context.ports, None));
             context.ports.flush();
         }
     }
 
-    pub(crate) fn status(&mut self, context: &Context) -> Vec<PeerStatus> {
-        self.peers.iter().map(|peer| peer.status(self.endpoint.tunnel(peer.id), context.now)).collect()
+    /// One status for each lane. `limit` may correct what its session takes to be its limit.
+    pub(super) fn status(
+        &mut self,
+        limit: impl Fn(LaneId, Limit) -> Limit,
+        context: &Context,
+    ) -> Vec<PeerStatus> {
+        let status = |lane: &Tunneled| {
+            let mut status = lane.status(self.endpoint.lane(lane.id), context.now);
+            status.statistics.iter_mut().for_each(|measured| measured.limit = limit(lane.id, measured.limit));
+            status
+        };
+        self.lanes.iter().flatten().map(status).collect()
     }
 }
 

@@ -10,17 +10,21 @@ use crate::port::{Ports, Route};
 const FALLBACK_MTU: usize = 1280;
 
 pub(super) struct PortRouter<'a> {
-    pub(super) ports: &'a mut Ports,
-    /// The route of the tunnel in hand, which spares a look-up.
-    pub(super) known: Option<&'a Route>,
+    ports: &'a mut Ports,
+    /// The route of the lane in hand, which spares a look-up.
+    known: Option<&'a Route>,
+}
+
+impl<'a> PortRouter<'a> {
+    pub(super) fn new(ports: &'a mut Ports, known: Option<&'a Route>) -> Self {
+        Self { ports, known }
+    }
 }
 
 impl Router<Frame> for PortRouter<'_> {
     fn outlet(&mut self, path: Path) -> impl Outlet<Frame> {
         let known = self.known.filter(|route| route.path == path).cloned();
-        let route = known
-            .or_else(|| self.ports.reply_route(path))
-            .expect("the endpoint's paths all start at its socket");
+        let route = known.or_else(|| self.ports.reply_route(path)).unwrap_or_else(|| Route::closed(path));
         self.ports.outlet(route)
     }
 

@@ -14,6 +14,8 @@ const PARTS: usize = 8;
 const MIN_PACKETS: u32 = 12;
 /// Bounds the record when nothing is ever acknowledged.
 const MAX_OPEN: usize = 1024;
+/// An interval is given up once one this much later is complete: some of its packets are in a lane that is dead.
+const OVERTAKEN: usize = 8;
 
 /// What became of one interval.
 #[derive(Clone, Copy, Debug)]
@@ -70,7 +72,7 @@ impl Intervals {
         let Some(current) = self.open.back_mut().filter(|current| current.end.is_none()) else {
             return Some(true);
         };
-        if now == current.last_sent {
+        if now <= current.last_sent {
             return None;
         }
         // Waiting for the window is the path's doing, and belongs to the interval.
@@ -111,10 +113,11 @@ impl Intervals {
         });
     }
 
+    /// Lanes report in batches, so a packet may belong to an earlier interval than the newest.
     pub(super) fn on_sent(&mut self, now: Instant, bytes: usize, is_window_full: bool) {
-        if let Some(current) = self.open.back_mut() {
+        if let Some(current) = self.open.iter_mut().rfind(|interval| interval.start <= now) {
             (current.last_sent, current.bytes, current.packets) =
-                (now, current.bytes + bytes, current.packets + 1);
+                (now.max(current.last_sent), current.bytes + bytes, current.packets + 1);
             current.filled_window |= is_window_full;
         }
     }
@@ -153,8 +156,12 @@ impl Intervals {
         {
             self.close_if_over(now, period);
         }
-        let interval =
-            self.open.pop_front_if(|oldest| oldest.end.is_some() && oldest.settled >= oldest.packets)?;
+        let is_complete =
+            |interval: &Interval| interval.end.is_some() && interval.settled >= interval.packets;
+        if let Some(given_up @ OVERTAKEN..) = self.open.iter().position(is_complete) {
+            self.open.drain(..given_up);
+        }
+        let interval = self.open.pop_front_if(|oldest| is_complete(oldest))?;
         let seconds = (interval.end? - interval.start).as_secs_f64();
         let packets = f64::from(interval.packets);
         // The pacer lets a burst start early, which must not pass for a higher rate.

@@ -5,10 +5,13 @@
 mod arrivals;
 mod channel;
 mod flight;
+mod governor;
+mod limit;
 mod migration;
 mod mtu;
 mod pings;
 mod receive;
+mod statistics;
 mod transmit;
 
 use std::collections::VecDeque;
@@ -17,19 +20,23 @@ use std::time::Duration;
 use arrivals::Arrivals;
 use channel::Channel;
 use flight::Flight;
+use governor::Governor;
+pub use limit::Limit;
+use limit::Limits;
 use migration::Migration;
 use mtu::Mtu;
 use pings::Pings;
 use rand::RngExt;
 use rand::rngs::StdRng;
+pub use statistics::Statistics;
 
 use super::keys::TAG_LEN;
 use super::noise::Agreement;
 use super::repair::{Decoder, Planner, REPAIR_HEADER_LEN, RepairHeader};
 use super::streams::Streams;
 use super::wire::FRAME_HEADER_LEN;
-use super::{Config, Loss};
-use crate::congestion::{Controller, DeliveryRate, Setup};
+use super::{Config, Event, Loss, MAX_LANES};
+use crate::congestion::{Choice, DeliveryRate, Setup, Share, SharedRate};
 use crate::pacer::Pacer;
 use crate::rtt::Rtt;
 use crate::wire::{HEADER_LEN, SocketId};
@@ -39,29 +46,6 @@ use crate::{Buffer, Instant, Path};
 const NOMINAL_PACKET: usize = 1500;
 /// Ethernet's header and checksum, which a link's rate has to cover too.
 const LINK_OVERHEAD: usize = 18;
-
-/// What a session has measured.
-#[derive(Clone, Copy, Debug)]
-pub struct Statistics {
-    /// The smoothed round trip.
-    pub rtt: Duration,
-    /// The largest IP packet that is being sent.
-    pub mtu: usize,
-    /// The share of recent data packets that were lost.
-    pub loss: f64,
-    /// Bits per second at which we may send.
-    pub rate: f64,
-    /// Streams that are open or still closing.
-    pub streams: usize,
-    /// Received bytes that wait for their readers.
-    pub held: usize,
-    /// Repair packets sent.
-    pub repairs_sent: u64,
-    /// The peer's packets that were rebuilt from its repairs.
-    pub packets_rebuilt: u64,
-    /// How often our keys have changed.
-    pub key_rotations: u64,
-}
 
 /// What a session starts from.
 pub(super) struct Origin {
@@ -76,6 +60,9 @@ pub(super) struct Origin {
 pub(super) struct Session<B> {
     pub(super) id: SocketId,
     pub(super) peer_instance: u32,
+    pub(super) dialled: bool,
+    /// The number of lanes in the whole tunnel.
+    pub(super) tunnel_width: usize,
     pub(super) streams: Streams<B>,
     /// Bytes that we will hold for our readers, and that the peer will for its own.
     pub(super) budget: usize,
@@ -89,7 +76,10 @@ pub(super) struct Session<B> {
     packets_rebuilt: u64,
 
     flight: Flight<B>,
-    controller: Box<dyn Controller>,
+    controller: Governor,
+    /// The period at which a configured rate takes over from the path.
+    capped_period: Duration,
+    limits: Limits,
     delivery: DeliveryRate,
     pacer: Pacer,
     rtt: Rtt,
@@ -103,14 +93,17 @@ pub(super) struct Session<B> {
     /// The peer's counts of marked and of rebuilt packets, as of its last ACK.
     peer_counts: [u32; 2],
     is_closed_by_peer: bool,
+    survey: Option<Event>,
 }
 
 impl<B: Buffer> Session<B> {
-    pub(super) fn new(now: Instant, origin: Origin, config: &Config) -> Box<Self> {
+    pub(super) fn new(now: Instant, origin: Origin, config: &Config, congestion: Choice) -> Box<Self> {
         let Origin { agreement, dialled, path, interface_mtu, rtt, random } = origin;
         let mut session = Box::new(Self {
             id: agreement.ours.socket_id,
             peer_instance: agreement.theirs.instance,
+            dialled,
+            tunnel_width: (agreement.ours.workers.max(agreement.theirs.workers) as usize).min(MAX_LANES),
             streams: Streams::new(dialled),
             budget: agreement.ours.budget as usize * 1024,
             peer_budget: u64::from(agreement.theirs.budget) * 1024,
@@ -121,10 +114,12 @@ impl<B: Buffer> Session<B> {
             decoder: Decoder::default(),
             packets_rebuilt: 0,
             flight: Flight::default(),
-            controller: config.congestion.build(),
+            controller: Governor::Own(congestion.build()),
+            capped_period: Duration::ZERO,
+            limits: Limits::default(),
             delivery: DeliveryRate::default(),
             pacer: Pacer::default(),
-            rtt: Rtt::default(),
+            rtt: rtt.map_or_else(Rtt::default, Rtt::guessed),
             pings: Pings::new(now, config.outage_timeout),
             awaited_until: 0,
             mtu: Mtu::new(now, interface_mtu),
@@ -133,21 +128,48 @@ impl<B: Buffer> Session<B> {
             repairs_sent: 0,
             peer_counts: [0; 2],
             is_closed_by_peer: false,
+            survey: None,
         });
-        session.guess_rtt(now, rtt);
+        let setup = session.setup(now);
+        session.controller.init(&setup);
         session
     }
 
     /// Starts from the handshake's round trip, which a repeated message may have distorted either way.
-    pub(super) fn guess_rtt(&mut self, now: Instant, guess: Option<Duration>) {
-        self.rtt = guess.map_or_else(Rtt::default, Rtt::guessed);
-        self.controller.init(&Setup {
-            now,
-            packet_size: NOMINAL_PACKET,
-            max_window: flight::MAX_SPAN,
-            rtt: self.rtt.smoothed(),
-        });
+    pub(super) fn guess_rtt(&mut self, guess: Duration) {
+        self.rtt = Rtt::guessed(guess);
+    }
+
+    fn setup(&self, now: Instant) -> Setup {
+        Setup { now, packet_size: NOMINAL_PACKET, max_window: flight::MAX_SPAN, rtt: self.rtt.smoothed() }
+    }
+
+    /// Sends at the peer's rate from now on. The only lane of a tunnel has no need to share a controller.
+    pub(super) fn set_rate(&mut self, now: Instant, rate: &SharedRate) {
+        let setup = self.setup(now);
+        self.controller = match self.tunnel_width {
+            1 => Governor::Own(rate.choice().build()),
+            _ => Governor::Shared(Share::join(rate.clone(), &setup)),
+        };
+        self.controller.init(&setup);
+        self.capped_period =
+            rate.choice().ceiling().map_or(Duration::ZERO, |rate| rate.time_for(NOMINAL_PACKET));
         self.update_limits();
+    }
+
+    pub(super) fn reconfigure(&mut self, config: &Config) {
+        self.channel.sealer.reconfigure(config);
+        self.pings.outage_timeout = config.outage_timeout;
+    }
+
+    pub(super) fn next_event(&mut self) -> Option<Event> {
+        self.survey.take().or_else(|| self.streams.next_event())
+    }
+
+    pub(super) fn move_to_port(&mut self, port: u16) {
+        let mut path = self.path();
+        path.local.set_port(port);
+        self.migration = Migration::new(path);
     }
 
     pub(super) fn path(&self) -> Path {
@@ -205,19 +227,5 @@ impl<B: Buffer> Session<B> {
     /// Whether closing now would cut nothing off.
     pub(super) fn is_idle(&self) -> bool {
         self.streams.len() == 0 && self.streams.ready_at().is_none() && self.flight.span().is_empty()
-    }
-
-    pub(super) fn statistics(&self) -> Statistics {
-        Statistics {
-            rtt: self.rtt.smoothed(),
-            mtu: self.mtu.current(),
-            loss: self.planner.loss_rate(),
-            rate: 8.0 * NOMINAL_PACKET as f64 / self.controller.period().as_secs_f64(),
-            streams: self.streams.len(),
-            held: self.streams.held(),
-            repairs_sent: self.repairs_sent,
-            packets_rebuilt: self.packets_rebuilt,
-            key_rotations: self.channel.rotations,
-        }
     }
 }

@@ -13,7 +13,7 @@ const SUSPICION: Duration = Duration::from_millis(300);
 
 #[derive(Debug)]
 pub(super) struct Pings {
-    outage_timeout: Duration,
+    pub(super) outage_timeout: Duration,
     last_ack: Instant,
     /// When we first sent something that calls for an ACK, since the last ACK.
     waiting_since: Option<Instant>,

@@ -7,7 +7,7 @@ use crate::congestion::{self, Loss};
 use crate::tunnel::keys::Slot;
 use crate::tunnel::repair::{REPAIR_HEADER_LEN, RepairHeader};
 use crate::tunnel::wire::{Ack, Control, FLAG_REPAIRS, leading_number};
-use crate::tunnel::{Arrival, Router};
+use crate::tunnel::{Arrival, Event, Router, Survey};
 use crate::wire::{ControlKind, DataHeader, Header};
 use crate::{Buffer, Discard, Instant, Packet, Path};
 
@@ -33,10 +33,16 @@ impl<B: Buffer> Session<B> {
                 let control = Control::from_repr(subtype).ok_or(Discard::Unexpected)?;
                 self.channel.open_control(&mut datagram)?;
                 self.on_control(now, control, path, datagram, router)?;
+                if control == Control::Survey {
+                    return Ok(());
+                }
             }
             Header::Control { .. } => return Err(Discard::Unauthentic),
         }
-        self.consider(now, path);
+        // The peer lags behind when we move to another port, which is no reason to move back.
+        if path.local.port() == self.path().local.port() {
+            self.consider(now, path);
+        }
         if self.arrivals.is_overdue() {
             self.send_ack(now, &mut router.outlet(self.path()));
         }
@@ -97,6 +103,10 @@ impl<B: Buffer> Session<B> {
             }
             Control::Repair => self.on_repair(now, body)?,
             Control::Close => self.is_closed_by_peer = true,
+            Control::Survey => {
+                let survey = Survey::from_repr(leading_number(&body)?).ok_or(Discard::Unexpected)?;
+                self.survey = Some(Event::Survey(path, survey));
+            }
         }
         Ok(())
     }

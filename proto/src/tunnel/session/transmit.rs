@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use super::arrivals::ack_delay;
 use super::flight::MAX_SPAN;
-use super::{LINK_OVERHEAD, NOMINAL_PACKET, Session};
-use crate::tunnel::Router;
+use super::{LINK_OVERHEAD, Limit, NOMINAL_PACKET, Session};
 use crate::tunnel::keys::TAG_LEN;
 use crate::tunnel::repair::{self, RepairHeader};
 use crate::tunnel::streams::Content;
-use crate::tunnel::wire::{Ack, Control, FLAG_REPAIRS};
+use crate::tunnel::wire::{Ack, Control, FLAG_REPAIRS, in_kib};
+use crate::tunnel::{Router, Survey};
 use crate::wire::append_words;
 use crate::{Buffer, Instant, Outlet, earliest};
 
@@ -53,6 +53,7 @@ impl<B: Buffer> Session<B> {
         if self.send_at().is_some_and(|at| at <= now) {
             self.send_paced(now, outlet);
         }
+        self.limits.enter(now, self.limit(now));
         if self.ping_at() <= now {
             self.channel.send_number(Control::Ping, (now - Instant::ZERO).as_nanos() as u64, outlet);
             self.pings.on_ping_sent(now);
@@ -85,13 +86,24 @@ impl<B: Buffer> Session<B> {
         (0..CLOSE_COPIES).for_each(|_| _ = self.channel.send_number(Control::Close, 0, outlet));
     }
 
+    pub(in crate::tunnel) fn survey(&mut self, survey: Survey, outlet: &mut impl Outlet<B>) {
+        self.channel.send_number(Control::Survey, survey as u64, outlet);
+    }
+
+    /// Why nothing more is sent now.
+    fn limit(&self, now: Instant) -> Limit {
+        match self.streams.ready_at() {
+            Some(Instant::ZERO) if self.send_at().is_some_and(|at| at <= now) => Limit::Cpu,
+            Some(Instant::ZERO) if self.controller.period() <= self.capped_period => Limit::Cap,
+            Some(Instant::ZERO) => Limit::Path,
+            _ if self.streams.lacks_credit() => Limit::Receiver,
+            _ => Limit::Application,
+        }
+    }
+
     pub(super) fn send_ack(&mut self, now: Instant, outlet: &mut impl Outlet<B>) {
         let (ack, ranges) = self.arrivals.take_ack(now);
-        let ack = Ack {
-            budget: u32::try_from(self.budget / 1024).unwrap_or(u32::MAX),
-            epoch: self.channel.opener.epoch(),
-            ..ack
-        };
+        let ack = Ack { budget: in_kib(self.budget), epoch: self.channel.opener.epoch(), ..ack };
         self.channel.send_control(Control::Ack, outlet, |packet| ack.emit(ranges, packet));
     }
 
@@ -127,11 +139,13 @@ impl<B: Buffer> Session<B> {
     }
 
     fn send_paced(&mut self, now: Instant, outlet: &mut impl Outlet<B>) {
+        self.controller.begin_batch();
         let (period, catch_up) = (self.controller.period(), self.controller.catch_up());
         let is_repairing = self.planner.is_active(self.rtt.min());
         if !is_repairing {
             self.planner.stand_down();
         }
+        let mut total = 0;
         for _ in 0..outlet.room() {
             let bytes = if !self.pacer.allows(now) {
                 break;
@@ -146,9 +160,11 @@ impl<B: Buffer> Session<B> {
             } else {
                 break;
             };
-            let cost = Duration::from_nanos(period.as_nanos() as u64 * bytes as u64 / NOMINAL_PACKET as u64);
-            self.pacer.charge(now, cost, catch_up);
+            let cost = period.as_nanos() as u64 * bytes as u64 / NOMINAL_PACKET as u64;
+            self.pacer.charge(now, Duration::from_nanos(cost), catch_up);
+            total += cost;
         }
+        self.controller.end_batch(now, Duration::from_nanos(total), &mut self.pacer);
     }
 
     /// What a datagram of `len` bytes takes on the link.

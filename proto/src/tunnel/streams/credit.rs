@@ -3,6 +3,8 @@
 //! The receiver names one budget for the whole tunnel, and reports what each reader has taken. The sender
 //! shares that budget out. So an idle stream reserves nothing, and a new one can use the whole path at once.
 
+use std::cell::Cell;
+
 const MIB: u64 = 1 << 20;
 
 /// What a stream may have, by how much its reader has taken so far.
@@ -36,6 +38,8 @@ pub(super) struct Credit {
     pub(super) outstanding: u64,
     /// The most that one stream has any use for.
     ceiling: u64,
+    /// Whether a writer has been turned away since credit last came.
+    pub(super) has_run_out: Cell<bool>,
 }
 
 impl Credit {
@@ -62,7 +66,7 @@ mod tests {
 
     #[test]
     fn downloads_that_pause_at_full_speed_leave_something_for_the_others() {
-        let mut credit = Credit { budget: 224 * MIB, outstanding: 0, ceiling: 30 * MIB };
+        let mut credit = Credit { budget: 224 * MIB, ceiling: 30 * MIB, ..Credit::default() };
         for _ in 0..20 {
             credit.outstanding += credit.window(0, 100 * MIB);
         }
@@ -72,7 +76,7 @@ mod tests {
     #[test]
     fn stalled_streams_stay_within_the_budget_and_leave_room_for_a_reader() {
         for (budget, stalled) in [(224 * MIB, 1000), (28 * MIB, 1000), (224 * MIB, 10_000)] {
-            let mut credit = Credit { budget, outstanding: 0, ceiling: 30 * MIB };
+            let mut credit = Credit { budget, ceiling: 30 * MIB, ..Credit::default() };
             for _ in 0..stalled {
                 credit.outstanding += credit.window(0, MIB / 2);
             }

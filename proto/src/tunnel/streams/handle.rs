@@ -3,7 +3,7 @@
 use super::credit::Credit;
 use super::scheduler::Scheduler;
 use super::{Entry, Owner, StreamId};
-use crate::tunnel::wire::FRAME_HEADER_LEN;
+use crate::tunnel::wire::{FRAME_HEADER_LEN, Kind};
 use crate::wire::HEADER_LEN;
 use crate::{Buffer, Ending, Inbox, Packet, Stream, WriteRoom};
 
@@ -25,6 +25,14 @@ impl<B> StreamHandle<'_, B> {
 }
 
 impl<B: Buffer> Stream<B> for StreamHandle<'_, B> {
+    fn accept(&mut self) {
+        self.scheduler.announce(Kind::Accept, self.id, 0, &[]);
+    }
+
+    fn is_accepted(&self) -> bool {
+        self.entry.is_accepted
+    }
+
     fn write_room(&self) -> WriteRoom {
         let (outbound, per_packet) = (&self.entry.outbound, self.per_packet);
         let window = self.credit.window(outbound.outstanding(), outbound.consumed);
@@ -32,7 +40,10 @@ impl<B: Buffer> Stream<B> for StreamHandle<'_, B> {
         let bytes = match credit / per_packet {
             _ if outbound.is_refused => 0,
             // Credit will come for what is outstanding, so a short packet can wait for it.
-            0 if outbound.outstanding() > 0 => 0,
+            0 if outbound.outstanding() > 0 => {
+                self.credit.has_run_out.set(true);
+                0
+            }
             0 => credit,
             packets => packets.min(self.scheduler.wanted(outbound.queue.len())) * per_packet,
         };

@@ -41,6 +41,7 @@ struct Entry<B> {
     /// How far the peer has been told that we have read.
     reported: u64,
     owes_credit: bool,
+    is_accepted: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -184,7 +185,10 @@ impl<B: Buffer> Streams<B> {
         let (held, is_released) =
             (entry.inbound.held(), matches!(entry.owner, Owner::Finished | Owner::Reset));
         match kind {
-            Kind::Credit => self.credit.outstanding -= entry.outbound.on_consumed(offset),
+            Kind::Credit => {
+                self.credit.outstanding -= entry.outbound.on_consumed(offset);
+                self.credit.has_run_out.set(false);
+            }
             Kind::Reset => {
                 let failure =
                     body.first().and_then(|&code| REASONS.get(usize::from(code))).unwrap_or(&Failure::Reset);
@@ -200,8 +204,10 @@ impl<B: Buffer> Streams<B> {
                 let target = String::from_utf8_lossy(&body[..body.len().min(MAX_TARGET_LEN)]).into();
                 self.events.push_back(Event::Opened { stream: id, target });
             }
-            Kind::Open => {}
+            Kind::Open | Kind::Accept => {}
         }
+        // Only a target that has taken the stream can cause these, and they may overtake the accept frame.
+        entry.is_accepted |= matches!(kind, Kind::Accept | Kind::Data | Kind::Finish);
         self.held = self.held - held + entry.inbound.held();
         if is_released {
             self.retire(id);
@@ -224,6 +230,10 @@ impl<B: Buffer> Streams<B> {
         }
     }
 
+    pub(super) fn lacks_credit(&self) -> bool {
+        self.credit.has_run_out.get() && self.credit.outstanding > 0
+    }
+
     /// When there will next be something to put into a packet.
     pub(super) fn ready_at(&self) -> Option<Instant> {
         self.scheduler.ready_at()
@@ -238,6 +248,7 @@ impl<B> Entry<B> {
             owner,
             reported: 0,
             owes_credit: false,
+            is_accepted: false,
         })
     }
 }

@@ -21,6 +21,8 @@ pub(in crate::tunnel) enum Kind {
     Reset,
     /// The author's reader has taken everything before `offset`.
     Credit,
+    /// The target has taken the stream.
+    Accept,
 }
 
 /// A frame's header: 8 bits of kind, 48 of stream, 56 of offset and 16 of body length.

@@ -6,7 +6,8 @@ mod frame;
 pub(super) use ack::{Ack, MAX_RANGES};
 pub(super) use frame::{FRAME_HEADER_LEN, Frame, Kind, frames};
 
-use crate::wire::{ControlKind, SocketId, append_words, words};
+use super::MAX_LANES;
+use crate::wire::{ControlKind, Handshake, SocketId, append_words, words};
 use crate::{Buffer, Discard, Packet};
 
 /// The first Noise message, after the cookie and the client's socket ID.
@@ -33,6 +34,8 @@ pub(super) enum Control {
     Skip,
     Repair,
     Close,
+    /// Asks or tells which worker a path leads to.
+    Survey,
 }
 
 const COUNTER_BITS: u32 = 48;
@@ -59,6 +62,20 @@ impl ControlHeader {
     }
 }
 
+/// The lane that a datagram without a socket ID asks for, which decides the worker that must answer it.
+pub fn requested_lane(datagram: &[u8]) -> usize {
+    let number = match words(datagram) {
+        Ok([kind, lane]) if kind == HELLO.word() => lane,
+        _ => Handshake::parse(datagram).map_or(0, |request| request.window),
+    };
+    number as usize % MAX_LANES
+}
+
+/// A budget as the wire has it.
+pub(super) fn in_kib(bytes: usize) -> u32 {
+    u32::try_from(bytes / 1024).unwrap_or(u32::MAX)
+}
+
 pub(super) fn join(high: u32, low: u32) -> u64 {
     u64::from(high) << 32 | u64::from(low)
 }
@@ -67,7 +84,7 @@ pub(super) fn split(value: u64) -> [u32; 2] {
     [(value >> 32) as u32, value as u32]
 }
 
-/// The number that starts the body of a ping, challenge, response or skip.
+/// The number that starts the body of a ping, challenge, response, skip or survey.
 pub(super) fn leading_number(body: &[u8]) -> Result<u64, Discard> {
     words(body).map(|[high, low]| join(high, low))
 }

@@ -1,4 +1,4 @@
-//! The tunnel to one peer: it finds a session, keeps it, and replaces it when it must.
+//! One lane of the tunnel to a peer: it finds a session, keeps it, and replaces it when it must.
 //!
 //! A handshake makes only a candidate. The side with the lower key decides which candidate becomes the
 //! session, and the other follows its first packet; so two sides that dial each other end with one.
@@ -13,7 +13,8 @@ use super::dialer::{Answer, Dialer};
 use super::endpoint::Local;
 use super::noise::{Responder, Verdict};
 use super::session::{Origin, Session};
-use super::{Arrival, Config, Router, Statistics, StreamHandle, StreamId};
+use super::{Arrival, Config, Event, Loss, Router, State, Statistics, StreamHandle, StreamId, Survey};
+use crate::congestion::SharedRate;
 use crate::wire::SocketId;
 use crate::{Buffer, Discard, Failure, Instant, Path, earliest};
 
@@ -26,74 +27,6 @@ const MAX_CANDIDATES: usize = 4;
 const CANDIDATE_LIFE: Duration = Duration::from_secs(4);
 /// Hellos that are remembered, to tell a replay. Their cookies soon expire anyway.
 const REMEMBERED_HELLOS: usize = 256;
-
-/// Something that the host must know or do.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Event {
-    /// Look up the peer's address afresh, and give it to [`Endpoint::dial`](super::Endpoint::dial).
-    WantsAddress,
-    /// An attempt to reach the peer has failed; another will follow.
-    Trouble(Trouble),
-    /// There is a session.
-    Up,
-    /// The session has ended, and every stream with it.
-    Down(Loss),
-    /// The peer has opened a stream. Claim it, or release it.
-    Opened {
-        /// The stream.
-        stream: StreamId,
-        /// Where the peer wants it to go. It is the peer's text, unchecked.
-        target: String,
-    },
-    /// The stream with this tag may have something to read, or room to write.
-    Ready(usize),
-}
-
-/// Why dialling failed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Trouble {
-    /// Silence.
-    #[error("no answer; check `address`, and that UDP can pass both ways")]
-    Unanswered,
-    /// A plain UDT listener answered.
-    #[error("that port speaks plain UDT; set `address` to the `listen` of the peer's [gateway]")]
-    NotATunnel,
-    /// The peer could not decrypt our hello.
-    #[error("the gateway there has another key; set `public_key` to what `longhaul keygen` printed on it")]
-    WrongKey,
-    /// The peer does not know us.
-    #[error("the peer does not know our key; add our public key to a [[peer]] in its configuration")]
-    UnknownToPeer,
-    /// No common version.
-    #[error("the peer speaks another version of the tunnel; upgrade the older gateway")]
-    Incompatible,
-}
-
-/// Why a session ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Loss {
-    /// The outage lasted too long.
-    #[error("the peer was silent for longer than `outage_timeout`")]
-    TimedOut,
-    /// The peer said goodbye.
-    #[error("the peer shut down")]
-    Closed,
-    /// The peer came with a new session.
-    #[error("the peer restarted, or gave up on us")]
-    Replaced,
-}
-
-/// Whether a tunnel can be used.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
-#[strum(serialize_all = "snake_case")]
-pub enum State {
-    /// There is no session.
-    Down,
-    /// There is one, but the peer does not answer. Its streams wait.
-    Stalled,
-    /// It works.
-    Up,
-}
 
 enum Dialing {
     Paused { until: Instant },
@@ -108,9 +41,11 @@ struct Candidate<B> {
     welcome: Option<([u8; 32], Vec<u8>)>,
 }
 
-/// The tunnel to one peer.
-pub struct Tunnel<B> {
-    pub(super) config: Config,
+/// One of the connections that make up the tunnel to a peer.
+pub struct Lane<B> {
+    number: usize,
+    config: Config,
+    rate: SharedRate,
     /// Whether we have the lower key.
     decides: bool,
     session: Option<Box<Session<B>>>,
@@ -124,10 +59,12 @@ pub struct Tunnel<B> {
     pub(super) ids_changed: bool,
 }
 
-impl<B: Buffer> Tunnel<B> {
-    pub(super) fn new(config: Config, decides: bool, budget: usize) -> Self {
+impl<B: Buffer> Lane<B> {
+    pub(super) fn new(number: usize, config: Config, rate: SharedRate, decides: bool, budget: usize) -> Self {
         Self {
+            number,
             config,
+            rate,
             decides,
             session: None,
             candidates: VecDeque::new(),
@@ -138,6 +75,42 @@ impl<B: Buffer> Tunnel<B> {
             events: VecDeque::new(),
             ids_changed: false,
         }
+    }
+
+    /// Another lane to the same peer.
+    pub(super) fn sibling(&self, number: usize) -> Self {
+        Self::new(number, self.config, self.rate.clone(), self.decides, self.budget)
+    }
+
+    /// Applies new settings to the running session. The peer's key must be the same.
+    pub fn reconfigure(&mut self, now: Instant, config: Config, rate: SharedRate) {
+        if let Some(session) = &mut self.session {
+            session.reconfigure(&config);
+            if !rate.is_same(&self.rate) {
+                session.set_rate(now, &rate);
+            }
+        }
+        (self.config, self.rate) = (config, rate);
+    }
+
+    /// How many lanes the whole tunnel has, as far as our session knows.
+    pub fn tunnel_width(&self) -> usize {
+        self.session.as_ref().map_or(1, |session| session.tunnel_width)
+    }
+
+    /// Whether it was we who dialled the session. Only that side can choose another port: it may be behind NAT.
+    pub fn has_dialled(&self) -> bool {
+        self.session.as_ref().is_some_and(|session| session.dialled)
+    }
+
+    /// Sends a question or an answer by `path`, without moving the session there.
+    pub fn survey(&mut self, path: Path, survey: Survey, router: &mut impl Router<B>) {
+        self.session.iter_mut().for_each(|session| session.survey(survey, &mut router.outlet(path)));
+    }
+
+    /// Sends from another local port from now on. The peer follows as it would a changed NAT mapping.
+    pub fn move_to_port(&mut self, port: u16) {
+        self.session.iter_mut().for_each(|session| session.move_to_port(port));
     }
 
     /// Whether it can be used.
@@ -175,7 +148,7 @@ impl<B: Buffer> Tunnel<B> {
 
     /// The next event. Take them all before using a stream, since IDs start afresh with each session.
     pub fn next_event(&mut self) -> Option<Event> {
-        self.events.pop_front().or_else(|| self.session.as_mut()?.streams.next_event())
+        self.events.pop_front().or_else(|| self.session.as_mut()?.next_event())
     }
 
     /// Opens a stream to `target`, a `host:port` that the peer resolves. `tag` comes back in its events.
@@ -221,7 +194,9 @@ impl<B: Buffer> Tunnel<B> {
         }
         let current = self.session.as_ref().map_or(SocketId::LISTENER, |session| session.peer_id());
         let greeting = local.greeting(Verdict::Accepted, current, self.budget);
-        match route.map(|(path, mtu)| Dialer::new(now, self.config.public_key, greeting, path, mtu)) {
+        match route
+            .map(|(path, mtu)| Dialer::new(now, self.config.public_key, self.number, greeting, path, mtu))
+        {
             Some(dialer) => (self.dialing, self.ids_changed) = (Dialing::Trying(Box::new(dialer)), true),
             None => self.pause_dialing(now, LONGEST_PAUSE),
         }
@@ -280,7 +255,7 @@ impl<B: Buffer> Tunnel<B> {
     fn add_candidate(&mut self, now: Instant, origin: Origin, welcome: Option<([u8; 32], Vec<u8>)>) {
         self.candidates.truncate(MAX_CANDIDATES - 1);
         self.candidates.push_front(Candidate {
-            session: Session::new(now, origin, &self.config),
+            session: Session::new(now, origin, &self.config, self.rate.choice()),
             began: now,
             welcome,
         });
@@ -290,12 +265,14 @@ impl<B: Buffer> Tunnel<B> {
     fn adopt(&mut self, now: Instant, index: usize) {
         let Some(Candidate { mut session, began, welcome }) = self.candidates.remove(index) else { return };
         if welcome.is_some() {
-            session.guess_rtt(now, Some(now - began));
+            session.guess_rtt(now - began);
         }
+        session.reconfigure(&self.config);
         session.budget = self.budget;
-        if self.session.replace(session).is_some() {
+        if self.session.take().is_some() {
             self.events.push_back(Event::Down(Loss::Replaced));
         }
+        self.session.insert(session).set_rate(now, &self.rate);
         self.events.push_back(Event::Up);
         self.candidates.clear();
         self.pause = FIRST_PAUSE;

@@ -1,0 +1,201 @@
+//! The flows of a worker, whatever carries them, and the turn in which their bytes move.
+
+mod details;
+mod opening;
+mod oversight;
+mod resident;
+mod state;
+
+pub(super) use details::Details;
+use longhaul_proto::{Failure, Instant, Stream};
+use nix::poll::PollFlags;
+use slab::Slab;
+use state::State;
+
+use super::carriers::{Carrier, Carriers};
+use super::{Context, Token};
+use crate::counters::Counter;
+use crate::frame::Frame;
+use crate::reactor::Batch;
+use crate::tcp::Verdict;
+
+struct Flow {
+    /// Unlike its key, this is never used again, here or in another worker.
+    id: u64,
+    began: Instant,
+    details: Box<Details>,
+    carrier: Carrier,
+    state: State,
+    is_awake: bool,
+    is_starved: bool,
+    /// The far side has yet to hear that its target has taken the flow.
+    owes_accept: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Flows {
+    flows: Slab<Flow>,
+    opened: u64,
+    /// Flows to look at on the next turn, and those being looked at on this one.
+    awake: Vec<usize>,
+    current: Vec<usize>,
+    /// Flows that could read if there were frames.
+    starved: Vec<usize>,
+    batch: Batch,
+}
+
+impl Flows {
+    pub(super) fn len(&self) -> usize {
+        self.flows.len()
+    }
+
+    /// Resets a flow at once, whatever it still has to deliver.
+    pub(super) fn fail(&mut self, key: usize, failure: Failure, context: &mut Context) {
+        std::mem::replace(&mut self.flows[key].state, State::Failed(failure)).close(Some(failure), context);
+        self.wake(key);
+    }
+
+    pub(super) fn wake(&mut self, key: usize) {
+        if self.flows.get_mut(key).is_some_and(|flow| !std::mem::replace(&mut flow.is_awake, true)) {
+            self.awake.push(key);
+        }
+    }
+
+    /// Wakes the flow if `stream` now lets bytes move.
+    pub(super) fn offer(&mut self, key: usize, stream: &dyn Stream<Frame>) {
+        if self.flows[key].can_move(stream) {
+            self.wake(key);
+        }
+    }
+
+    pub(super) fn on_ready(&mut self, key: usize, flags: PollFlags) {
+        if let Some(leg) = self.flows.get_mut(key).and_then(|flow| flow.state.leg()) {
+            leg.on_ready(flags);
+        }
+        self.wake(key);
+    }
+
+    pub(super) fn has_work(&self, context: &Context) -> bool {
+        !self.awake.is_empty() || self.can_feed_starved(context)
+    }
+
+    fn can_feed_starved(&self, context: &Context) -> bool {
+        !self.starved.is_empty() && context.ports.pool.spare_for_sending() > 0
+    }
+
+    /// Moves the bytes of all flows that are awake, in one system call.
+    pub(super) fn pump(&mut self, carriers: &mut Carriers, context: &mut Context) {
+        if self.can_feed_starved(context) {
+            while let Some(key) = self.starved.pop() {
+                self.flows.get_mut(key).into_iter().for_each(|flow| flow.is_starved = false);
+                self.wake(key);
+            }
+        }
+        std::mem::swap(&mut self.awake, &mut self.current);
+        for &key in &self.current {
+            let flow = &mut self.flows[key];
+            flow.is_awake = false;
+            flow.advance_dial(key, context);
+            let carrier = flow.carrier;
+            let plan = |stream: &mut dyn Stream<Frame>, offset| {
+                flow.plan(key, stream, offset, &mut self.batch, context)
+            };
+            if carriers.with_stream(carrier, plan) == Some(true)
+                && !std::mem::replace(&mut flow.is_starved, true)
+            {
+                self.starved.push(key);
+            }
+        }
+        context.reactor.run(&mut self.batch);
+        self.batch.drain(|done| {
+            if let Flow { carrier, state: State::Open(leg), .. } = &mut self.flows[done.owner] {
+                carriers.with_stream(*carrier, |stream, _| leg.complete(done, stream, context));
+            }
+        });
+        while let Some(key) = self.current.pop() {
+            self.settle(key, carriers, context);
+        }
+    }
+
+    fn settle(&mut self, key: usize, carriers: &mut Carriers, context: &mut Context) {
+        let flow = &mut self.flows[key];
+        let (verdict, can_move) = carriers
+            .with_stream(flow.carrier, |stream, _| {
+                (flow.state.settle(Some(stream), context), flow.can_move(stream))
+            })
+            .unwrap_or_else(|| (flow.state.settle(None, context), false));
+        match verdict {
+            Verdict::Continue(deadline) => {
+                context.timers.set(Token::Flow(key), deadline);
+                if can_move {
+                    self.wake(key);
+                }
+            }
+            Verdict::Finished => self.remove(key, None, carriers, context),
+            Verdict::Reset(failure) => self.remove(key, Some(failure), carriers, context),
+        }
+    }
+
+    fn remove(
+        &mut self,
+        key: usize,
+        failure: Option<Failure>,
+        carriers: &mut Carriers,
+        context: &mut Context,
+    ) {
+        let flow = self.flows.remove(key);
+        if let (
+            State::Open(_),
+            Some(failure @ (Failure::Refused | Failure::NotAllowed | Failure::Overloaded)),
+        ) = (&flow.state, failure)
+            && context.may_log()
+        {
+            tracing::warn!("the far gateway reset a new flow: {failure}");
+        }
+        flow.state.close(failure, context);
+        carriers.release(flow.carrier, failure);
+        context.timers.set(Token::Flow(key), None);
+        context.counters.add(if failure.is_some() { Counter::FlowsReset } else { Counter::FlowsFinished }, 1);
+    }
+
+    pub(super) fn reset_all(&mut self, carriers: &mut Carriers, context: &mut Context) {
+        let keys: Vec<usize> = self.flows.iter().map(|(key, _)| key).collect();
+        keys.into_iter().for_each(|key| self.remove(key, Some(Failure::Reset), carriers, context));
+        self.awake.clear();
+    }
+}
+
+impl Flow {
+    fn advance_dial(&mut self, key: usize, context: &mut Context) {
+        if matches!(self.state, State::Dialing(_))
+            && let State::Dialing(dial) = std::mem::replace(&mut self.state, State::Resolving)
+        {
+            self.state = State::after(dial.advance(Token::Flow(key), context), &self.details, context);
+        }
+    }
+
+    /// Queues what can move. Returns whether more could, if there were frames.
+    fn plan(
+        &mut self,
+        key: usize,
+        stream: &mut dyn Stream<Frame>,
+        offset: usize,
+        batch: &mut Batch,
+        context: &Context,
+    ) -> bool {
+        self.state.confirm(stream);
+        if matches!(self.state, State::Open(_) | State::Resident(_)) && std::mem::take(&mut self.owes_accept)
+        {
+            stream.accept();
+        }
+        match &mut self.state {
+            State::Open(leg) => leg.plan(key, stream, offset, batch, context),
+            State::Resident(resident) => resident.run(stream, offset, context),
+            _ => false,
+        }
+    }
+
+    fn can_move(&self, stream: &dyn Stream<Frame>) -> bool {
+        matches!(&self.state, State::Open(leg) if !self.is_starved && leg.can_move(stream))
+    }
+}

@@ -1,0 +1,170 @@
+//! One controller for all lanes to a peer, so that together they behave as one connection.
+//!
+//! Lanes run on different threads. Each collects its events, and takes the lock once per batch or ACK.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use super::{Ack, Choice, Controller, DeliveryRate, Loss, Outcome, Setup};
+use crate::Instant;
+use crate::pacer::Pacer;
+
+/// The rate budget of one peer. Clones refer to the same.
+#[derive(Clone)]
+pub struct SharedRate {
+    choice: Choice,
+    state: Arc<Mutex<State>>,
+}
+
+struct State {
+    controller: Box<dyn Controller>,
+    pacer: Pacer,
+    delivery: DeliveryRate,
+    lanes: usize,
+    /// Bytes under way in all lanes, and the packets that they have sent.
+    in_flight: usize,
+    packets: u64,
+}
+
+impl SharedRate {
+    /// A budget that no lane uses yet.
+    pub fn new(choice: Choice) -> Self {
+        let (pacer, delivery) = Default::default();
+        let state = State { controller: choice.build(), pacer, delivery, lanes: 0, in_flight: 0, packets: 0 };
+        Self { choice, state: Arc::new(Mutex::new(state)) }
+    }
+
+    /// What it was made from.
+    pub fn choice(&self) -> Choice {
+        self.choice
+    }
+
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.state, &other.state)
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// One lane's use of a [`SharedRate`].
+pub(crate) struct Share {
+    rate: SharedRate,
+    packet_size: usize,
+    /// What the controller has yet to hear.
+    sent: Vec<(Instant, usize)>,
+    outcomes: Vec<Outcome>,
+    /// Our part of the bytes under way.
+    in_flight: usize,
+    /// The controller's outputs when we last looked, the window being what the other lanes leave.
+    period: Duration,
+    window: u64,
+    catch_up: Duration,
+}
+
+impl Share {
+    /// The first lane to join starts the controller afresh.
+    pub(crate) fn join(rate: SharedRate, setup: &Setup) -> Self {
+        let (sent, outcomes, period, catch_up) = Default::default();
+        let packet_size = setup.packet_size;
+        let mut share = Self { rate, packet_size, sent, outcomes, in_flight: 0, period, window: 0, catch_up };
+        share.exchange(|state| {
+            if state.lanes == 0 {
+                state.controller.init(setup);
+            }
+            state.lanes += 1;
+        });
+        share
+    }
+
+    /// Learns what the other lanes have changed.
+    pub(crate) fn refresh(&mut self) {
+        self.exchange(|_| ());
+    }
+
+    /// Pays for a batch. The lane then waits for all that any lane has sent so far, so busy lanes take turns.
+    pub(crate) fn charge(&mut self, now: Instant, cost: Duration) -> Pacer {
+        self.exchange(|state| {
+            state.pacer.charge(now, cost, state.controller.catch_up());
+            state.pacer
+        })
+    }
+
+    /// Passes on our events, runs `action`, and takes the new outputs.
+    fn exchange<R>(&mut self, action: impl FnOnce(&mut State) -> R) -> R {
+        let mut state = self.rate.lock();
+        let others = state.in_flight - self.in_flight;
+        for (at, bytes) in self.sent.drain(..) {
+            let number = state.packets;
+            state.controller.on_packet_sent(at, number, bytes);
+            state.packets += 1;
+            self.in_flight += bytes;
+        }
+        for outcome in self.outcomes.drain(..) {
+            state.controller.on_outcome(&outcome);
+            self.in_flight = self.in_flight.saturating_sub(outcome.bytes);
+        }
+        state.in_flight = others + self.in_flight;
+        let result = action(&mut state);
+
+        let window = state.controller.window();
+        // Only its own ACKs wake a lane, so the others may not take all.
+        let least = window.div_ceil(2 * state.lanes.max(1) as u64);
+        self.window = window.saturating_sub((others / self.packet_size) as u64).max(least);
+        (self.period, self.catch_up) = (state.controller.period(), state.controller.catch_up());
+        result
+    }
+}
+
+impl Controller for Share {
+    fn init(&mut self, _setup: &Setup) {}
+
+    fn on_packet_sent(&mut self, now: Instant, _number: u64, bytes: usize) {
+        self.sent.push((now, bytes));
+    }
+
+    fn on_outcome(&mut self, outcome: &Outcome) {
+        self.outcomes.push(*outcome);
+    }
+
+    fn on_ack(&mut self, ack: &Ack) {
+        let arrived = self.outcomes.iter().filter(|outcome| outcome.arrived).map(|outcome| outcome.bytes);
+        let packets = arrived.sum::<usize>() as f64 / self.packet_size as f64;
+        self.exchange(|State { controller, delivery, .. }| {
+            delivery.record(ack.now, packets);
+            let (arrival_speed, capacity) = (delivery.speed(), delivery.peak());
+            controller.on_ack(&Ack { delivered: delivery.total(), arrival_speed, capacity, ..*ack });
+        });
+    }
+
+    /// A lane's packet numbers mean nothing to the others. A loss comes to light a flight after it happened.
+    fn on_loss(&mut self, _loss: &Loss) {
+        let packet_size = self.packet_size;
+        self.exchange(|state| {
+            let (next, flight) = (state.packets, (state.in_flight / packet_size) as u64);
+            state.controller.on_loss(&Loss { first: next.saturating_sub(flight + 1), next });
+        });
+    }
+
+    fn catch_up(&self) -> Duration {
+        self.catch_up
+    }
+
+    fn period(&self) -> Duration {
+        self.period
+    }
+
+    fn window(&self) -> u64 {
+        self.window
+    }
+}
+
+impl Drop for Share {
+    /// What is still under way will never be heard of. Dated at the clock's origin, it spoils no measurement.
+    fn drop(&mut self) {
+        self.refresh();
+        self.outcomes.push(Outcome { sent_at: Instant::ZERO, bytes: self.in_flight, arrived: false });
+        self.exchange(|state| state.lanes -= 1);
+    }
+}

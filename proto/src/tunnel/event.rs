@@ -1,0 +1,117 @@
+//! What lanes and their endpoint tell the host.
+
+use super::{PublicKey, StreamId};
+use crate::{Discard, Path};
+
+/// Something that the host must know or do.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// Look up the peer's address afresh, and give it to [`Endpoint::dial`](super::Endpoint::dial).
+    WantsAddress,
+    /// An attempt to reach the peer has failed; another will follow.
+    Trouble(Trouble),
+    /// There is a session.
+    Up,
+    /// The session has ended, and every stream with it.
+    Down(Loss),
+    /// The peer has opened a stream. Claim it, or release it.
+    Opened {
+        /// The stream.
+        stream: StreamId,
+        /// Where the peer wants it to go. It is the peer's text, unchecked.
+        target: String,
+    },
+    /// The stream with this tag may have something to read, or room to write.
+    Ready(usize),
+    /// A question about a path has come by it, or an answer. See [`Lane::survey`](super::Lane::survey).
+    Survey(Path, Survey),
+}
+
+/// Why dialling failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Trouble {
+    /// Silence.
+    #[error("no answer; check `address`, and that UDP can pass both ways")]
+    Unanswered,
+    /// A plain UDT listener answered.
+    #[error("that port speaks plain UDT; set `address` to the `listen` of the peer's [gateway]")]
+    NotATunnel,
+    /// The peer could not decrypt our hello.
+    #[error("the gateway there has another key; set `public_key` to what `longhaul keygen` printed on it")]
+    WrongKey,
+    /// The peer does not know us.
+    #[error("the peer does not know our key; add our public key to a [[peer]] in its configuration")]
+    UnknownToPeer,
+    /// No common version.
+    #[error("the peer speaks another version of the tunnel; upgrade the older gateway")]
+    Incompatible,
+}
+
+/// Why a session ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Loss {
+    /// The outage lasted too long.
+    #[error("the peer was silent for longer than `outage_timeout`")]
+    TimedOut,
+    /// The peer said goodbye.
+    #[error("the peer shut down")]
+    Closed,
+    /// The peer came with a new session.
+    #[error("the peer restarted, or gave up on us")]
+    Replaced,
+}
+
+/// Whether a lane can be used, from worst to best.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum State {
+    /// There is no session.
+    Down,
+    /// There is one, but the peer does not answer. Its streams wait.
+    Stalled,
+    /// It works.
+    Up,
+}
+
+/// Finds out whether a path's packets reach the worker that has their lane, as the NIC's hash decides.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::FromRepr)]
+#[repr(u64)]
+pub enum Survey {
+    /// To be answered by the same path.
+    Question,
+    /// The question came straight to the lane's worker.
+    Direct,
+    /// Another worker had to hand it over.
+    HandedOver,
+}
+
+/// Why a datagram had no effect, with what an operator would want to know.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rejection {
+    /// Only worth counting.
+    Dropped(Discard),
+    /// A gateway proved that it has this key, and no peer is configured with it.
+    UnknownKey(PublicKey),
+    /// A hello was encrypted to another key than ours.
+    NotForOurKey,
+    /// A plain UDT client has dialled the tunnel port.
+    PlainUdt,
+}
+
+impl Rejection {
+    /// The counter that it goes to.
+    pub fn reason(self) -> Discard {
+        match self {
+            Self::Dropped(reason) => reason,
+            Self::UnknownKey(_) => Discard::UnknownKey,
+            Self::NotForOurKey => Discard::Unauthentic,
+            Self::PlainUdt => Discard::Unexpected,
+        }
+    }
+}
+
+impl From<Discard> for Rejection {
+    fn from(reason: Discard) -> Self {
+        Self::Dropped(reason)
+    }
+}

@@ -1,0 +1,64 @@
+//! What a session can tell about itself.
+
+use std::time::Duration;
+
+use super::{Limit, NOMINAL_PACKET, Session};
+use crate::Buffer;
+
+/// What a session has measured.
+#[derive(Clone, Copy, Debug)]
+pub struct Statistics {
+    /// The smoothed round trip.
+    pub rtt: Duration,
+    /// The largest IP packet that is being sent.
+    pub mtu: usize,
+    /// The share of recent data packets that were lost.
+    pub loss: f64,
+    /// Bits per second at which we may send.
+    pub rate: f64,
+    /// Streams that are open or still closing.
+    pub streams: usize,
+    /// Received bytes that wait for their readers.
+    pub held: usize,
+    /// Repair packets sent.
+    pub repairs_sent: u64,
+    /// The peer's packets that were rebuilt from its repairs.
+    pub packets_rebuilt: u64,
+    /// How often our keys have changed.
+    pub key_rotations: u64,
+    /// What has mostly held the sender back, in the last second or so.
+    pub limit: Limit,
+}
+
+impl Statistics {
+    /// The figures of two lanes together. Where they cannot be added, `self` speaks for both.
+    #[must_use]
+    pub fn with(self, other: Self) -> Self {
+        Self {
+            mtu: self.mtu.min(other.mtu),
+            streams: self.streams + other.streams,
+            held: self.held + other.held,
+            repairs_sent: self.repairs_sent + other.repairs_sent,
+            packets_rebuilt: self.packets_rebuilt + other.packets_rebuilt,
+            key_rotations: self.key_rotations + other.key_rotations,
+            ..self
+        }
+    }
+}
+
+impl<B: Buffer> Session<B> {
+    pub(in crate::tunnel) fn statistics(&self) -> Statistics {
+        Statistics {
+            rtt: self.rtt.smoothed(),
+            mtu: self.mtu.current(),
+            loss: self.planner.loss_rate(),
+            rate: 8.0 * NOMINAL_PACKET as f64 / self.controller.period().as_secs_f64(),
+            streams: self.streams.len(),
+            held: self.streams.held(),
+            repairs_sent: self.repairs_sent,
+            packets_rebuilt: self.packets_rebuilt,
+            key_rotations: self.channel.rotations,
+            limit: self.limits.prevailing(),
+        }
+    }
+}
