@@ -1,12 +1,12 @@
 C_SOURCES := $(wildcard ebpf/src/*.c)
 C_HEADERS := $(wildcard ebpf/src/*.h)
 CXX_SOURCES := $(wildcard bench/relay/*.cpp)
-SCRIPTS := $(wildcard scripts/*) .ci/run
+SCRIPTS := $(wildcard scripts/*) .ci/run vm/init vm/prepare vm/run
 
 # Finds a Rust that rustup has installed since this shell started.
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: demo compare build test lint setup
+.PHONY: demo compare build test test-vm lint setup
 
 # Moves a file between two gateways across an emulated WAN.
 demo: build
@@ -28,6 +28,13 @@ build:
 test: lint
 	cargo test --locked --workspace --no-fail-fast
 	@unshare --net true 2>/dev/null || echo 'The lab tests were SKIPPED: they need root. See docs/lab.md.'
+
+# Runs the zero-copy tests on the virtio NICs of a virtual machine.
+test-vm:
+	@scripts/check-rust
+	@scripts/install-packages build demo vm
+	cargo test --locked -p longhaul --test lab --config 'target."cfg(unix)".runner="$(CURDIR)/vm/run"' \
+		-- zero_copy:: --ignored --test-threads 1 --nocapture
 
 lint: setup
 	cargo fmt --all --check

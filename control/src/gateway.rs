@@ -91,6 +91,9 @@ fn settings(config: &Config) -> Settings {
         preference: match gateway.datapath {
             config::Datapath::Auto => Preference::Auto,
             config::Datapath::Xdp => Preference::Xdp,
+            config::Datapath::XdpZeroCopy => Preference::XdpZeroCopy,
+            config::Datapath::XdpCopy => Preference::XdpCopy,
+            config::Datapath::XdpGeneric => Preference::XdpGeneric,
             config::Datapath::Udp => Preference::Udp,
         },
         interface: gateway.interface.clone(),

@@ -9,8 +9,8 @@ pub enum Error {
     /// The interface that was named cannot be used.
     #[error("{0}")]
     Interface(String),
-    /// XDP was demanded and cannot be had.
-    #[error("XDP is unavailable: {0} (datapath = \"auto\" would fall back to UDP)")]
+    /// XDP, or one mode of it, was demanded and cannot be had.
+    #[error("cannot use the configured datapath: {0} (datapath = \"auto\" would fall back to UDP)")]
     Xdp(String),
     /// An address could not be bound.
     #[error("cannot listen on {protocol} {address}: {cause}{}", bind_remedy(cause))]

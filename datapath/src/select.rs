@@ -1,34 +1,26 @@
-//! Chooses the interface and the best way onto it: native XDP, generic XDP, or the kernel's UDP.
+//! Chooses the interface and the way onto it: one of XDP's modes, or the kernel's UDP.
 
 use std::io;
 use std::net::IpAddr;
 
-use longhaul_ebpf::{AttachMode, Steering};
-
 use crate::frame::{Layout, XDP_HEADROOM};
 use crate::ip::ETHERNET_LEN;
-use crate::netlink::{Link, Netlink, receive_queues};
-use crate::port::xdp;
+use crate::netlink::{Link, Netlink};
+use crate::port::xdp::{self, Attached, Refusal};
 use crate::{Error, Mode, Preference, Report, Settings};
 
 const DEFAULT_MTU: usize = 1500;
 const MAX_MTU: usize = 9216;
 const MIN_FRAME: usize = 2048;
-/// AF_XDP's frames are at most a page.
-const MAX_XDP_FRAME: usize = 4096;
+/// Pools are a multiple of this, so that they can lie in huge pages.
+const HUGE_PAGE: usize = 2 << 20;
+const AS_CONFIGURED: &str = "the configuration asks for it";
 
 pub(crate) struct Selection {
     pub(crate) report: Report,
     pub(crate) layout: Layout,
     pub(crate) mtu: usize,
     pub(crate) xdp: Option<Attached>,
-}
-
-pub(crate) struct Attached {
-    pub(crate) interface: u32,
-    pub(crate) steering: Steering,
-    /// By worker. Workers beyond the number of queues have none.
-    pub(crate) sockets: Vec<xdp::Bound>,
 }
 
 /// `pool_bytes` is the size of each worker's pool.
@@ -44,19 +36,48 @@ pub(crate) fn select(settings: &Settings, workers: usize, pool_bytes: usize) -> 
         _ => DEFAULT_MTU,
     };
     let frame_size = (XDP_HEADROOM + ETHERNET_LEN + mtu).next_power_of_two().max(MIN_FRAME);
-    let layout = Layout { frame_size, frames: pool_bytes / frame_size };
+    let layout = Layout { frame_size, frames: (pool_bytes / HUGE_PAGE).max(1) * HUGE_PAGE / frame_size };
     let interface = link.as_ref().ok().map(|link| link.name.clone());
+    let selection =
+        |mode, reason, xdp| Selection { report: Report { mode, reason, interface }, layout, mtu, xdp };
 
-    let attempt = match settings.preference {
-        Preference::Udp => Err("the configuration asks for it".into()),
-        Preference::Auto | Preference::Xdp => link.and_then(|link| attach(&link, workers, layout)),
+    let modes: &[Mode] = match settings.preference {
+        Preference::Udp => return Ok(selection(Mode::Udp, AS_CONFIGURED.into(), None)),
+        Preference::Auto | Preference::XdpZeroCopy => &[Mode::XdpZeroCopy],
+        Preference::Xdp => &[Mode::XdpZeroCopy, Mode::XdpCopy, Mode::XdpGeneric],
+        Preference::XdpCopy => &[Mode::XdpCopy],
+        Preference::XdpGeneric => &[Mode::XdpGeneric],
     };
-    let (mode, reason, xdp) = match attempt {
-        Ok((mode, reason, attached)) => (mode, reason, Some(attached)),
-        Err(reason) if settings.preference == Preference::Xdp => return Err(Error::Xdp(reason)),
-        Err(reason) => (Mode::Udp, reason, None),
-    };
-    Ok(Selection { report: Report { mode, reason, interface }, layout, mtu, xdp })
+    let attempt = link.map_err(Refusal::Other).and_then(|link| attach_first(&link, modes, workers, layout));
+    match (attempt, settings.preference) {
+        (Ok((mode, reason, attached)), _) => Ok(selection(mode, reason, Some(attached))),
+        (Err(refusal @ Refusal::NoZeroCopy(_)), Preference::Auto) => {
+            let reason = format!("{refusal}, and the kernel's UDP is faster than XDP that copies");
+            Ok(selection(Mode::Udp, reason, None))
+        }
+        (Err(refusal), Preference::Auto) => Ok(selection(Mode::Udp, refusal.to_string(), None)),
+        (Err(refusal), _) => Err(Error::Xdp(refusal.to_string())),
+    }
+}
+
+/// The first of `modes` that can be had, and why it is no better. The error is the last one's.
+fn attach_first(
+    link: &Link,
+    modes: &[Mode],
+    workers: usize,
+    layout: Layout,
+) -> Result<(Mode, String, Attached), Refusal> {
+    let mut last = Refusal::Other(AS_CONFIGURED.into());
+    for &mode in modes {
+        match xdp::attach(link, mode, workers, layout) {
+            Ok(attached) if mode == Mode::XdpZeroCopy => {
+                return Ok((mode, format!("the driver of {} has zero-copy", link.name), attached));
+            }
+            Ok(attached) => return Ok((mode, last.to_string(), attached)),
+            Err(refusal) => last = refusal,
+        }
+    }
+    Err(last)
 }
 
 /// The interface, or why there is none.
@@ -89,59 +110,4 @@ fn find_interface(settings: &Settings) -> io::Result<Result<Link, String>> {
         Ok([only]) => Ok(only),
         Err(_) => Err("the addresses do not imply one interface; name it with `interface`".into()),
     })
-}
-
-/// The mode and why it is no better, or why XDP cannot be used.
-fn attach(link: &Link, workers: usize, layout: Layout) -> Result<(Mode, String, Attached), String> {
-    let name = &link.name;
-    if link.mac.is_none() {
-        let kind = if link.loopback { "the loopback interface" } else { "not an Ethernet interface" };
-        return Err(format!(
-            "{name} is {kind}; for XDP, name the interface that faces the WAN with `interface`"
-        ));
-    }
-    if layout.frame_size > MAX_XDP_FRAME {
-        let most = MAX_XDP_FRAME - XDP_HEADROOM - ETHERNET_LEN;
-        return Err(format!("the MTU of {name} is {}, and AF_XDP's frames hold at most {most}", link.mtu));
-    }
-    let queues = receive_queues(name);
-    let mut steering =
-        Steering::load(queues, link.mtu + ETHERNET_LEN as u32).map_err(|error| error.to_string())?;
-    let not_native = steering.attach(link.index, AttachMode::Native).err();
-    if not_native.is_some() {
-        steering.attach(link.index, AttachMode::Generic).map_err(|error| format!("{name}: {error}"))?;
-    }
-
-    let mut sockets = Vec::new();
-    for worker in (0..queues).take(workers) {
-        let own: Vec<u32> = (worker..queues).step_by(workers).collect();
-        let bound = xdp::Bound::new(link, &own, layout, not_native.is_none())
-            .map_err(|error| explain(name, &error))?;
-        bound
-            .sockets()
-            .try_for_each(|(queue, fd)| steering.set_socket(queue, fd))
-            .map_err(|error| error.to_string())?;
-        sockets.push(bound);
-    }
-    let (mode, reason) = match not_native {
-        Some(error) => (Mode::XdpGeneric, format!("{name}: {error}")),
-        None if sockets.iter().all(xdp::Bound::is_zero_copy) => {
-            (Mode::XdpZeroCopy, format!("the driver of {name} has zero-copy"))
-        }
-        None => (Mode::XdpCopy, format!("the driver of {name} has native XDP but no zero-copy")),
-    };
-    Ok((mode, reason, Attached { interface: link.index, steering, sockets }))
-}
-
-fn explain(interface: &str, error: &io::Error) -> String {
-    let remedy = match error.raw_os_error() {
-        Some(libc::EPERM | libc::EACCES) => "; run as root or grant CAP_NET_RAW",
-        Some(libc::ENOBUFS | libc::ENOMEM) => {
-            "; raise the locked-memory limit, grant CAP_IPC_LOCK, or lower `memory`"
-        }
-        Some(libc::EBUSY) => "; stop the program that has an AF_XDP socket on it",
-        Some(libc::EAFNOSUPPORT) => "; the kernel needs CONFIG_XDP_SOCKETS",
-        _ => "",
-    };
-    format!("cannot bind AF_XDP to {interface}: {error}{remedy}")
 }

@@ -30,10 +30,16 @@ pub struct Settings {
 /// Which ports to use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Preference {
-    /// XDP if it can be had, else UDP.
+    /// Zero-copy XDP if it can be had, else UDP, which is faster than XDP that copies.
     Auto,
-    /// XDP, or fail.
+    /// The best mode of XDP that can be had, or fail.
     Xdp,
+    /// [`Mode::XdpZeroCopy`], or fail.
+    XdpZeroCopy,
+    /// [`Mode::XdpCopy`], or fail.
+    XdpCopy,
+    /// [`Mode::XdpGeneric`], or fail.
+    XdpGeneric,
     /// The kernel's UDP sockets only.
     Udp,
 }

@@ -13,6 +13,12 @@ pub enum Datapath {
     Auto,
     /// AF_XDP or nothing.
     Xdp,
+    /// AF_XDP without a copy, or nothing.
+    XdpZerocopy,
+    /// AF_XDP in the driver, with a copy, or nothing.
+    XdpCopy,
+    /// AF_XDP after the driver, or nothing.
+    XdpGeneric,
     /// Kernel UDP sockets.
     Udp,
 }
@@ -22,6 +28,9 @@ impl fmt::Display for Datapath {
         f.pad(match self {
             Self::Auto => "auto",
             Self::Xdp => "xdp",
+            Self::XdpZerocopy => "xdp-zerocopy",
+            Self::XdpCopy => "xdp-copy",
+            Self::XdpGeneric => "xdp-generic",
             Self::Udp => "udp",
         })
     }

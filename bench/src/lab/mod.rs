@@ -1,5 +1,6 @@
 //! Two sites in network namespaces of their own, joined by a veth pair or through the link emulator.
 
+mod cable;
 mod namespace;
 mod privilege;
 mod process;
@@ -36,7 +37,7 @@ pub struct Lab {
 impl Lab {
     /// Describes a bare veth pair with one queue, an MTU of 1500 and transmit offloads off.
     pub fn builder() -> LabBuilder {
-        LabBuilder { mtu: 1500, queues: 1, offloads: false, conditions: None, seed: 1 }
+        LabBuilder { mtu: 1500, queues: 1, offloads: false, virtio: false, conditions: None, seed: 1 }
     }
 
     /// Whether this process has the privileges to build a lab.
@@ -60,6 +61,7 @@ pub struct LabBuilder {
     mtu: usize,
     queues: usize,
     offloads: bool,
+    virtio: bool,
     conditions: Option<Conditions>,
     seed: u64,
 }
@@ -78,6 +80,11 @@ impl LabBuilder {
     /// Leaves transmit offloads on, so that partial checksums and merged datagrams cross the pair.
     pub fn keep_offloads(self) -> Self {
         Self { offloads: true, ..self }
+    }
+
+    /// Uses the NICs of the virtual machine that `vm/run` boots, in place of veth pairs. Each has one queue.
+    pub fn virtio(self) -> Self {
+        Self { virtio: true, ..self }
     }
 
     /// Joins the sites through the emulator, which starts with these conditions in both directions.
@@ -100,7 +107,7 @@ impl LabBuilder {
         let emulator = match self.conditions {
             Some(conditions) => Some(self.emulate([&a, &b], conditions)?),
             None => {
-                self.join((&a, INTERFACE), (&b, INTERFACE))?;
+                self.join(0, (&a, INTERFACE), (&b, INTERFACE))?;
                 None
             }
         };
@@ -114,21 +121,29 @@ impl LabBuilder {
         // The emulator's sockets keep this namespace alive.
         let middle = Site::isolated(0)?;
         middle.sysctl("net/ipv6/conf/default/disable_ipv6", "1")?;
-        for (site, port) in sites.into_iter().zip(EMULATOR_PORTS) {
-            self.join((site, INTERFACE), (&middle, port))?;
+        for (cable, (site, port)) in sites.into_iter().zip(EMULATOR_PORTS).enumerate() {
+            self.join(cable, (site, INTERFACE), (&middle, port))?;
         }
         middle.enter(|| Emulator::start(EMULATOR_PORTS, self.mtu, conditions, self.seed))
     }
 
-    fn join(&self, near: (&Site, &str), far: (&Site, &str)) -> Result<()> {
+    fn join(&self, cable: usize, near: (&Site, &str), far: (&Site, &str)) -> Result<()> {
         let Self { mtu, queues, .. } = self;
-        let shape = format!("mtu {mtu} numtxqueues {queues} numrxqueues {queues}");
-        near.0.run(&format!(
-            "ip link add name {} {shape} type veth peer name {} {shape} netns {}",
-            near.1,
-            far.1,
-            far.0.namespace_path()
-        ))?;
+        if self.virtio {
+            for (end, (site, interface)) in [near, far].into_iter().enumerate() {
+                cable::plug(cable, end, site, interface)?;
+                // The emulator takes frames that are addressed to the far site.
+                site.run(&format!("ip link set {interface} mtu {mtu} promisc on"))?;
+            }
+        } else {
+            let shape = format!("mtu {mtu} numtxqueues {queues} numrxqueues {queues}");
+            near.0.run(&format!(
+                "ip link add name {} {shape} type veth peer name {} {shape} netns {}",
+                near.1,
+                far.1,
+                far.0.namespace_path()
+            ))?;
+        }
         for (site, interface) in [near, far] {
             if !self.offloads {
                 site.run(&format!("ethtool --offload {interface} tx off"))?;

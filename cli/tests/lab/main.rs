@@ -10,3 +10,4 @@ mod programs;
 mod support;
 mod tunnel;
 mod xdp;
+mod zero_copy;

@@ -139,30 +139,60 @@ fn the_program_detaches_when_the_gateway_is_killed() {
     wait_until("the program has gone", || Ok(!has_xdp_program(&lab.b))).unwrap();
 }
 
+#[track_caller]
+fn refusal(site: &Site, datapath: Datapath) -> String {
+    let config = Route::to(site, Family::V4).far_bridge(Config::new(datapath));
+    let refusal = Gateway::start(binary(), site, &config).err().expect("it must not fall back");
+    let refusal = format!("{refusal:#}");
+    assert!(refusal.contains("exit status") && refusal.contains("datapath = \"auto\""), "{refusal}");
+    refusal
+}
+
 #[test]
-fn on_an_occupied_interface_auto_falls_back_and_xdp_fails() {
+fn xdp_fails_on_an_occupied_interface() {
     require_root!();
     let lab = bare_lab();
-    let route = Route::to(&lab.b, Family::V4);
-    let elsewhere = Route { crossing: SocketAddr::new(route.crossing.ip(), 9200), ..route };
+    let elsewhere = Route::to(&lab.b, Family::V4).shifted(1);
     let _occupant = start_gateway(&lab.b, &elsewhere.far_bridge(Config::new(Datapath::Xdp)));
+    let refusal = refusal(&lab.b, Datapath::Xdp);
+    assert!(refusal.contains(INTERFACE) && refusal.contains("another XDP program"), "{refusal}");
+}
 
-    let refusal = Gateway::start(binary(), &lab.b, &route.far_bridge(Config::new(Datapath::Xdp))).err();
-    let refusal = format!("{:#}", refusal.expect("\"xdp\" must not fall back"));
-    assert!(refusal.contains("exit status") && refusal.contains(INTERFACE), "{refusal}");
-
-    let pair = Pair::configured(
-        Via::Bridge,
-        lab,
-        Family::V4,
-        Config::new(Datapath::Udp),
-        Config::new(Datapath::Auto),
-    );
+#[test]
+fn without_zero_copy_auto_takes_udp_and_says_why() {
+    require_root!();
+    let pair = Pair::on(Via::Bridge, Datapath::Auto);
     let datapath = pair.far.status().unwrap().datapath;
     assert_eq!(datapath.mode, "udp");
-    assert!(datapath.reason.to_lowercase().contains("xdp"), "{datapath:?}");
+    assert!(datapath.reason.contains("no zero-copy") && datapath.reason.contains("faster"), "{datapath:?}");
     assert!(pair.far.process.stderr().contains(&datapath.reason), "the log should give the reason too");
+    assert!(!has_xdp_program(&pair.lab.b));
     pair.open_flow().exchange(MIB);
+}
+
+#[test]
+fn a_forced_mode_is_the_one_that_the_kernel_runs() {
+    require_root!();
+    let [near, far] = [Datapath::XdpCopy, Datapath::XdpGeneric].map(Config::new);
+    let pair = Pair::configured(Via::Tunnel, bare_lab(), Family::V4, near, far);
+    assert_eq!(pair.gateways().map(mode), ["xdp-copy", "xdp-generic"]);
+    for (site, flag) in [(&pair.lab.a, " xdp "), (&pair.lab.b, " xdpgeneric ")] {
+        let link = site.run(&format!("ip link show dev {INTERFACE}")).unwrap();
+        assert!(link.contains(flag), "{link}");
+    }
+    pair.open_flow().exchange(4 * MIB);
+    [&pair.lab.a, &pair.lab.b].into_iter().for_each(assert_kernel_is_bypassed);
+}
+
+#[test]
+fn a_forced_mode_that_cannot_be_had_fails_with_the_cause() {
+    require_root!();
+    let lab = bare_lab();
+    assert!(refusal(&lab.a, Datapath::XdpZerocopy).contains("wan0 has no zero-copy"));
+    move_to_macvlan(&lab.b);
+    assert!(refusal(&lab.b, Datapath::XdpCopy).contains("no native XDP"));
+    lab.a.run(&format!("ip link set {INTERFACE} mtu 9000")).unwrap();
+    assert!(refusal(&lab.a, Datapath::XdpGeneric).contains("`ip link set wan0 mtu 1500`"));
 }
 
 #[test]

@@ -21,11 +21,17 @@ const MAX_INTERFACE_LEN: usize = 15;
 /// How packets reach the network.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Datapath {
-    /// AF_XDP where it works, otherwise UDP.
+    /// AF_XDP where it has zero-copy, otherwise UDP.
     #[default]
     Auto,
-    /// AF_XDP, or fail.
+    /// The best mode of AF_XDP that there is, or fail.
     Xdp,
+    /// AF_XDP in which the NIC reads and writes the gateway's frames, or fail.
+    XdpZeroCopy,
+    /// AF_XDP in the driver, with a copy, or fail.
+    XdpCopy,
+    /// AF_XDP after the driver, or fail.
+    XdpGeneric,
     /// Kernel UDP sockets.
     Udp,
 }
@@ -164,7 +170,14 @@ fn parse_datapath(text: &str) -> Result<Datapath, Invalid> {
     spelling::keyword(
         text,
         "datapath",
-        &[("auto", Datapath::Auto), ("xdp", Datapath::Xdp), ("udp", Datapath::Udp)],
+        &[
+            ("auto", Datapath::Auto),
+            ("xdp", Datapath::Xdp),
+            ("udp", Datapath::Udp),
+            ("xdp-zerocopy", Datapath::XdpZeroCopy),
+            ("xdp-copy", Datapath::XdpCopy),
+            ("xdp-generic", Datapath::XdpGeneric),
+        ],
     )
 }
 

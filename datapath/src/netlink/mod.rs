@@ -4,6 +4,7 @@
 //! would have used. Everything here concerns the network namespace of the calling thread.
 
 mod changes;
+mod features;
 mod link;
 mod neighbour;
 mod queues;
@@ -16,7 +17,9 @@ use std::net::IpAddr;
 
 use netlink_packet_route::AddressFamily;
 
-pub(crate) use self::{changes::Changes, link::Link, queues::receive_queues, socket::Netlink};
+pub(crate) use self::{
+    changes::Changes, features::offers_zero_copy, link::Link, queues::receive_queues, socket::Netlink,
+};
 
 fn family(address: IpAddr) -> AddressFamily {
     match address {

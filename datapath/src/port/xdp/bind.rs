@@ -2,9 +2,9 @@
 
 use std::error::Error as _;
 use std::ffi::CString;
-use std::io;
 use std::num::NonZeroU32;
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::{fs, io};
 
 use xsk_rs::config::{BindFlags, FrameSize, Interface, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, TxQueue, Umem};
@@ -54,9 +54,17 @@ fn ring(size: usize) -> QueueSize {
     QueueSize::new(size as u32).expect("ring sizes are powers of two")
 }
 
+/// Whether the pool fills whole huge pages of the default size. No other can be unmapped from them.
+fn fits_huge_pages(layout: Layout) -> bool {
+    let memory = fs::read_to_string("/proc/meminfo").unwrap_or_default();
+    let size = memory.lines().find_map(|line| line.strip_prefix("Hugepagesize:")?.strip_suffix("kB"));
+    let kibibytes = size.and_then(|size| size.trim().parse::<usize>().ok());
+    kibibytes.is_some_and(|page| (layout.frames * layout.frame_size).is_multiple_of(page << 10))
+}
+
 impl Bound {
-    /// `queues` must not be empty. The kernel binds in zero-copy mode if the driver can and `may_zero_copy`.
-    pub(crate) fn new(link: &Link, queues: &[u32], layout: Layout, may_zero_copy: bool) -> io::Result<Self> {
+    /// `queues` must not be empty.
+    pub(crate) fn new(link: &Link, queues: &[u32], layout: Layout, zero_copy: bool) -> io::Result<Self> {
         let rx_ring = 1 << (layout.frames / 4 / queues.len()).clamp(1, MAX_RX_RING).ilog2();
         let config = UmemConfig::builder()
             .frame_size(FrameSize::new(layout.frame_size as u32).map_err(io::Error::other)?)
@@ -65,9 +73,14 @@ impl Bound {
             .build()
             .map_err(io::Error::other)?;
         let frames = NonZeroU32::new(layout.frames as u32).ok_or(io::ErrorKind::InvalidInput)?;
-        let (umem, descriptors) = Umem::new(config, frames, false).map_err(|error| cause(error.source()))?;
+        // Huge pages spare the TLB and the IOMMU, but there are none unless the operator has set some aside.
+        let (umem, descriptors) = fits_huge_pages(layout)
+            .then(|| Umem::new(config, frames, true))
+            .filter(Result::is_ok)
+            .unwrap_or_else(|| Umem::new(config, frames, false))
+            .map_err(|error| cause(error.source()))?;
 
-        let copy = if may_zero_copy { BindFlags::empty() } else { BindFlags::XDP_COPY };
+        let copy = if zero_copy { BindFlags::XDP_ZEROCOPY } else { BindFlags::XDP_COPY };
         let config = SocketConfig::builder()
             .rx_queue_size(ring(rx_ring))
             .tx_queue_size(ring(TX_RING))

@@ -1,5 +1,6 @@
 //! AF_XDP: frames go to and from the driver through rings, without the kernel's network stack.
 
+mod attach;
 mod bind;
 
 use std::os::fd::BorrowedFd;
@@ -7,6 +8,7 @@ use std::ptr::NonNull;
 use std::rc::Rc;
 use std::time::Duration;
 
+pub(crate) use attach::{Attached, Refusal, attach};
 pub(crate) use bind::Bound;
 use bind::{Queue, TX_RING};
 use longhaul_proto::Path;

@@ -1,0 +1,109 @@
+//! Gets AF_XDP onto an interface: the program in the driver or after it, and a socket on every queue.
+
+use std::io;
+
+use longhaul_ebpf::{AttachMode, Steering};
+
+use super::Bound;
+use crate::Mode;
+use crate::frame::{Layout, XDP_HEADROOM};
+use crate::ip::ETHERNET_LEN;
+use crate::netlink::{Link, offers_zero_copy, receive_queues};
+
+/// AF_XDP's frames are at most a page.
+const MAX_FRAME: usize = 4096;
+const MAX_MTU: usize = MAX_FRAME - XDP_HEADROOM - ETHERNET_LEN;
+
+/// Dropping this leaves the interface as it was.
+pub(crate) struct Attached {
+    pub(crate) interface: u32,
+    pub(crate) steering: Steering,
+    /// By worker. Workers beyond the number of queues have none.
+    pub(crate) sockets: Vec<Bound>,
+}
+
+/// Why a mode cannot be had.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Refusal {
+    #[error("the driver of {0} has no zero-copy AF_XDP")]
+    NoZeroCopy(String),
+    /// The cause and its remedy.
+    #[error("{0}")]
+    Other(String),
+}
+
+/// Attaches in exactly `mode`, which is one of XDP's.
+pub(crate) fn attach(link: &Link, mode: Mode, workers: usize, layout: Layout) -> Result<Attached, Refusal> {
+    let (name, zero_copy) = (&link.name, mode == Mode::XdpZeroCopy);
+    check_fit(link).map_err(Refusal::Other)?;
+    // Many drivers reset the link when a program comes or goes, so none is attached in vain.
+    if zero_copy && offers_zero_copy(link.index) == Some(false) {
+        return Err(Refusal::NoZeroCopy(name.clone()));
+    }
+
+    let refused = |error: longhaul_ebpf::Error| Refusal::Other(format!("{name}: {error}"));
+    let queues = receive_queues(name);
+    let mut steering = Steering::load(queues, link.mtu + ETHERNET_LEN as u32).map_err(refused)?;
+    let place = if mode == Mode::XdpGeneric { AttachMode::Generic } else { AttachMode::Native };
+    steering.attach(link.index, place).map_err(refused)?;
+
+    let mut sockets = Vec::new();
+    for worker in (0..queues).take(workers) {
+        let own: Vec<u32> = (worker..queues).step_by(workers).collect();
+        let bound = bind(link, &own, layout, zero_copy).map_err(|error| explain(name, zero_copy, &error))?;
+        if zero_copy && !bound.is_zero_copy() {
+            return Err(Refusal::NoZeroCopy(name.clone()));
+        }
+        bound.sockets().try_for_each(|(queue, fd)| steering.set_socket(queue, fd)).map_err(refused)?;
+        sockets.push(bound);
+    }
+    Ok(Attached { interface: link.index, steering, sockets })
+}
+
+/// Some drivers, such as Amazon's ENA, give zero-copy only to frames of a whole page.
+fn bind(link: &Link, queues: &[u32], layout: Layout, zero_copy: bool) -> io::Result<Bound> {
+    match Bound::new(link, queues, layout, zero_copy) {
+        Err(error)
+            if zero_copy && layout.frame_size < MAX_FRAME && error.raw_os_error() == Some(libc::EINVAL) =>
+        {
+            let pages =
+                Layout { frame_size: MAX_FRAME, frames: layout.frames * layout.frame_size / MAX_FRAME };
+            Bound::new(link, queues, pages, zero_copy)
+        }
+        outcome => outcome,
+    }
+}
+
+/// What rules out every mode.
+fn check_fit(Link { name, mac, mtu, loopback, .. }: &Link) -> Result<(), String> {
+    if mac.is_none() {
+        let kind = if *loopback { "the loopback interface" } else { "not an Ethernet interface" };
+        return Err(format!(
+            "{name} is {kind}; for XDP, name the interface that faces the WAN with `interface`"
+        ));
+    }
+    if *mtu as usize > MAX_MTU {
+        return Err(format!(
+            "the MTU of {name} is {mtu}, and AF_XDP's frames hold at most {MAX_MTU}; \
+             for XDP, lower it with `ip link set {name} mtu 1500`"
+        ));
+    }
+    Ok(())
+}
+
+fn explain(interface: &str, zero_copy: bool, error: &io::Error) -> Refusal {
+    let remedy = match error.raw_os_error() {
+        Some(libc::EOPNOTSUPP) if zero_copy => return Refusal::NoZeroCopy(interface.into()),
+        Some(libc::EINVAL) if zero_copy => {
+            "; the driver refused zero-copy as it is set up, and `longhaul doctor` may know why"
+        }
+        Some(libc::EPERM | libc::EACCES) => "; run as root or grant CAP_NET_RAW",
+        Some(libc::ENOBUFS | libc::ENOMEM) => {
+            "; raise the locked-memory limit, grant CAP_IPC_LOCK, or lower `memory`"
+        }
+        Some(libc::EBUSY) => "; stop the program that has an AF_XDP socket on it",
+        Some(libc::EAFNOSUPPORT) => "; the kernel needs CONFIG_XDP_SOCKETS",
+        _ => "",
+    };
+    Refusal::Other(format!("cannot bind AF_XDP to {interface}: {error}{remedy}"))
+}
