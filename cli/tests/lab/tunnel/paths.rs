@@ -29,7 +29,8 @@ fn set_rules(site: &Site, arriving: &str, leaving: &str) {
 
 on_both_datapaths!(the_tunnel_follows_a_changed_nat_mapping);
 fn the_tunnel_follows_a_changed_nat_mapping(datapath: Datapath) {
-    let lab = bare_lab();
+    // Without checksum offload, Linux spoils the checksums of a GSO batch whose port its own nftables rewrite.
+    let lab = Lab::builder().keep_offloads().build().unwrap();
     let route = Route::to(&lab.b, Family::V4);
     let plan = behind_nftables(&lab, &route, datapath);
     let inside = plan.near.listen.port();
