@@ -5,16 +5,22 @@ mod commands;
 use anyhow::Result;
 use clap::Parser;
 
-use crate::commands::{bridge, calibrate, compare, demo};
+use crate::commands::{bridge, calibrate, compare, demo, line, speed};
 
-/// Demonstrates and measures Longhaul in a lab of network namespaces.
+/// Measures Longhaul between two machines, or in a lab of network namespaces.
 #[derive(Parser)]
 #[command(version)]
 enum Command {
+    /// Wait for tests from `run` on another machine
+    Serve(line::serve::Options),
+    /// Measure a tunnel to a machine where `serve` runs
+    Run(line::run::Options),
     /// Move a file between two gateways across an emulated WAN, and verify its hash
     Demo(demo::Options),
     /// Measure a tunnel and its rivals on long, lossy paths
     Compare(compare::Options),
+    /// Measure what a tunnel costs in processor time, on a bare veth pair
+    Speed(speed::Options),
     /// Compare one bridged flow with a libudt relay, on a bare veth pair
     Bridge(bridge::Options),
     /// Check the link emulator against ping and iperf3
@@ -27,6 +33,9 @@ enum Command {
 
 fn main() -> Result<()> {
     match Command::parse() {
+        Command::Serve(options) => line::serve::run(&options),
+        Command::Run(options) => line::run::run(&options),
+        Command::Speed(options) => speed::run(&options),
         Command::Demo(options) => demo::run(&options),
         Command::Compare(options) => compare::run(&options),
         Command::Bridge(options) => bridge::run(&options),

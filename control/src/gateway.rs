@@ -100,7 +100,8 @@ fn settings(config: &Config) -> Settings {
         local_addresses: listening.map(|address| address.ip()).collect(),
         remote_addresses: dialled.filter_map(literal_address).collect(),
         cores: gateway.cores.clone().unwrap_or_default(),
-        memory: usize::try_from(gateway.memory).unwrap_or(usize::MAX),
+        memory: gateway.memory.map(|bytes| usize::try_from(bytes).unwrap_or(usize::MAX)),
+        busy_poll: gateway.busy_poll,
         resolver: Arc::new(SystemResolver::new()),
     }
 }

@@ -17,6 +17,8 @@ pub(crate) enum Counter {
     PacketsReceived,
     /// Bytes in the UDT packets sent
     BytesSent,
+    /// Bytes in the UDT packets received
+    BytesReceived,
     /// Data packets sent again
     PacketsRetransmitted,
     /// Packets that the kernel refused to send, or that found the send queue full

@@ -1,5 +1,6 @@
 //! Starts the workers, and is the control plane's handle on them.
 
+mod raw;
 mod tunnels;
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -35,9 +36,8 @@ pub struct Datapath {
 impl Datapath {
     /// Chooses the ports and starts the workers, with nothing to do yet.
     pub fn start(settings: &Settings) -> Result<Self, Error> {
-        let count = settings.cores.len().max(1);
-        let share = settings.memory / count / 2;
-        let selection = select(settings, count, share)?;
+        let selection = select(settings)?;
+        let count = selection.report.workers;
         let (workers, mailboxes): (Vec<_>, Vec<_>) =
             (0..count).map(|_| mailbox()).collect::<Result<_, _>>().map_err(Error::Resources)?;
         let workers: Arc<[WorkerAddress]> = workers.into();
@@ -65,14 +65,15 @@ impl Datapath {
             datapath.counters.push(counters.clone());
             datapath.threads.push(worker::spawn(Kit {
                 index,
-                core: settings.cores.get(index).copied(),
+                core: selection.staff.cores[index],
+                busy_poll: settings.busy_poll,
                 layout: selection.layout,
                 mtu: selection.mtu,
                 xdp: xdp_sockets
                     .next()
                     .zip(datapath.watcher.as_ref().map(|watcher| watcher.subscriber(index))),
                 steering: datapath.watcher.as_ref().map(|watcher| watcher.subscriber(index)),
-                receive_budget: share,
+                receive_budget: selection.staff.half_share,
                 mailbox,
                 workers: datapath.workers.clone(),
                 dispatcher: datapath.dispatcher.clone(),

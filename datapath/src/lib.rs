@@ -20,6 +20,7 @@ mod request;
 mod routes;
 mod select;
 mod settings;
+mod staffing;
 mod status;
 mod sys;
 mod target;

@@ -7,6 +7,7 @@ use crate::frame::{Layout, XDP_HEADROOM};
 use crate::ip::ETHERNET_LEN;
 use crate::netlink::{Link, Netlink};
 use crate::port::xdp::{self, Attached, Refusal};
+use crate::staffing::Staff;
 use crate::{Error, Mode, Preference, Report, Settings};
 
 const DEFAULT_MTU: usize = 1500;
@@ -18,13 +19,13 @@ const AS_CONFIGURED: &str = "the configuration asks for it";
 
 pub(crate) struct Selection {
     pub(crate) report: Report,
+    pub(crate) staff: Staff,
     pub(crate) layout: Layout,
     pub(crate) mtu: usize,
     pub(crate) xdp: Option<Attached>,
 }
 
-/// `pool_bytes` is the size of each worker's pool.
-pub(crate) fn select(settings: &Settings, workers: usize, pool_bytes: usize) -> Result<Selection, Error> {
+pub(crate) fn select(settings: &Settings) -> Result<Selection, Error> {
     let link =
         find_interface(settings).unwrap_or_else(|error| Err(format!("netlink is unavailable: {error}")));
     let link = match (link, &settings.interface) {
@@ -35,11 +36,18 @@ pub(crate) fn select(settings: &Settings, workers: usize, pool_bytes: usize) -> 
         Ok(link) if !link.loopback => (link.mtu as usize).clamp(DEFAULT_MTU, MAX_MTU),
         _ => DEFAULT_MTU,
     };
+    let interface = link.as_ref().ok().map(|link| link.name.clone());
+    let staff = Staff::choose(settings, interface.as_deref());
+    let (workers, pool_bytes) = (staff.cores.len(), staff.half_share);
     let frame_size = (XDP_HEADROOM + ETHERNET_LEN + mtu).next_power_of_two().max(MIN_FRAME);
     let layout = Layout { frame_size, frames: (pool_bytes / HUGE_PAGE).max(1) * HUGE_PAGE / frame_size };
-    let interface = link.as_ref().ok().map(|link| link.name.clone());
-    let selection =
-        |mode, reason, xdp| Selection { report: Report { mode, reason, interface }, layout, mtu, xdp };
+    let selection = |mode, reason, xdp| Selection {
+        report: Report { mode, reason, interface, workers },
+        staff,
+        layout,
+        mtu,
+        xdp,
+    };
 
     let modes: &[Mode] = match settings.preference {
         Preference::Udp => return Ok(selection(Mode::Udp, AS_CONFIGURED.into(), None)),

@@ -19,22 +19,36 @@ pub struct Settings {
     pub local_addresses: Vec<IpAddr>,
     /// The addresses that UDT will dial, as far as they are known.
     pub remote_addresses: Vec<IpAddr>,
-    /// One worker is pinned to each. If empty, there is one worker, and the scheduler places it.
+    /// One worker is pinned to each. If empty, they follow from the interface's queues and NUMA node.
     pub cores: Vec<usize>,
     /// Bytes for all workers: half for frames, half for received data that waits for its reader.
-    pub memory: usize,
+    /// If absent, it follows from the number of workers.
+    pub memory: Option<usize>,
+    /// Whether workers spin instead of sleeping.
+    pub busy_poll: bool,
     /// Looks up names, away from the workers.
     pub resolver: Arc<dyn Resolver>,
 }
 
+impl Settings {
+    /// The defaults, with no addresses.
+    pub fn new(resolver: Arc<dyn Resolver>) -> Self {
+        let (interface, local_addresses, remote_addresses, cores, memory, busy_poll) = Default::default();
+        let preference = Preference::Auto;
+        Self { preference, interface, local_addresses, remote_addresses, cores, memory, busy_poll, resolver }
+    }
+}
+
 /// Which ports to use.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString)]
+#[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
 pub enum Preference {
     /// Zero-copy XDP if it can be had, else UDP, which is faster than XDP that copies.
     Auto,
     /// The best mode of XDP that can be had, or fail.
     Xdp,
     /// [`Mode::XdpZeroCopy`], or fail.
+    #[strum(serialize = "xdp-zerocopy")]
     XdpZeroCopy,
     /// [`Mode::XdpCopy`], or fail.
     XdpCopy,
@@ -68,6 +82,8 @@ pub struct Report {
     pub reason: String,
     /// The interface that was considered.
     pub interface: Option<String>,
+    /// How many workers there are.
+    pub workers: usize,
 }
 
 /// Carries each TCP flow in a plain UDT connection of its own, or the other way round.

@@ -4,8 +4,11 @@ pub(crate) mod bridge;
 pub(crate) mod calibrate;
 pub(crate) mod compare;
 pub(crate) mod demo;
+pub(crate) mod line;
 #[cfg(feature = "quic")]
 pub(crate) mod quic_relay;
+mod relays;
+pub(crate) mod speed;
 mod spread;
 
 use std::env;
@@ -23,10 +26,13 @@ fn gateway_binary() -> Result<PathBuf> {
     Ok(binary)
 }
 
-/// Configurations for two gateways on this machine. Left to themselves they would pick the same core.
-fn on_separate_cores(datapath: Datapath) -> Result<[Config; 2]> {
+/// A core for each of two gateways on this machine. Left to themselves they might pick the same.
+fn two_cores() -> Result<[usize; 2]> {
     let allowed = sched_getaffinity(Pid::from_raw(0))?;
     let cores: Vec<_> = (0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).collect();
-    let pinned = |core| Config::new(datapath).gateway(&format!("cores = [{core}]"));
-    Ok([pinned(cores[0]), pinned(cores[1 % cores.len()])])
+    Ok([cores[0], cores[1 % cores.len()]])
+}
+
+fn on_separate_cores(datapath: Datapath) -> Result<[Config; 2]> {
+    Ok(two_cores()?.map(|core| Config::new(datapath).gateway(&format!("cores = [{core}]"))))
 }

@@ -38,6 +38,9 @@ pub struct PeerStatus {
     pub name: String,
     /// `up` when usable.
     pub state: String,
+    /// How many of its lanes are up.
+    #[serde(default)]
+    pub lanes: usize,
     /// Where the peer is.
     pub address: Option<SocketAddr>,
     /// Why the tunnel is not up.

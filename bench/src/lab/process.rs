@@ -65,6 +65,11 @@ impl Process {
         Ok(peak.context("the program has ended")?.trim().parse::<u64>()? << 10)
     }
 
+    /// The processor time that the program's threads have had.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        Ok(nix::time::clock_getcpuclockid(Pid::from_raw(self.id() as i32))?.now()?.into())
+    }
+
     /// Sends a signal.
     pub fn signal(&mut self, signal: Signal) -> Result<()> {
         // Once reaped, its ID may belong to a stranger.

@@ -19,7 +19,7 @@ const PAUSE: Duration = Duration::from_millis(150);
 pub struct Latencies(Histogram<u64>);
 
 impl Latencies {
-    fn of(times: impl IntoIterator<Item = Duration>) -> Result<Self> {
+    pub(super) fn of(times: impl IntoIterator<Item = Duration>) -> Result<Self> {
         let mut microseconds = Histogram::new(3)?;
         for time in times {
             microseconds.record(time.as_micros().try_into()?)?;

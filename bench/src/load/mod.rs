@@ -2,6 +2,7 @@
 //! curl, iperf3 and ping.
 
 mod bulk;
+mod crowd;
 mod http;
 mod iperf3;
 mod latency;
@@ -10,6 +11,7 @@ mod ping;
 mod replies;
 
 pub use self::bulk::Bulk;
+pub use self::crowd::Crowd;
 pub use self::http::{Download, curl, download};
 pub use self::iperf3::iperf3;
 pub use self::latency::{Latencies, calls, fetches};

@@ -54,8 +54,10 @@ pub struct Gateway {
     pub cores: Option<Vec<usize>>,
     /// Where the local API listens.
     pub api: Api,
-    /// Bytes of packet buffers, for all workers together.
-    pub memory: u64,
+    /// Bytes of packet buffers, for all workers together. If absent, it follows from their number.
+    pub memory: Option<u64>,
+    /// Whether workers spin instead of sleeping.
+    pub busy_poll: bool,
     /// How long open flows may take to finish after SIGTERM.
     pub drain_timeout: Duration,
 }
@@ -77,6 +79,7 @@ impl Gateway {
         "stream_socket_mode",
         "metrics_listen",
         "memory",
+        "busy_poll",
         "drain_timeout",
     ];
 
@@ -96,9 +99,8 @@ impl Gateway {
             datapath: table.optional("datapath", parse_datapath)?.unwrap_or_default(),
             cores: read_cores(table)?,
             api: Api::read(table, listeners)?,
-            memory: table
-                .optional("memory", units::size(MIN_MEMORY_PER_WORKER..=1024 * GIB))?
-                .unwrap_or(512 * MIB),
+            memory: table.optional("memory", units::size(MIN_MEMORY_PER_WORKER..=1024 * GIB))?,
+            busy_poll: table.flag("busy_poll")?.unwrap_or_default(),
             drain_timeout: table
                 .optional("drain_timeout", units::duration(Duration::ZERO))?
                 .unwrap_or(Duration::from_secs(30)),
@@ -116,7 +118,7 @@ impl Gateway {
         }
         let workers = gateway.cores.as_ref().map_or(1, Vec::len);
         let needed = workers as u64 * MIN_MEMORY_PER_WORKER;
-        if gateway.memory < needed {
+        if gateway.memory.is_some_and(|memory| memory < needed) {
             let remedy = format!("set memory = \"{}MiB\" or more, or list fewer cores", needed / MIB);
             return Err(table
                 .error("memory", &Invalid::new(format!("too little memory for {workers} workers"), remedy)));

@@ -62,7 +62,7 @@ fn the_sample_is_read_with_defaults() {
     let Config { gateway, peers, forwards, bridges, .. } = load(SAMPLE).unwrap();
     assert_eq!(gateway.private_key.unwrap().public_key().to_string(), OWN_PUBLIC);
     assert_eq!(gateway.api.api_socket.unwrap().path, gateway.key_file.unwrap().with_file_name("api.sock"));
-    assert_eq!((gateway.datapath, gateway.cores, gateway.memory), (Datapath::Xdp, Some(vec![0]), 512 << 20));
+    assert_eq!((gateway.datapath, gateway.cores, gateway.memory), (Datapath::Xdp, Some(vec![0]), None));
     assert_eq!((peers[0].rekey_interval, peers[0].rekey_volume), (Duration::from_secs(120), 16 << 30));
     assert!(peers[0].allow.permits("10.1.2.3:22".parse().unwrap()));
     assert_eq!(forwards[0].ports[0].1.to_string(), "127.0.0.1:5432");

@@ -40,6 +40,7 @@ fn needs_restart(old: &Config, new: &Config) -> Vec<String> {
         ("gateway.api_socket", api.api_socket != old.gateway.api.api_socket),
         ("gateway.stream_socket", api.stream_socket != old.gateway.api.stream_socket),
         ("gateway.metrics_listen", api.metrics_listen != old.gateway.api.metrics_listen),
+        ("gateway.busy_poll", new.gateway.busy_poll != old.gateway.busy_poll),
         ("gateway.memory", *memory != old.gateway.memory),
         ("peer", new.peers != old.peers),
         ("forward", new.forwards != old.forwards),

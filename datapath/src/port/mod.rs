@@ -170,6 +170,11 @@ impl Ports {
         PortOutlet { ports: self, route, is_open }
     }
 
+    /// For a worker that spins: has the driver do its work now, on this core.
+    pub(crate) fn poll_driver(&self) {
+        self.xdp.iter().for_each(|(port, _)| port.poll_driver());
+    }
+
     /// Appends a batch of datagrams to `into`. Returns whether more may be waiting.
     pub(crate) fn receive(&mut self, into: &mut Vec<Received>) -> bool {
         let before = into.len();
@@ -182,6 +187,7 @@ impl Ports {
         });
         more |= !self.readable.is_empty();
         self.counters.add(Counter::PacketsReceived, into.len() - before);
+        self.counters.add(Counter::BytesReceived, into[before..].iter().map(|one| one.datagram.len()).sum());
         if self.pool.is_low() {
             into[before..]
                 .iter_mut()

@@ -4,10 +4,10 @@ use longhaul_proto::tunnel::{LaneId, StreamId};
 use longhaul_proto::wire::SocketId;
 use longhaul_proto::{Discard, Failure, Stream};
 
-use super::Context;
 use super::bridges::Bridges;
 use super::flows::Flows;
 use super::tunnels::Tunnels;
+use super::{Context, Raw};
 use crate::frame::Frame;
 use crate::port::Received;
 
@@ -26,6 +26,7 @@ pub(super) enum Carrier {
 pub(crate) struct Carriers {
     pub(crate) bridges: Bridges,
     pub(crate) tunnels: Option<Tunnels>,
+    pub(crate) raw: Option<Raw>,
 }
 
 impl Carriers {
@@ -41,6 +42,7 @@ impl Carriers {
             Some(tunnels) if tunnels.listens_on(received.path.local, context) => {
                 tunnels.handle(received, was_handed_over, flows, context)
             }
+            _ if self.raw.as_ref().is_some_and(|raw| raw.listens_on(received.path.local)) => Ok(()),
             _ => self.bridges.handle(id, received, flows, context),
         }
     }
@@ -70,6 +72,7 @@ impl Carriers {
 
     pub(super) fn transmit(&mut self, flows: &mut Flows, context: &mut Context) {
         self.bridges.transmit(flows, context);
+        self.raw.iter_mut().for_each(|raw| raw.transmit(context));
         self.tunnels.iter_mut().for_each(|tunnels| tunnels.transmit(flows, context));
     }
 

@@ -37,6 +37,7 @@ pub(crate) enum Token {
     Lane(LaneId),
     /// The flows that wait for a tunnel.
     Waiting,
+    Raw,
 }
 
 /// What must be undone when a UDP socket is removed.

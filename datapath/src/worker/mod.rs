@@ -10,6 +10,7 @@ mod context;
 mod flows;
 mod listeners;
 mod load;
+mod raw;
 mod requests;
 mod spawn;
 mod strays;
@@ -26,6 +27,7 @@ use listeners::Listeners;
 use load::Load;
 use longhaul_proto::wire;
 use nix::poll::PollFlags;
+pub(crate) use raw::Raw;
 pub(crate) use spawn::{Kit, spawn};
 use strays::Strays;
 pub(crate) use tunnels::{Remote, Tunnels};
@@ -50,25 +52,21 @@ pub(crate) struct Worker {
     strays: Strays,
     load: Load,
     mailbox: Mailbox<Job>,
+    busy_poll: bool,
     is_stopped: bool,
 }
 
 impl Worker {
-    fn new(context: Context, mailbox: Mailbox<Job>) -> Self {
+    fn new(context: Context, mailbox: Mailbox<Job>, busy_poll: bool) -> Self {
         let (listeners, carriers, flows, strays, load) = Default::default();
-        Self { context, listeners, carriers, flows, strays, load, mailbox, is_stopped: false }
+        Self { context, listeners, carriers, flows, strays, load, mailbox, busy_poll, is_stopped: false }
     }
 
     fn run(mut self) {
         let (mut events, mut packets) = (Vec::new(), Vec::new());
         let mut timeout = None;
         while !self.is_stopped {
-            let before = self.context.now;
-            self.context.reactor.wait(timeout, &mut events);
-            self.context.read_clock();
-            let idle =
-                if timeout == Some(Duration::ZERO) { Duration::ZERO } else { self.context.now - before };
-            self.load.record(self.context.now, idle);
+            self.wait(timeout, &mut events);
             events.drain(..).for_each(|(token, flags)| self.wake(token, flags));
             while let Some(token) = self.context.timers.pop_due(self.context.now) {
                 self.wake(token, PollFlags::empty());
@@ -85,6 +83,26 @@ impl Worker {
 
             timeout = self.sleep_time(more_packets, retry);
         }
+    }
+
+    /// Waits for an event, or until `timeout` has passed.
+    fn wait(&mut self, timeout: Option<Duration>, events: &mut Vec<(Token, PollFlags)>) {
+        let (before, context) = (self.context.now, &mut self.context);
+        loop {
+            if self.busy_poll {
+                context.ports.poll_driver();
+            }
+            context.reactor.wait(if self.busy_poll { Some(Duration::ZERO) } else { timeout }, events);
+            context.read_clock();
+            if !self.busy_poll
+                || !events.is_empty()
+                || timeout.is_some_and(|timeout| context.now - before >= timeout)
+            {
+                break;
+            }
+        }
+        let idle = if timeout == Some(Duration::ZERO) { Duration::ZERO } else { context.now - before };
+        self.load.record(context.now, idle);
     }
 
     fn sleep_time(&mut self, more_packets: bool, retry: Option<Duration>) -> Option<Duration> {
@@ -105,8 +123,8 @@ impl Worker {
                     self.mailbox.take().into_iter().for_each(|job| job(self));
                 }
             }
-            // The rings are looked at on every turn.
-            Token::Xdp => {}
+            // These are looked at on every turn.
+            Token::Xdp | Token::Raw => {}
             Token::Udp(socket) => self.context.ports.mark_readable(socket),
             Token::Listener(key) => {
                 self.listeners.accept(key, &mut self.carriers, &mut self.flows, &mut self.context)

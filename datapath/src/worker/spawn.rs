@@ -21,6 +21,7 @@ use crate::{Error, Resolver};
 pub(crate) struct Kit {
     pub(crate) index: usize,
     pub(crate) core: Option<usize>,
+    pub(crate) busy_poll: bool,
     pub(crate) layout: Layout,
     pub(crate) mtu: usize,
     pub(crate) xdp: Option<(xdp::Bound, Subscriber)>,
@@ -62,6 +63,9 @@ fn build(kit: Kit) -> Result<Worker, Error> {
     let (xdp, pool) = match kit.xdp {
         Some((bound, watcher)) => {
             let (port, pool) = xdp::Port::new(bound);
+            if kit.busy_poll {
+                port.prefer_busy_polling();
+            }
             (Some((port, Hops::new(watcher))), pool)
         }
         None => (None, Pool::anonymous(kit.layout).map_err(Error::Resources)?),
@@ -91,7 +95,7 @@ fn build(kit: Kit) -> Result<Worker, Error> {
         dispatcher: kit.dispatcher,
         resolver: kit.resolver,
     };
-    Ok(Worker::new(context, kit.mailbox))
+    Ok(Worker::new(context, kit.mailbox, kit.busy_poll))
 }
 
 /// A gateway that has lost a worker would swallow that worker's flows while it looks healthy.

@@ -20,6 +20,14 @@ pub struct Config {
     pub rekey_volume: u64,
 }
 
+impl Config {
+    /// The defaults, for a peer that dials us.
+    pub fn new(public_key: PublicKey) -> Self {
+        let (outage_timeout, rekey_interval) = (Duration::from_secs(60), Duration::from_secs(120));
+        Self { public_key, dials: false, outage_timeout, rekey_interval, rekey_volume: 16 << 30 }
+    }
+}
+
 /// Which of a gateway's workers an endpoint serves. Lane `n` of any tunnel lives on worker `n % workers`.
 #[derive(Clone, Copy, Debug)]
 pub struct Seat {

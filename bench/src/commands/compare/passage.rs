@@ -1,17 +1,15 @@
 //! One contender at work: the processes that carry TCP from site `a` to site `b`.
 
-use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::Result;
 use longhaul_bench::load::Service;
-use longhaul_bench::{
-    Config, Datapath, Family, Lab, Process, Protocol, Route, Scratch, TunnelPair, TunnelPlan,
-};
+use longhaul_bench::{Config, Datapath, Family, Lab, Process, Route, TunnelPair, TunnelPlan};
 
 use super::contender::{Transport, Tuning};
 use super::record::GatewayRecord;
 use super::workload::Workload;
+use crate::commands::relays::{quic, start_relays};
 
 /// The least, first and greatest size of a TCP buffer, for TCP that crosses the path itself.
 const LARGE_BUFFERS: &str = "4096 131072 134217728";
@@ -93,38 +91,4 @@ fn kcptun(lab: &Lab, route: &Route, workload: Workload) -> Result<Vec<Process>> 
         || lab.b.spawn("kcptun-server", far.split_whitespace()),
         || lab.a.spawn("kcptun-client", near.split_whitespace()),
     )
-}
-
-fn quic(lab: &Lab, route: &Route, relay: &Path, window: u32) -> Result<Vec<Process>> {
-    let scratch = Scratch::new()?;
-    let arguments = |mode: &str, listen: SocketAddr, to: SocketAddr| {
-        let certificate = scratch.path("certificate").display().to_string();
-        [
-            "quic-relay".into(),
-            mode.into(),
-            listen.to_string(),
-            to.to_string(),
-            window.to_string(),
-            certificate,
-        ]
-    };
-    start_relays(
-        lab,
-        route,
-        || lab.b.spawn(relay, arguments("quic-to-tcp", route.crossing, route.target)),
-        || lab.a.spawn(relay, arguments("tcp-to-quic", route.entrance, route.crossing)),
-    )
-}
-
-fn start_relays(
-    lab: &Lab,
-    route: &Route,
-    far: impl FnOnce() -> Result<Process>,
-    near: impl FnOnce() -> Result<Process>,
-) -> Result<Vec<Process>> {
-    let mut far = far()?;
-    lab.b.wait_for_port(&mut far, Protocol::Udp, route.crossing.port())?;
-    let mut near = near()?;
-    lab.a.wait_for_port(&mut near, Protocol::Tcp, route.entrance.port())?;
-    Ok(vec![near, far])
 }

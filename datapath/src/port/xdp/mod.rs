@@ -12,12 +12,14 @@ pub(crate) use attach::{Attached, Refusal, attach};
 pub(crate) use bind::Bound;
 use bind::{Queue, TX_RING};
 use longhaul_proto::Path;
+use socket2::SockRef;
 use xsk_rs::{FrameDesc, Umem};
 
 use super::{RETRY, Received, datagram_offset};
 use crate::counters::Counters;
 use crate::frame::{Frame, Packet, Pool};
 use crate::ip::{self, Hop, Service};
+use crate::sys::set_option;
 
 const BATCH: usize = 256;
 /// After this many flushes without a completion the interface is down or gone, and is tried less often.
@@ -89,6 +91,25 @@ impl Port {
 
     pub(super) fn fds(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
         self.queues.iter().map(Queue::fd)
+    }
+
+    /// Asks the kernel to leave our queues to [`poll_driver`](Self::poll_driver) rather than to interrupts.
+    /// If it declines, interrupts still serve them.
+    pub(crate) fn prefer_busy_polling(&self) {
+        let options = [
+            (libc::SO_PREFER_BUSY_POLL, 1),
+            (libc::SO_BUSY_POLL, 20),
+            (libc::SO_BUSY_POLL_BUDGET, BATCH as _),
+        ];
+        for fd in self.fds().filter(|_| self.zero_copy) {
+            options.into_iter().for_each(|(name, value)| _ = set_option(fd, libc::SOL_SOCKET, name, value));
+        }
+    }
+
+    pub(super) fn poll_driver(&self) {
+        for fd in self.fds().filter(|_| self.zero_copy) {
+            _ = SockRef::from(&fd).recv_with_flags(&mut [], libc::MSG_DONTWAIT);
+        }
     }
 
     /// Appends a batch from each queue to `into`. Returns whether more may be waiting.

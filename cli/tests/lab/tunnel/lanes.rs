@@ -1,0 +1,99 @@
+//! Tunnels between gateways with several workers, on interfaces with several queues.
+
+use std::thread;
+
+use longhaul_bench::load::MIB;
+use longhaul_bench::{Config, Datapath, Family, Gateway, INTERFACE, Lab, wait_until};
+
+use crate::support::{Flow, Pair, Via, cases, on_both_datapaths};
+
+fn start(datapaths: [Datapath; 2], queues: usize, cores: [&str; 2]) -> (Pair, Vec<Flow>) {
+    let [near, far] = [0, 1].map(|side| {
+        Config::new(datapaths[side]).gateway(&format!("cores = [{}]\nmemory = \"128MiB\"", cores[side]))
+    });
+    let pair =
+        Pair::configured(Via::Tunnel, Lab::builder().queues(queues).build().unwrap(), Family::V4, near, far);
+    for gateway in pair.gateways() {
+        wait_until("both lanes are up", || Ok(gateway.peer()?.lanes == 2)).unwrap();
+    }
+    let flows = (0..4).map(|_| pair.open_flow()).collect();
+    (pair, flows)
+}
+
+fn exchange_on_all(flows: &[Flow]) {
+    thread::scope(|scope| {
+        for (flow, length) in flows.iter().zip((MIB..).step_by(2)) {
+            scope.spawn(move || flow.exchange(length));
+        }
+    });
+}
+
+/// Keeps the flows busy until hardly a packet needs handing over.
+fn await_placement(pair: &Pair, flows: &[Flow]) {
+    let handed_over =
+        || pair.gateways().map(|gateway: &Gateway| gateway.status().unwrap().counters["packets_handed_over"]);
+    wait_until("packets reach their workers directly", || {
+        let before = handed_over();
+        exchange_on_all(flows);
+        Ok(handed_over() == before)
+    })
+    .unwrap();
+}
+
+cases!(any_mix_of_queues_and_workers_carries_flows_on_every_lane:
+    more_workers_than_queues(Datapath::Xdp, 1, ["0, 1", "0, 1"]),
+    more_queues_and_fewer_workers_near(Datapath::Xdp, 3, ["0", "0, 1"]),
+    fewer_workers_far(Datapath::Xdp, 2, ["0, 1", "1"]),
+    udp_with_fewer_workers_near(Datapath::Udp, 1, ["0", "0, 1"]),
+);
+fn any_mix_of_queues_and_workers_carries_flows_on_every_lane(
+    datapath: Datapath,
+    queues: usize,
+    cores: [&str; 2],
+) {
+    let (pair, flows) = start([datapath; 2], queues, cores);
+    exchange_on_all(&flows);
+    assert_eq!(pair.gateways().map(|gateway| gateway.status().unwrap().flows_open), [4, 4]);
+}
+
+#[test]
+fn lanes_find_ports_that_reach_the_right_sockets() {
+    longhaul_bench::require_root!();
+    let (pair, flows) = start([Datapath::Udp; 2], 1, ["0, 1", "0, 1"]);
+    await_placement(&pair, &flows);
+}
+
+/// veth receives on the queue with the number of the one that sent. The kernel's sockets choose that by a hash.
+#[test]
+fn lanes_find_the_right_queues_and_again_when_the_hash_moves() {
+    longhaul_bench::require_root!();
+    let (pair, flows) = start([Datapath::Udp, Datapath::Xdp], 4, ["0, 1", "0, 1"]);
+    await_placement(&pair, &flows);
+    pair.lab.a.run(&format!("ethtool --set-channels {INTERFACE} tx 3")).unwrap();
+    await_placement(&pair, &flows);
+}
+
+#[test]
+fn lanes_stay_on_the_tunnel_port_when_a_firewall_admits_no_other() {
+    longhaul_bench::require_root!();
+    let (pair, flows) = start([Datapath::Udp; 2], 1, ["0, 1", "0, 1"]);
+    let admitted = pair.far.peer().unwrap().address.unwrap().port();
+    let chain = format!(
+        "chain input {{ type filter hook input priority 0 ; udp sport != {admitted} counter drop ; }} ;"
+    );
+    pair.lab.b.run(&format!("nft table inet lab {{ {chain} }}")).unwrap();
+    wait_until("other ports have been tried", || {
+        exchange_on_all(&flows);
+        Ok(!pair.lab.b.run("nft list ruleset")?.contains("packets 0 "))
+    })
+    .unwrap();
+    exchange_on_all(&flows);
+    assert_eq!(pair.near.peer().unwrap().lanes, 2);
+}
+
+on_both_datapaths!(workers_that_never_sleep_carry_flows_and_keep_their_timers);
+fn workers_that_never_sleep_carry_flows_and_keep_their_timers(datapath: Datapath) {
+    let (near, far) = (Config::new(datapath).gateway("busy_poll = true"), Config::new(datapath));
+    let pair = Pair::configured(Via::Tunnel, Lab::builder().build().unwrap(), Family::V4, near, far);
+    pair.open_flow().exchange(MIB);
+}
