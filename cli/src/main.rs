@@ -1,8 +1,17 @@
 //! A WAN acceleration gateway that carries TCP flows over UDT.
 
+mod cat;
 mod check;
+mod client;
+mod flows;
 mod keygen;
+mod logging;
+mod reload;
 mod run;
+mod status;
+mod table;
+mod text;
+mod top;
 
 use std::process::ExitCode;
 
@@ -17,6 +26,16 @@ enum Command {
     Check(check::Arguments),
     /// Run a gateway in the foreground; SIGTERM drains it
     Run(run::Arguments),
+    /// Show a running gateway's datapath and tunnels
+    Status(status::Arguments),
+    /// List a running gateway's flows, or close one
+    Flows(flows::Arguments),
+    /// Watch tunnels and the busiest flows, live
+    Top(top::Arguments),
+    /// Make a running gateway apply its changed configuration
+    Reload(reload::Arguments),
+    /// Join standard input and output to a stream, through a gateway or over plain UDT
+    Cat(cat::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -24,6 +43,11 @@ fn main() -> ExitCode {
         Command::Keygen(arguments) => keygen::execute(&arguments),
         Command::Check(arguments) => check::execute(&arguments),
         Command::Run(arguments) => run::execute(&arguments),
+        Command::Status(arguments) => status::execute(&arguments),
+        Command::Flows(arguments) => flows::execute(&arguments),
+        Command::Top(arguments) => top::execute(&arguments),
+        Command::Reload(arguments) => reload::execute(&arguments),
+        Command::Cat(arguments) => cat::execute(&arguments),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -7,15 +7,19 @@ use longhaul_control::config::Config;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
+use crate::logging;
+
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
     /// The configuration file
     config: PathBuf,
+    #[command(flatten)]
+    logging: logging::Options,
 }
 
 pub(crate) fn execute(arguments: &Arguments) -> anyhow::Result<()> {
     let config = Config::load(&arguments.config)?;
-    tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).init();
+    arguments.logging.start();
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
 
     // Each flow takes a descriptor, and AF_XDP locks its frames in memory.

@@ -46,13 +46,14 @@ impl Gateway {
             tracing::info!("datapath is {}: {}", report.mode, report.reason);
         }
         config.bridges.iter().try_for_each(|bridge| open_bridge(&datapath, bridge))?;
-        open_tunnels(&datapath, config)?;
+        let services = api::Services::new();
+        open_tunnels(&datapath, config, &services)?;
         datapath.settle();
 
         let running = Arc::new(Mutex::new(config.clone()));
 
         // The socket comes last, so that its presence means that the gateway is ready.
-        let api = api::Server::start(config, &datapath, Reloader(Arc::downgrade(&running)))?;
+        let api = api::Server::start(config, &datapath, Reloader(Arc::downgrade(&running)), services)?;
         Ok(Self { api, datapath, config: running })
     }
 
@@ -142,11 +143,15 @@ fn peer(peer: &config::Peer) -> datapath::Peer {
     }
 }
 
-fn open_tunnels(datapath: &Arc<Datapath>, config: &Config) -> Result<(), datapath::Error> {
+fn open_tunnels(
+    datapath: &Arc<Datapath>,
+    config: &Config,
+    services: &api::Services,
+) -> Result<(), datapath::Error> {
     let Some((listen, key)) = config.gateway.listen.zip(config.gateway.private_key.as_ref()) else {
         return Ok(());
     };
-    datapath.open_tunnels(listen, key.expose(), None)?;
+    datapath.open_tunnels(listen, key.expose(), Some(Arc::new(services.clone())))?;
     config.peers.iter().for_each(|settings| datapath.set_peer(peer(settings)));
     for forward in &config.forwards {
         let cap = forward.carriage.max_rate.map(|rate| datapath::Cap::new(Rate(rate)));

@@ -2,6 +2,7 @@
 //!
 //! These are one test binary, so that they link once and share the cores. None asserts a speed.
 
+mod api;
 mod bad_input;
 mod flows;
 mod libudt;

@@ -9,6 +9,7 @@ use longhaul_datapath::Datapath;
 use tokio::sync::Semaphore;
 use tokio::{task, time};
 
+use super::Services;
 use super::documents::{DatapathStatus, Peer, Reload, Status};
 use super::response::Response;
 use crate::config::{self, Config};
@@ -24,17 +25,24 @@ pub(super) struct Backend {
     datapath: Weak<Datapath>,
     questions: Arc<Semaphore>,
     reloader: Reloader,
+    pub(super) services: Services,
     started: Instant,
     wants_xdp: bool,
     is_draining: AtomicBool,
 }
 
 impl Backend {
-    pub(super) fn new(config: &Config, datapath: &Arc<Datapath>, reloader: Reloader) -> Self {
+    pub(super) fn new(
+        config: &Config,
+        datapath: &Arc<Datapath>,
+        reloader: Reloader,
+        services: Services,
+    ) -> Self {
         Self {
             datapath: Arc::downgrade(datapath),
             questions: Arc::new(Semaphore::new(MAX_QUESTIONS)),
             reloader,
+            services,
             started: Instant::now(),
             wants_xdp: config.gateway.datapath != config::Datapath::Udp,
             is_draining: AtomicBool::new(false),
@@ -82,6 +90,16 @@ impl Backend {
         Ok(self.ask(Datapath::peers).await?.into_iter().map(Peer::new).collect())
     }
 
+    /// Peers' names as the configuration spells them.
+    pub(super) async fn spell_peers(&self, names: &[impl AsRef<str>]) -> Result<Vec<String>, Response> {
+        let known = self.ask(Datapath::peer_names).await?;
+        let spell = |name: &str| {
+            let found = known.iter().find(|known| known.eq_ignore_ascii_case(name));
+            found.map(ToString::to_string).ok_or_else(|| unknown_peer(name))
+        };
+        names.iter().map(|name| spell(name.as_ref())).collect()
+    }
+
     pub(super) async fn status(&self) -> Result<Status, Response> {
         let peers = self.peers().await?;
         let datapath = self.datapath()?;
@@ -103,7 +121,11 @@ pub(super) fn unavailable(why: impl Into<String>) -> Response {
     Response::problem(StatusCode::SERVICE_UNAVAILABLE, why)
 }
 
-pub(super) fn unknown_peer(name: &str) -> Response {
+pub(super) fn named<'a>(peers: &'a [Peer], name: &str) -> Result<&'a Peer, Response> {
+    peers.iter().find(|peer| peer.name.eq_ignore_ascii_case(name)).ok_or_else(|| unknown_peer(name))
+}
+
+fn unknown_peer(name: &str) -> Response {
     Response::problem(
         StatusCode::NOT_FOUND,
         format!("no peer is named {name:?}; `longhaul status` lists them"),

@@ -68,10 +68,26 @@ impl Connection {
 
     pub(super) async fn send(&self, mut bytes: &[u8]) -> io::Result<()> {
         while !bytes.is_empty() {
-            let send = |socket: &Socket| socket.send_with_flags(bytes, MsgFlags::MSG_NOSIGNAL.bits());
-            bytes = &bytes[self.0.async_io(Interest::WRITABLE, send).await?..];
+            // It tries before it waits, because `hang_up` forgets that the socket is writable.
+            match self.0.get_ref().send_with_flags(bytes, MsgFlags::MSG_NOSIGNAL.bits()) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => self.0.writable().await?.clear_ready(),
+                sent => bytes = &bytes[sent?..],
+            }
         }
         Ok(())
+    }
+
+    /// Waits until the client has closed. Neither early data nor a half-close counts.
+    pub(super) async fn hang_up(&self) {
+        while let Ok(mut event) = self.0.writable().await
+            && !event.ready().is_write_closed()
+        {
+            event.clear_ready();
+        }
+    }
+
+    pub(super) fn into_socket(self) -> Socket {
+        self.0.into_inner()
     }
 
     /// Sends `response`, and closes.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use longhaul_datapath::{Mode, PeerStatus, Report};
+use longhaul_datapath::{FlowStatus, Mode, PeerStatus, Report};
 use serde::{Deserialize, Serialize};
 
 /// The answer to `GET /v1/status`.
@@ -54,6 +54,18 @@ pub struct Peer {
     pub address: Option<SocketAddr>,
     /// Why the last attempt to dial failed.
     pub problem: Option<String>,
+    /// The connections of the tunnel that are up.
+    pub lanes: u64,
+    /// UDP payload sent to the peer, since it was added.
+    pub bytes_sent: u64,
+    /// UDP payload received from the peer.
+    pub bytes_received: u64,
+    /// Packets of any kind.
+    pub packets_sent: u64,
+    /// Packets of any kind.
+    pub packets_received: u64,
+    /// Data packets sent again.
+    pub packets_retransmitted: u64,
     /// Absent while the tunnel is down.
     pub session: Option<Session>,
 }
@@ -62,6 +74,8 @@ pub struct Peer {
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[non_exhaustive]
 pub struct Session {
+    /// What holds our sending back now: `path`, `receiver`, `application`, `cpu` or `cap`.
+    pub limit: String,
     /// The smoothed round trip.
     pub rtt_seconds: f64,
     /// The largest IP packet that is being sent.
@@ -80,6 +94,32 @@ pub struct Session {
     pub packets_rebuilt: u64,
     /// How often our keys have changed.
     pub key_rotations: u64,
+}
+
+/// A flow that has begun and not ended.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[non_exhaustive]
+pub struct Flow {
+    /// Never used again while the gateway runs.
+    pub id: u64,
+    /// Whose tunnel carries it. Absent on a bridge.
+    pub peer: Option<String>,
+    /// `outbound` if it was opened at this site, `inbound` if at the far one.
+    pub direction: String,
+    /// How it came to the gateway.
+    pub entrance: String,
+    /// Who connected, where that is known.
+    pub source: Option<SocketAddr>,
+    /// Where it leads. A peer may have chosen this text, so what does not print is escaped.
+    pub target: String,
+    /// `connecting`, `open` or `closing`.
+    pub state: String,
+    /// Since it began.
+    pub age_seconds: f64,
+    /// From the local application to the far one.
+    pub bytes_sent: u64,
+    /// From the far application to the local one.
+    pub bytes_received: u64,
 }
 
 /// The answer to `POST /v1/reload`.
@@ -112,6 +152,7 @@ impl DatapathStatus {
 impl Peer {
     pub(super) fn new(peer: PeerStatus) -> Self {
         let session = peer.statistics.map(|measured| Session {
+            limit: <&str>::from(measured.limit).into(),
             rtt_seconds: measured.rtt.as_secs_f64(),
             mtu_bytes: measured.mtu as u64,
             loss_ratio: measured.loss,
@@ -127,6 +168,12 @@ impl Peer {
             state: <&str>::from(peer.state).into(),
             address: peer.address,
             problem: peer.trouble,
+            lanes: peer.lanes as u64,
+            bytes_sent: peer.traffic.bytes_sent,
+            bytes_received: peer.traffic.bytes_received,
+            packets_sent: peer.traffic.packets_sent,
+            packets_received: peer.traffic.packets_received,
+            packets_retransmitted: peer.traffic.packets_retransmitted,
             session,
         }
     }
@@ -134,5 +181,22 @@ impl Peer {
     /// Whether the tunnel can be used.
     pub fn is_up(&self) -> bool {
         self.state == "up"
+    }
+}
+
+impl Flow {
+    pub(super) fn new(flow: FlowStatus) -> Self {
+        Self {
+            id: flow.id,
+            peer: flow.peer.as_deref().map(Into::into),
+            direction: <&str>::from(flow.direction).into(),
+            entrance: flow.label.to_string(),
+            source: flow.source,
+            target: flow.target.to_string(),
+            state: <&str>::from(flow.state).into(),
+            age_seconds: flow.age.as_secs_f64(),
+            bytes_sent: flow.bytes_sent,
+            bytes_received: flow.bytes_received,
+        }
     }
 }

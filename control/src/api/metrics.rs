@@ -3,6 +3,7 @@
 use std::sync::atomic::AtomicU64;
 
 use longhaul_datapath::Totals;
+use longhaul_proto::tunnel::Limit;
 use prometheus_client::encoding::prometheus_text::{CONTENT_TYPE, encode};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -24,6 +25,21 @@ const GATEWAY_GAUGES: &[Series<Status, f64>] = &[
     }),
     ("flows_open", "Flows that have begun and not ended", |status| status.flows_open as f64),
 ];
+
+const PEER_GAUGES: &[Series<Peer, f64>] = &[
+    ("peer_up", "1 while the tunnel can be used", |peer| peer.is_up().into()),
+    ("peer_lanes", "Connections of the tunnel that are up", |peer| peer.lanes as f64),
+];
+
+const PEER_COUNTERS: &[Series<Peer, u64>] = &[
+    ("peer_bytes_sent", "UDP payload sent to the peer", |peer| peer.bytes_sent),
+    ("peer_bytes_received", "UDP payload received from the peer", |peer| peer.bytes_received),
+    ("peer_packets_sent", "Packets sent to the peer, of any kind", |peer| peer.packets_sent),
+    ("peer_packets_received", "Packets received from the peer, of any kind", |peer| peer.packets_received),
+    ("peer_packets_retransmitted", "Data packets sent to the peer again", |peer| peer.packets_retransmitted),
+];
+
+const LIMITS: [Limit; 5] = [Limit::Path, Limit::Receiver, Limit::Application, Limit::Cpu, Limit::Cap];
 
 const SESSION_GAUGES: &[Series<Session, f64>] = &[
     ("peer_rtt_seconds", "The smoothed round trip", |session| session.rtt_seconds),
@@ -76,8 +92,18 @@ impl Page {
     fn peers(&mut self, peers: &[Peer]) {
         let peers = || peers.iter().map(|peer| (vec![("peer", peer.name.clone())], peer));
         let sessions = || peers().filter_map(|(labels, peer)| Some((labels, peer.session.as_ref()?)));
-        let are_up = peers().map(|(labels, peer)| (labels, peer.is_up().into()));
-        self.gauge("peer_up", "1 while the tunnel can be used", are_up);
+        for (name, help, read) in PEER_GAUGES {
+            self.gauge(name, help, peers().map(|(labels, peer)| (labels, read(peer))));
+        }
+        for (name, help, read) in PEER_COUNTERS {
+            self.counter(name, help, peers().map(|(labels, peer)| (labels, read(peer))));
+        }
+        let limits = sessions().flat_map(|(labels, session)| {
+            LIMITS.map(<&str>::from).map(|limit| {
+                ([labels.clone(), vec![("limit", limit.into())]].concat(), (session.limit == limit).into())
+            })
+        });
+        self.gauge("peer_limit", "1 for what holds our sending back now", limits);
         for (name, help, read) in SESSION_GAUGES {
             self.gauge(name, help, sessions().map(|(labels, session)| (labels, read(session))));
         }

@@ -1,14 +1,18 @@
 //! The local API, as described in `docs/api.md`. The public types are its JSON documents.
 
 mod backend;
+mod connect;
 mod connection;
 mod documents;
+mod handlers;
 mod listener;
 mod metrics;
 mod request;
 mod response;
 mod routes;
 mod server;
+mod services;
 
-pub use self::documents::{DatapathStatus, Peer, Problem, Reload, Session, Status};
+pub use self::documents::{DatapathStatus, Flow, Peer, Problem, Reload, Session, Status};
 pub(crate) use self::server::Server;
+pub(crate) use self::services::Services;

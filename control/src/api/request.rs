@@ -48,6 +48,10 @@ impl Request {
             .map(|(_, value)| value.trim())
     }
 
+    pub(super) fn has_body(&self) -> bool {
+        self.headers("Transfer-Encoding").count() > 0 || self.headers("Content-Length").any(|len| len != "0")
+    }
+
     fn path_and_query(&self) -> (&str, &str) {
         // Clients that take the socket for a proxy send whole URLs.
         let url = self.target.strip_prefix("http://");

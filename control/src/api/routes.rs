@@ -1,18 +1,10 @@
-//! What each request does, and which sockets serve it.
-
-use std::sync::Arc;
+//! Which requests there are, and which listeners serve each.
 
 use http::StatusCode;
-use longhaul_datapath::Datapath;
 
-use super::backend::{Backend, unavailable, unknown_peer};
-use super::connection::Connection;
-use super::documents::Peer;
-use super::metrics;
 use super::request::Request;
 use super::response::Response;
-
-const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
+use crate::config::ServiceName;
 
 /// What a listener is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,31 +15,25 @@ pub(super) enum Role {
     Monitoring,
 }
 
-enum Route {
+pub(super) enum Route {
     Status,
     Peers,
     Peer(String),
+    Flows,
+    Flow(u64),
+    CloseFlow(u64),
     Reload,
     Metrics,
     Health,
     Ready,
+    Connect,
+    Accept(ServiceName),
 }
 
 impl Route {
-    fn find(request: &Request, role: Role) -> Result<Self, Response> {
-        let segments = request.segments();
-        let segments: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
-        let (route, methods, needed) = match segments[..] {
-            ["v1", "status"] => (Self::Status, "GET, HEAD", Role::Administration),
-            ["v1", "peers"] => (Self::Peers, "GET, HEAD", Role::Administration),
-            ["v1", "peers", name] => (Self::Peer(name.into()), "GET, HEAD", Role::Administration),
-            ["v1", "reload"] => (Self::Reload, "POST", Role::Administration),
-            ["metrics"] => (Self::Metrics, "GET, HEAD", Role::Monitoring),
-            ["health"] => (Self::Health, "GET, HEAD", Role::Monitoring),
-            ["ready"] => (Self::Ready, "GET, HEAD", Role::Monitoring),
-            _ => return Err(Response::problem(StatusCode::NOT_FOUND, "there is no such route")),
-        };
-        if role != needed && role != Role::Administration {
+    pub(super) fn find(request: &Request, role: Role) -> Result<Self, Response> {
+        let (route, methods) = Self::at(request)?;
+        if role != route.role() && role != Role::Administration {
             let why = "this listener does not serve that request; send it to `api_socket`";
             Err(Response::problem(StatusCode::FORBIDDEN, why))
         } else if !methods.split(", ").any(|method| method == request.method) {
@@ -57,45 +43,40 @@ impl Route {
             Ok(route)
         }
     }
-}
 
-/// Serves a connection's one request.
-pub(super) async fn serve(connection: Connection, role: Role, backend: Arc<Backend>) {
-    let request = match connection.request().await {
-        Ok(request) => request,
-        Err(refusal) => return connection.answer(refusal).await,
-    };
-    let (Ok(response) | Err(response)) = respond(&request, role, &backend).await;
-    connection.answer(if request.method == "HEAD" { response.without_body() } else { response }).await;
-}
+    /// The route at a request's target, and the methods that the target takes.
+    fn at(request: &Request) -> Result<(Self, &'static str), Response> {
+        const READ: &str = "GET, HEAD";
+        let segments = request.segments();
+        let segments: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
+        Ok(match segments[..] {
+            _ if request.method == "CONNECT" => (Self::Connect, "CONNECT"),
+            ["v1", "status"] => (Self::Status, READ),
+            ["v1", "peers"] => (Self::Peers, READ),
+            ["v1", "peers", name] => (Self::Peer(name.into()), READ),
+            ["v1", "flows"] => (Self::Flows, READ),
+            ["v1", "flows", id] => {
+                let id = id.parse().map_err(|_| Response::bad_request("a flow's ID is a number"))?;
+                let route = if request.method == "DELETE" { Self::CloseFlow(id) } else { Self::Flow(id) };
+                (route, "GET, HEAD, DELETE")
+            }
+            ["v1", "reload"] => (Self::Reload, "POST"),
+            ["v1", "services", name, "accept"] => {
+                let name = name.strip_prefix('@').unwrap_or(name).parse::<ServiceName>();
+                (Self::Accept(name.map_err(|why| Response::bad_request(why.to_string()))?), "POST")
+            }
+            ["metrics"] => (Self::Metrics, READ),
+            ["health"] => (Self::Health, READ),
+            ["ready"] => (Self::Ready, READ),
+            _ => return Err(Response::problem(StatusCode::NOT_FOUND, "there is no such route")),
+        })
+    }
 
-async fn respond(request: &Request, role: Role, backend: &Backend) -> Result<Response, Response> {
-    Ok(match Route::find(request, role)? {
-        Route::Status => Response::json(&backend.status().await?),
-        Route::Peers => Response::json(&backend.peers().await?),
-        Route::Peer(name) => Response::json(named(&backend.peers().await?, &name)?),
-        Route::Reload => Response::json(&backend.reload().await?),
-        Route::Metrics => metrics::render(&backend.status().await?, &backend.datapath()?.totals()),
-        Route::Health => {
-            backend.ask(Datapath::settle).await.map(|()| Response::ok(PLAIN_TEXT, "healthy\n"))?
-        }
-        Route::Ready => ready(&request.parameters("peer")?, backend).await?,
-    })
-}
-
-/// Ready means that new flows are taken, and that each of `needed` is up.
-async fn ready(needed: &[String], backend: &Backend) -> Result<Response, Response> {
-    backend.ensure_not_draining()?;
-    let peers = backend.peers().await?;
-    for name in needed {
-        let peer = named(&peers, name)?;
-        if !peer.is_up() {
-            return Err(unavailable(format!("peer {:?} is {}", peer.name, peer.state)));
+    fn role(&self) -> Role {
+        match self {
+            Self::Metrics | Self::Health | Self::Ready => Role::Monitoring,
+            Self::Connect | Self::Accept(_) => Role::Streams,
+            _ => Role::Administration,
         }
     }
-    Ok(Response::ok(PLAIN_TEXT, "ready\n"))
-}
-
-fn named<'a>(peers: &'a [Peer], name: &str) -> Result<&'a Peer, Response> {
-    peers.iter().find(|peer| peer.name.eq_ignore_ascii_case(name)).ok_or_else(|| unknown_peer(name))
 }

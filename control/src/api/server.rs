@@ -7,7 +7,8 @@ use tokio::task::JoinSet;
 
 use super::backend::Backend;
 use super::listener::Listener;
-use super::routes::{self, Role};
+use super::routes::Role;
+use super::{Services, handlers};
 use crate::config::Config;
 use crate::gateway::{Reloader, StartError};
 
@@ -23,9 +24,12 @@ impl Server {
         config: &Config,
         datapath: &Arc<Datapath>,
         reloader: Reloader,
+        services: Services,
     ) -> Result<Self, StartError> {
-        let mut server =
-            Self { backend: Arc::new(Backend::new(config, datapath, reloader)), tasks: JoinSet::new() };
+        let mut server = Self {
+            backend: Arc::new(Backend::new(config, datapath, reloader, services)),
+            tasks: JoinSet::new(),
+        };
         let api = &config.gateway.api;
         if let Some(address) = api.metrics_listen {
             server.serve(Listener::tcp(address)?, Role::Monitoring);
@@ -42,7 +46,7 @@ impl Server {
 
     fn serve(&mut self, listener: Listener, role: Role) {
         let backend = self.backend.clone();
-        self.tasks.spawn(listener.run(move |connection| routes::serve(connection, role, backend.clone())));
+        self.tasks.spawn(listener.run(move |connection| handlers::serve(connection, role, backend.clone())));
     }
 
     /// From now on the gateway is not ready, and opens no streams.

@@ -102,6 +102,16 @@ impl Datapath {
         self.ask_all(move |worker| worker.close_flow(id)).contains(&true)
     }
 
+    /// Unlike [`peers`](Self::peers), this interrupts no worker.
+    pub fn peer_names(&self) -> Vec<Arc<str>> {
+        self.peers
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .iter()
+            .map(|peer| peer.name.clone())
+            .collect()
+    }
+
     /// The tunnels as they are now, in the order in which they were added.
     pub fn peers(&self) -> Vec<PeerStatus> {
         let peers = self.peers.lock().unwrap_or_else(PoisonError::into_inner);

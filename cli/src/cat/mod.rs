@@ -1,0 +1,82 @@
+//! `longhaul cat`
+
+mod relay;
+
+use std::io;
+use std::net::{Shutdown, SocketAddr};
+use std::os::unix::net::UnixStream;
+
+use anyhow::{Context, bail};
+use longhaul_control::config::Target;
+
+use self::relay::{Stream, relay};
+use crate::client::Client;
+
+const EXAMPLES: &str = "\
+Examples:
+  longhaul cat --peer b 10.1.0.5:22          through the gateway, to a host at site b
+  longhaul cat --peer b @backup              to a program there that accepts under a name
+  longhaul cat --listen @backup              accept one stream under that name
+  longhaul cat udt://192.0.2.1:9100          plain UDT4: no gateway, and no encryption
+  longhaul cat --listen udt://0.0.0.0:9100
+  longhaul cat --rendezvous 0.0.0.0:9100 udt://192.0.2.1:9100";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Arguments {
+    /// HOST:PORT or @NAME through the gateway, or udt://HOST:PORT without it
+    address: String,
+    /// The peer to go through. Of several, the first that is up
+    #[arg(long, short, value_name = "NAME", group = "way")]
+    peer: Vec<String>,
+    /// Accept one stream at the address
+    #[arg(long, short, group = "way")]
+    listen: bool,
+    /// Meet a UDT peer that does the same, from this local address
+    #[arg(long, value_name = "IP:PORT", group = "way")]
+    rendezvous: Option<SocketAddr>,
+    #[command(flatten)]
+    client: Client,
+}
+
+pub(crate) fn execute(arguments: &Arguments) -> anyhow::Result<()> {
+    relay(through_gateway(arguments)?)
+}
+
+fn through_gateway(
+    Arguments { address, peer, listen, rendezvous, client }: &Arguments,
+) -> anyhow::Result<UnixStream> {
+    let target: Target = bracketed(address).parse().with_context(|| format!("{address:?}"))?;
+    match target {
+        _ if rendezvous.is_some() => bail!("only plain UDT has a rendezvous; write udt://HOST:PORT"),
+        Target::Service(_) if *listen => client.accept(&target.to_string()),
+        _ if *listen => bail!("--listen takes @NAME, or udt://IP:PORT"),
+        _ if peer.is_empty() => {
+            bail!("no peer is named; add --peer NAME, or write udt://HOST:PORT for plain UDT")
+        }
+        _ => client.connect(peer, &target.to_string()),
+    }
+}
+
+/// ssh's `%h:%p` gives an IPv6 address without its brackets.
+fn bracketed(address: &str) -> String {
+    match address.rsplit_once(':') {
+        Some((host, port)) if host.parse::<std::net::Ipv6Addr>().is_ok() => format!("[{host}]:{port}"),
+        _ => address.to_owned(),
+    }
+}
+
+impl Stream for UnixStream {
+    fn finish(&self) -> io::Result<()> {
+        self.shutdown(Shutdown::Write)
+    }
+
+    fn is_closed(&self) -> io::Result<bool> {
+        // The gateway keeps a stream until both directions have ended, unless it is cut off.
+        self.take_error()?.map_or(Ok(false), Err)
+    }
+
+    fn conclude(&self) -> io::Result<()> {
+        self.is_closed().map(drop)
+    }
+}

@@ -1,0 +1,117 @@
+//! What each request does.
+
+use std::sync::Arc;
+
+use http::StatusCode;
+use longhaul_datapath::Datapath;
+
+use super::backend::{Backend, named, unavailable};
+use super::connect::Destination;
+use super::connection::Connection;
+use super::documents::Flow;
+use super::metrics;
+use super::request::Request;
+use super::response::Response;
+use super::routes::{Role, Route};
+use crate::config::ServiceName;
+
+const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
+
+/// What becomes of a connection.
+enum Outcome {
+    Answer(Response),
+    Connect(Destination),
+    Accept(ServiceName),
+}
+
+/// Serves a connection's one request.
+pub(super) async fn serve(connection: Connection, role: Role, backend: Arc<Backend>) {
+    let request = match connection.request().await {
+        Ok(request) => request,
+        Err(refusal) => return connection.answer(refusal).await,
+    };
+    match handle(&request, role, &backend).await.unwrap_or_else(Outcome::Answer) {
+        Outcome::Answer(response) if request.method == "HEAD" => {
+            connection.answer(response.without_body()).await
+        }
+        Outcome::Answer(response) => connection.answer(response).await,
+        Outcome::Connect(destination) => destination.connect(connection, &backend).await,
+        Outcome::Accept(name) => backend.services.accept(name, connection).await,
+    }
+}
+
+async fn handle(request: &Request, role: Role, backend: &Backend) -> Result<Outcome, Response> {
+    Ok(Outcome::Answer(match Route::find(request, role)? {
+        Route::Connect => {
+            ensure_stream_may_begin(request, backend)?;
+            return Destination::read(request, backend).await.map(Outcome::Connect);
+        }
+        Route::Accept(name) => {
+            return ensure_stream_may_begin(request, backend).map(|()| Outcome::Accept(name));
+        }
+        Route::Status => Response::json(&backend.status().await?),
+        Route::Peers => Response::json(&backend.peers().await?),
+        Route::Peer(name) => Response::json(named(&backend.peers().await?, &name)?),
+        Route::Flows => flows(&request.parameters("peer")?, backend).await?,
+        Route::Flow(id) => flow(id, backend).await?,
+        Route::CloseFlow(id) => close_flow(id, backend).await?,
+        Route::Reload => Response::json(&backend.reload().await?),
+        Route::Metrics => metrics::render(&backend.status().await?, &backend.datapath()?.totals()),
+        Route::Health => {
+            backend.ask(Datapath::settle).await.map(|()| Response::ok(PLAIN_TEXT, "healthy\n"))?
+        }
+        Route::Ready => ready(&request.parameters("peer")?, backend).await?,
+    }))
+}
+
+fn ensure_stream_may_begin(request: &Request, backend: &Backend) -> Result<(), Response> {
+    if request.has_body() {
+        return Err(Response::bad_request("a body would be taken for the stream's first bytes; send none"));
+    }
+    backend.ensure_not_draining()
+}
+
+/// The flows of `peers`, or all if none is named.
+async fn flows(peers: &[String], backend: &Backend) -> Result<Response, Response> {
+    let peers = backend.spell_peers(peers).await?;
+    let is_wanted =
+        move |flow: &Flow| peers.is_empty() || flow.peer.as_ref().is_some_and(|peer| peers.contains(peer));
+    // There may be tens of thousands, so even their JSON is made away from the control plane's thread.
+    let list = backend.ask(|datapath| {
+        Response::json(&datapath.flows().into_iter().map(Flow::new).filter(is_wanted).collect::<Vec<_>>())
+    });
+    list.await
+}
+
+async fn flow(id: u64, backend: &Backend) -> Result<Response, Response> {
+    let flow = backend.ask(move |datapath| datapath.flows().into_iter().find(|flow| flow.id == id)).await?;
+    Ok(Response::json(&Flow::new(flow.ok_or_else(|| unknown_flow(id))?)))
+}
+
+async fn close_flow(id: u64, backend: &Backend) -> Result<Response, Response> {
+    if !backend.ask(move |datapath| datapath.close_flow(id)).await? {
+        return Err(unknown_flow(id));
+    }
+    tracing::info!(id, "a flow was closed through the API");
+    Ok(Response::empty(StatusCode::NO_CONTENT))
+}
+
+fn unknown_flow(id: u64) -> Response {
+    Response::problem(
+        StatusCode::NOT_FOUND,
+        format!("flow {id} is not open; `longhaul flows` lists those that are"),
+    )
+}
+
+/// Ready means that new flows are taken, and that each of `needed` is up.
+async fn ready(needed: &[String], backend: &Backend) -> Result<Response, Response> {
+    backend.ensure_not_draining()?;
+    let peers = backend.peers().await?;
+    for name in needed {
+        let peer = named(&peers, name)?;
+        if !peer.is_up() {
+            return Err(unavailable(format!("peer {:?} is {}", peer.name, peer.state)));
+        }
+    }
+    Ok(Response::ok(PLAIN_TEXT, "ready\n"))
+}
