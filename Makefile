@@ -1,7 +1,7 @@
 C_SOURCES := $(wildcard ebpf/src/*.c)
 C_HEADERS := $(wildcard ebpf/src/*.h)
 CXX_SOURCES := $(wildcard bench/relay/*.cpp)
-SCRIPTS := $(wildcard scripts/*) .ci/run vm/init vm/prepare vm/run
+SCRIPTS := $(wildcard scripts/* examples/*/*.sh) .ci/run vm/init vm/prepare vm/run
 
 # Finds a Rust that rustup has installed since this shell started.
 export PATH := $(PATH):$(HOME)/.cargo/bin

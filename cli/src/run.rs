@@ -36,7 +36,7 @@ pub(crate) fn execute(arguments: &Arguments) -> anyhow::Result<()> {
 async fn serve(config: &Config) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hangup = signal(SignalKind::hangup())?;
-    let gateway = Gateway::start(config)?;
+    let gateway = Gateway::start(config).await?;
     let reloader = gateway.reloader();
     tracing::info!("ready");
     loop {

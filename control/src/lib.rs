@@ -2,6 +2,7 @@
 
 pub mod api;
 pub mod config;
+mod entrances;
 pub mod gateway;
 mod invalid;
 pub mod keys;

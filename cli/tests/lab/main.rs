@@ -10,5 +10,6 @@ mod lifecycle;
 mod programs;
 mod support;
 mod tunnel;
+mod ways;
 mod xdp;
 mod zero_copy;

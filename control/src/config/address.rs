@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
+use super::spelling;
 use crate::Invalid;
 
 /// A target travels to the far gateway behind a one-byte length.
@@ -82,6 +83,20 @@ pub(super) fn parse_local_ip(text: &str) -> Result<IpAddr, Invalid> {
             "use one such as 127.0.0.1 or [::1], or 0.0.0.0 or [::] for all",
         )),
     }
+}
+
+/// Splits `SCHEME://ADDRESS`, for one of two `schemes`.
+pub(super) fn split_scheme<'a, T: Copy>(
+    text: &'a str,
+    schemes: &[(&str, T); 2],
+) -> Result<(T, &'a str), Invalid> {
+    let (scheme, address) = text.split_once("://").ok_or_else(|| {
+        Invalid::new(
+            "the scheme is missing",
+            format!("begin with {}:// or {}://", schemes[0].0, schemes[1].0),
+        )
+    })?;
+    Ok((spelling::keyword(scheme.trim(), "scheme", schemes)?, address.trim_end_matches('/')))
 }
 
 /// Splits `HOST:PORT`. An IPv6 host keeps its brackets.

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 
 use nix::unistd::{Group, User};
 
-use super::gateway::resolve;
 use super::listeners::{Listeners, Transport};
+use super::paths::resolve;
 use super::{ConfigError, Table};
 use crate::Invalid;
 

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::listeners::{Listeners, Transport};
-use super::{ConfigError, Congestion, HostPort, Sending, Sources, Table, spelling, units};
+use super::{ConfigError, Congestion, HostPort, Sending, Sources, Table, address, units};
 use crate::Invalid;
 
 /// Which side of a bridge listens.
@@ -75,12 +75,7 @@ impl Bridge {
 }
 
 fn split_scheme(text: &str) -> Result<(Transport, &str), Invalid> {
-    let (scheme, address) = text
-        .split_once("://")
-        .ok_or_else(|| Invalid::new("the scheme is missing", "begin with tcp:// or udt://"))?;
-    let transport =
-        spelling::keyword(scheme.trim(), "scheme", &[("tcp", Transport::Tcp), ("udt", Transport::Udp)])?;
-    Ok((transport, address.trim_end_matches('/')))
+    address::split_scheme(text, &[("tcp", Transport::Tcp), ("udt", Transport::Udp)])
 }
 
 fn read_sources(table: &Table<'_>, direction: Direction) -> Result<Sources, ConfigError> {

@@ -3,11 +3,11 @@
 use std::collections::HashSet;
 use std::fs;
 use std::net::SocketAddr;
-use std::os::unix::fs::PermissionsExt;
-use std::path::{self, Path, PathBuf};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::listeners::{Listeners, Transport};
+use super::paths::resolve;
 use super::units::{self, GIB, MIB};
 use super::{Api, ConfigError, Table, spelling};
 use crate::Invalid;
@@ -125,23 +125,6 @@ impl Gateway {
         }
         Ok(gateway)
     }
-
-    /// The complaint to make if others than its owner can read the key file.
-    pub(super) fn key_exposure(&self) -> Option<Invalid> {
-        let path = self.key_file.as_ref()?;
-        let exposed = fs::metadata(path).ok()?.permissions().mode() & 0o044 != 0;
-        exposed.then(|| {
-            Invalid::new("other users can read the key file", format!("run `chmod 600 {}`", path.display()))
-        })
-    }
-}
-
-pub(super) fn resolve(folder: &Path, text: &str) -> Result<PathBuf, Invalid> {
-    if text.contains(char::is_control) {
-        return Err(Invalid::new("the path has a control character", "separate folders with /, not \\"));
-    }
-    path::absolute(folder.join(text))
-        .map_err(|error| Invalid::new(error.to_string(), "give an absolute path"))
 }
 
 fn load_key(folder: &Path, text: &str) -> Result<(PathBuf, PrivateKey), Invalid> {

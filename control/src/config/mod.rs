@@ -12,7 +12,9 @@ mod error;
 mod forward;
 mod gateway;
 mod listeners;
+mod paths;
 mod peer;
+mod proxy;
 mod sending;
 mod sources;
 mod spelling;
@@ -20,7 +22,9 @@ mod table;
 mod target;
 #[cfg(test)]
 mod tests;
+mod transparent;
 mod units;
+mod users;
 
 use std::path::{Path, PathBuf};
 
@@ -33,13 +37,18 @@ pub use self::error::ConfigError;
 pub use self::forward::Forward;
 pub use self::gateway::{Datapath, Gateway};
 use self::listeners::Listeners;
+pub(crate) use self::listeners::collide;
 pub use self::peer::Peer;
+pub(crate) use self::proxy::{Proxy, ProxyProtocol};
 pub use self::sending::{Congestion, Sending};
 pub use self::sources::Sources;
 use self::table::{Source, Table};
 pub use self::target::{ServiceName, Target};
+pub(crate) use self::transparent::Transparent;
+pub(crate) use self::users::{User, Users};
 use crate::{Invalid, keys, text};
 
+const TABLES: &[&str] = &["gateway", "peer", "forward", "proxy", "transparent", "bridge"];
 const MAX_FILE_LEN: usize = 4 << 20;
 
 /// A whole configuration, validated and with defaults filled in.
@@ -54,6 +63,10 @@ pub struct Config {
     pub peers: Vec<Peer>,
     /// The `[[forward]]` tables.
     pub forwards: Vec<Forward>,
+    /// The `[[proxy]]` tables.
+    pub(crate) proxies: Vec<Proxy>,
+    /// The `[[transparent]]` tables.
+    pub(crate) transparents: Vec<Transparent>,
     /// The `[[bridge]]` tables.
     pub bridges: Vec<Bridge>,
     /// What works but should be mended, each as one line with file, line, cause and remedy.
@@ -73,7 +86,7 @@ impl Config {
         }
         let source = Source { path, text: &text };
         let document = source.parse()?;
-        Self::read(path, &Table::root(source, &document, &["gateway", "peer", "forward", "bridge"])?)
+        Self::read(path, &Table::root(source, &document, TABLES)?)
     }
 
     fn read(path: &Path, root: &Table<'_>) -> Result<Self, ConfigError> {
@@ -82,6 +95,12 @@ impl Config {
         let mut listeners = Listeners::default();
 
         let gateway = Gateway::read(&gateway_table, !peer_tables.is_empty(), &mut listeners)?;
+        let mut warnings = Vec::new();
+        let mut check_secrecy = |table: &Table<'_>, key, kind, file: Option<&Path>| {
+            let exposure = file.and_then(|file| paths::exposure(file, kind));
+            warnings.extend(exposure.map(|problem| table.error(key, &problem).to_string()));
+        };
+        check_secrecy(&gateway_table, "key_file", "key file", gateway.key_file.as_deref());
         let mut peers = Vec::new();
         for table in &peer_tables {
             peers.push(Peer::read(table, &gateway, &peers)?);
@@ -90,13 +109,20 @@ impl Config {
         for table in &root.tables("forward", Forward::KEYS)? {
             forwards.push(Forward::read(table, &peers, &mut listeners)?);
         }
+        let mut proxies = Vec::new();
+        for table in &root.tables("proxy", Proxy::KEYS)? {
+            let proxy = Proxy::read(table, &peers, &mut listeners)?;
+            check_secrecy(table, "credentials_file", "passwords", proxy.credentials_file.as_deref());
+            proxies.push(proxy);
+        }
+        let mut transparents = Vec::new();
+        for table in &root.tables("transparent", Transparent::KEYS)? {
+            transparents.push(Transparent::read(table, &peers, &transparents, &mut listeners)?);
+        }
         let mut bridges = Vec::new();
         for table in &root.tables("bridge", Bridge::KEYS)? {
             bridges.push(Bridge::read(table, &mut listeners)?);
         }
-
-        let exposure = gateway.key_exposure().map(|problem| gateway_table.error("key_file", &problem));
-        let warnings = exposure.iter().map(ConfigError::to_string).collect();
-        Ok(Self { path: path.into(), gateway, peers, forwards, bridges, warnings })
+        Ok(Self { path: path.into(), gateway, peers, forwards, proxies, transparents, bridges, warnings })
     }
 }

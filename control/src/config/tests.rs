@@ -34,16 +34,48 @@ allow = ["198.51.100.0/24", "2001:db8::1"]
 mtu = 1400
 "#;
 
+/// Tables to follow the sample, from line 24.
+const WAYS_IN: &str = r#"[[peer]]
+name = "paris"
+public_key = "CQAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA="
+address = ["192.0.2.7:9000", "[2001:db8::7]:9000"]
+[[forward]]
+listen = "0.0.0.0:8000-8002"
+peer = ["paris", "frankfurt"]
+to = "db:9000-9002"
+proxy_protocol = true
+[[proxy]]
+listen = "socks5://127.0.0.1:1080"
+peer = "paris"
+[[proxy]]
+listen = "http://0.0.0.0:3128"
+peer = "paris"
+credentials_file = "users"
+[[transparent]]
+listen = "127.0.0.1:7100"
+networks = ["10.1.0.0/16"]
+peer = "paris"
+[[transparent]]
+listen = "127.0.0.1:7100"
+networks = ["10.1.2.0/24"]
+peer = "frankfurt"
+"#;
+
 fn load(text: &str) -> Result<Config, ConfigError> {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("a.key"), OWN_PRIVATE).unwrap();
+    fs::write(folder.path().join("users"), "ann:secret").unwrap();
     fs::write(folder.path().join("a.toml"), text).unwrap();
     Config::load(folder.path().join("a.toml"))
 }
 
 /// The sample with one line, counted from 1, replaced.
 fn with_line(number: usize, replacement: &str) -> String {
-    let mut lines: Vec<_> = SAMPLE.lines().collect();
+    replace_line(SAMPLE, number, replacement)
+}
+
+fn replace_line(text: &str, number: usize, replacement: &str) -> String {
+    let mut lines: Vec<_> = text.lines().collect();
     lines[number - 1] = replacement;
     lines.join("\n")
 }
@@ -140,6 +172,59 @@ fn a_wrong_line_is_named_with_its_remedy() {
         (23, "peer_timeout = '0.5s'", "at least 1s"),
     ] {
         assert_refused(&with_line(line, replacement), line, reason);
+    }
+}
+
+/// The sample and the ways in, with one line replaced.
+fn ways_in_with_line(number: usize, replacement: &str) -> String {
+    replace_line(&[SAMPLE, WAYS_IN].concat(), number, replacement)
+}
+
+#[test]
+fn a_range_of_ports_leads_to_a_range_or_to_one_target() {
+    for (to, targets) in [
+        ("db:9000 - 9002", ["db:9000", "db:9001", "db:9002"]),
+        ("[::1]:80", ["[::1]:80"; 3]),
+        ("@Backup", ["@backup"; 3]),
+    ] {
+        let forward = load(&ways_in_with_line(31, &format!("to = '{to}'"))).unwrap().forwards.remove(1);
+        let ports: Vec<_> =
+            forward.ports.iter().map(|(listen, to)| (listen.port(), to.to_string())).collect();
+        assert_eq!(ports, (8000..).zip(targets.map(String::from)).collect::<Vec<_>>());
+        assert_eq!(*forward.carriage.peers, ["paris", "frankfurt"]);
+        assert!(forward.carriage.proxy_protocol);
+    }
+}
+
+#[test]
+fn a_proxy_beyond_loopback_needs_sources_or_credentials() {
+    assert_refused(&ways_in_with_line(39, ""), 37, "anyone who can reach 0.0.0.0:3128");
+    let proxy = load(&ways_in_with_line(39, "sources = '10.0.0.0/8'")).unwrap().proxies.remove(1);
+    assert_eq!((proxy.protocol, proxy.users), (ProxyProtocol::HttpConnect, None));
+}
+
+#[test]
+fn a_wrong_way_in_is_named_with_its_remedy() {
+    for (line, replacement, reason) in [
+        (27, "address = []", "at least one"),
+        (27, "address = ['a:1', 'A:1']", "listed twice"),
+        (29, "listen = '0.0.0.0:15000-16000'", "collides with the listener on 127.0.0.1:15432"),
+        (29, "listen = '0.0.0.0:1-5000'", "at most 4096"),
+        (30, "peer = 'paris, frankfurt'", "as a list"),
+        (30, "peer = ['paris', 'Paris']", "listed twice"),
+        (31, "to = 'db:9000-9001'", "has 2 ports, and `listen` has 3"),
+        (31, "to = '@backup:22'", "no port"),
+        (32, "proxy_protocol = 'v1'", "true, false"),
+        (34, "listen = '127.0.0.1:1080'", "begin with socks5:// or http://"),
+        (34, "listen = 'socks://127.0.0.1:1080'", "did you mean `socks5`"),
+        (34, "listen = 'socks5://127.0.0.1:8001'", "collides"),
+        (39, "credentials_file = 'a.key'", "its line 1: not a name and a password"),
+        (39, "sources = []", "nobody or everybody"),
+        (45, "listen = '0.0.0.0:7100'", "collides"),
+        (46, "networks = '10.1.0.0/16'", "the same network"),
+        (46, "networks = '2001:db8::/32'", "other version of IP"),
+    ] {
+        assert_refused(&ways_in_with_line(line, replacement), line, reason);
     }
 }
 

@@ -1,12 +1,17 @@
-//! Applies a changed configuration file to a running gateway.
+//! Applies a configuration to a running gateway: the first at the start, and each later one on request.
 
-use std::sync::{Mutex, Weak};
+use std::sync::Weak;
+use std::time::Duration;
 
+use tokio::sync::Mutex;
+
+use super::tunnels::Tunnels;
 use crate::config::{self, Config};
+use crate::entrances::Entrances;
 
 /// Makes a gateway read its configuration file again.
 #[derive(Clone)]
-pub struct Reloader(pub(super) Weak<Mutex<Config>>);
+pub struct Reloader(pub(super) Weak<Mutex<Running>>);
 
 /// What a reload left undone.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,31 +25,101 @@ impl Reloader {
     /// Applies the file, and logs the outcome. After an error, which says why, nothing has changed.
     pub async fn reload(&self) -> Result<Reloaded, String> {
         let running = self.0.upgrade().ok_or("the gateway has stopped")?;
-        let mut running = running.lock().expect("a reload does not panic");
-        let config = Config::load(&running.path).map_err(|error| error.to_string());
-        let config = config.inspect_err(|why| tracing::error!("not reloaded; nothing has changed: {why}"))?;
-        running.gateway.drain_timeout = config.gateway.drain_timeout;
-        let needs_restart = needs_restart(&running, &config);
-        tracing::info!(?needs_restart, "reloaded");
-        Ok(Reloaded { needs_restart })
+        // A task of its own, so that a caller who gives up cannot leave it half done.
+        let reload = tokio::spawn(async move {
+            let outcome = running.lock().await.reload().await;
+            match &outcome {
+                Ok(Reloaded { needs_restart }) if needs_restart.is_empty() => tracing::info!("reloaded"),
+                Ok(Reloaded { needs_restart }) => {
+                    tracing::warn!("reloaded, but these need a restart: {}", needs_restart.join(", "));
+                }
+                Err(why) => tracing::error!("not reloaded, so nothing has changed: {why}"),
+            }
+            outcome
+        });
+        reload.await.map_err(|error| error.to_string())?
     }
 }
 
-fn needs_restart(old: &Config, new: &Config) -> Vec<String> {
-    let config::Gateway { listen, interface, datapath, cores, api, memory, .. } = &new.gateway;
-    let changes = [
-        ("gateway.listen", *listen != old.gateway.listen),
-        ("gateway.interface", *interface != old.gateway.interface),
-        ("gateway.datapath", *datapath != old.gateway.datapath),
-        ("gateway.cores", *cores != old.gateway.cores),
-        ("gateway.api_socket", api.api_socket != old.gateway.api.api_socket),
-        ("gateway.stream_socket", api.stream_socket != old.gateway.api.stream_socket),
-        ("gateway.metrics_listen", api.metrics_listen != old.gateway.api.metrics_listen),
-        ("gateway.busy_poll", new.gateway.busy_poll != old.gateway.busy_poll),
-        ("gateway.memory", *memory != old.gateway.memory),
-        ("peer", new.peers != old.peers),
-        ("forward", new.forwards != old.forwards),
-        ("bridge", new.bridges != old.bridges),
-    ];
-    changes.into_iter().filter(|&(_, differs)| differs).map(|(name, _)| name.to_owned()).collect()
+/// The part of a gateway that a reload changes.
+pub(super) struct Running {
+    /// What the gateway started with, except for the settings of `[gateway]` that have since been applied.
+    config: Config,
+    tunnels: Tunnels,
+    entrances: Entrances,
+    is_draining: bool,
+}
+
+impl Running {
+    pub(super) async fn start(
+        config: &Config,
+        tunnels: Tunnels,
+        entrances: Entrances,
+    ) -> Result<Self, String> {
+        let mut running = Self { config: config.clone(), tunnels, entrances, is_draining: false };
+        running.apply(config).await?;
+        Ok(running)
+    }
+
+    /// Closes the entrances for good, and returns how long the open flows may take.
+    pub(super) async fn drain(&mut self) -> Duration {
+        self.is_draining = true;
+        self.entrances.close().await;
+        self.config.gateway.drain_timeout
+    }
+
+    async fn reload(&mut self) -> Result<Reloaded, String> {
+        if self.is_draining {
+            return Err("the gateway is draining".into());
+        }
+        let path = self.config.path.clone();
+        let loaded =
+            tokio::task::spawn_blocking(|| Config::load(path)).await.map_err(|error| error.to_string())?;
+        let config = loaded.map_err(|error| error.to_string())?;
+        self.apply(&config).await?;
+        config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        Ok(Reloaded { needs_restart: self.needs_restart(&config) })
+    }
+
+    /// All that can fail comes before all that cannot be undone.
+    async fn apply(&mut self, config: &Config) -> Result<(), String> {
+        let change = self.entrances.prepare(config).await?;
+        if let Err(why) = self.tunnels.apply(config) {
+            self.entrances.abandon(change).await;
+            return Err(why);
+        }
+        self.entrances.commit(change).await;
+        self.config.gateway.drain_timeout = config.gateway.drain_timeout;
+        Ok(())
+    }
+
+    fn needs_restart(&self, new: &Config) -> Vec<String> {
+        // No `..`, so that a new setting does not compile until it is either applied or named here.
+        let config::Gateway {
+            listen,
+            interface,
+            key_file: _,
+            private_key: _,
+            datapath,
+            cores,
+            api,
+            memory,
+            busy_poll,
+            drain_timeout: _,
+        } = &new.gateway;
+        let old = &self.config.gateway;
+        let changes = [
+            ("gateway.listen", self.tunnels.listen().is_some_and(|open| Some(open) != *listen)),
+            ("gateway.interface", *interface != old.interface),
+            ("gateway.datapath", *datapath != old.datapath),
+            ("gateway.cores", *cores != old.cores),
+            ("gateway.api_socket", api.api_socket != old.api.api_socket),
+            ("gateway.stream_socket", api.stream_socket != old.api.stream_socket),
+            ("gateway.metrics_listen", api.metrics_listen != old.api.metrics_listen),
+            ("gateway.memory", *memory != old.memory),
+            ("gateway.busy_poll", *busy_poll != old.busy_poll),
+            ("bridge", new.bridges != self.config.bridges),
+        ];
+        changes.into_iter().filter(|&(_, differs)| differs).map(|(name, _)| name.to_owned()).collect()
+    }
 }

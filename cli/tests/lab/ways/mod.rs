@@ -1,0 +1,9 @@
+//! The ways into a tunnel, and how they change while a gateway runs.
+
+mod balancing;
+mod failover;
+mod forwards;
+mod proxies;
+mod reload;
+mod support;
+mod transparent;

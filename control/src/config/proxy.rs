@@ -1,0 +1,69 @@
+//! The `[[proxy]]` table.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use super::listeners::{Listeners, Transport};
+use super::{Carriage, ConfigError, Peer, Sources, Table, Users, address, paths};
+use crate::Invalid;
+
+/// How a proxy's clients name their targets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ProxyProtocol {
+    Socks5,
+    HttpConnect,
+}
+
+impl ProxyProtocol {
+    pub(crate) fn scheme(self) -> &'static str {
+        match self {
+            Self::Socks5 => "socks5",
+            Self::HttpConnect => "http",
+        }
+    }
+}
+
+/// A TCP listener whose clients choose their targets. It is on loopback, or has sources or users.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Proxy {
+    pub(crate) protocol: ProxyProtocol,
+    pub(crate) listen: SocketAddr,
+    pub(crate) sources: Sources,
+    pub(super) credentials_file: Option<PathBuf>,
+    /// Those in `credentials_file`. Without it, no password is asked for.
+    pub(crate) users: Option<Users>,
+    pub(crate) carriage: Carriage,
+}
+
+impl Proxy {
+    pub(super) const KEYS: &[&str] =
+        &["listen", "peer", "sources", "credentials_file", "max_rate", "proxy_protocol"];
+
+    pub(super) fn read(
+        table: &Table<'_>,
+        peers: &[Peer],
+        listeners: &mut Listeners,
+    ) -> Result<Self, ConfigError> {
+        let (protocol, listen) = table.required("listen", "socks5://127.0.0.1:1080", |text| {
+            let schemes =
+                [ProxyProtocol::Socks5, ProxyProtocol::HttpConnect].map(|known| (known.scheme(), known));
+            let (protocol, address) = address::split_scheme(text, &schemes)?;
+            Ok((protocol, listeners.claim(Transport::Tcp, address)?))
+        })?;
+        let carriage = Carriage::read(table, peers)?;
+        let sources = Sources::read(table, "sources")?;
+        let load = |text: &str| {
+            let path = paths::resolve(table.folder(), text)?;
+            Users::load(&path).map(|users| (path, users))
+        };
+        let (credentials_file, users) = table.optional("credentials_file", load)?.unzip();
+        if !listen.ip().is_loopback() && !sources.is_listed() && users.is_none() {
+            let problem = Invalid::new(
+                format!("anyone who can reach {listen} could use this proxy"),
+                "listen on 127.0.0.1, or add `sources` or `credentials_file`",
+            );
+            return Err(table.error("listen", &problem));
+        }
+        Ok(Self { protocol, listen, sources, credentials_file, users, carriage })
+    }
+}

@@ -1,0 +1,96 @@
+//! One listening socket, and the task that accepts from it.
+
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
+use tokio::task::JoinHandle;
+
+use super::entrance::Entrance;
+use super::handshakes::Handshakes;
+use super::passage::Ends;
+use super::usher::{Shared, Usher};
+
+/// How long to wait for descriptors or memory to come back. Clients wait in the kernel's queue meanwhile.
+const PAUSE: Duration = Duration::from_millis(100);
+
+/// A socket that listens, and that nothing accepts from yet.
+pub(super) struct Bound {
+    address: SocketAddr,
+    socket: TcpListener,
+}
+
+impl Bound {
+    pub(super) async fn new(address: SocketAddr, transparent: bool) -> Result<Self, String> {
+        // A port that is taken is tried again for a while, which must not hold up the other listeners.
+        let bind = tokio::task::spawn_blocking(move || longhaul_datapath::listen_tcp(address, transparent));
+        let socket = bind.await.map_err(|error| error.to_string())?.map_err(|error| error.to_string())?;
+        let socket = TcpListener::from_std(socket.into());
+        Ok(Self {
+            address,
+            socket: socket.map_err(|error| format!("cannot listen on TCP {address}: {error}"))?,
+        })
+    }
+
+    async fn accept(&self) -> io::Result<(TcpStream, Ends)> {
+        let canonical = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
+        let (stream, source) = self.socket.accept().await?;
+        let ends = Ends { source: canonical(source), destination: canonical(stream.local_addr()?) };
+        Ok((stream, ends))
+    }
+}
+
+/// Accepts until it is closed or dropped.
+pub(super) struct Listener {
+    entrance: watch::Sender<Arc<Entrance>>,
+    task: JoinHandle<()>,
+}
+
+impl Listener {
+    pub(super) fn start(bound: Bound, entrance: Arc<Entrance>, shared: Arc<Shared>) -> Self {
+        let (entrance, current) = watch::channel(entrance);
+        let usher = Usher { listen: bound.address, entrance: current, shared };
+        Self { entrance, task: tokio::spawn(accept_all(bound, usher)) }
+    }
+
+    pub(super) fn entrance(&self) -> Arc<Entrance> {
+        self.entrance.borrow().clone()
+    }
+
+    /// The socket stays, so that no client is turned away meanwhile.
+    pub(super) fn update(&self, entrance: Entrance) {
+        self.entrance.send_replace(Arc::new(entrance));
+    }
+
+    /// Returns once the address is free.
+    pub(super) async fn close(mut self) {
+        self.task.abort();
+        _ = (&mut self.task).await;
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+async fn accept_all(bound: Bound, usher: Usher) {
+    let handshakes = Handshakes::new();
+    loop {
+        match bound.accept().await {
+            Ok((stream, ends)) => usher.receive(stream, ends, &handshakes).await,
+            Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                if usher.shared.may_log() {
+                    let listen = bound.address;
+                    tracing::warn!(%listen, %error, "cannot accept TCP connections; is the limit on open files too low?");
+                }
+                tokio::time::sleep(PAUSE).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! The TCP listeners whose flows go into tunnels: forwards, proxies and transparent proxies.
+//!
+//! They accept, find out where each flow is to go, and hand its socket to the datapath. No payload passes
+//! through here.
+
+mod client;
+mod entrance;
+mod handshakes;
+mod http;
+mod listener;
+mod passage;
+mod proxy_header;
+mod socks5;
+mod usher;
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::SocketAddr;
+use std::sync::{Arc, Weak};
+
+use longhaul_datapath::Datapath;
+
+use self::entrance::Entrance;
+use self::listener::{Bound, Listener};
+use self::passage::Caps;
+use self::usher::Shared;
+use crate::config::{self, Config};
+
+/// The open listeners. Dropping this closes them, and leaves their flows alone.
+pub(crate) struct Entrances {
+    listeners: BTreeMap<SocketAddr, Listener>,
+    caps: Caps,
+    shared: Arc<Shared>,
+}
+
+/// A change of entrances that can no longer fail. It ends in `commit` or in `abandon`.
+#[must_use]
+pub(crate) struct Change {
+    entrances: BTreeMap<SocketAddr, Entrance>,
+    caps: Caps,
+    /// A socket for each entrance that has no listener.
+    bound: HashMap<SocketAddr, Bound>,
+    /// Entrances that were closed to make room for new ones.
+    displaced: Vec<(SocketAddr, Arc<Entrance>)>,
+}
+
+impl Entrances {
+    pub(crate) fn new(datapath: Weak<Datapath>) -> Self {
+        Self { listeners: BTreeMap::new(), caps: Caps::default(), shared: Arc::new(Shared::new(datapath)) }
+    }
+
+    /// Binds what `config` needs. After an error the entrances are as they were.
+    pub(crate) async fn prepare(&mut self, config: &Config) -> Result<Change, String> {
+        let (entrances, caps) = entrance::plan(config, &self.caps);
+        let mut change = Change { entrances, caps, bound: HashMap::new(), displaced: Vec::new() };
+        match self.bind(&mut change).await {
+            Ok(()) => Ok(change),
+            Err(why) => {
+                self.abandon(change).await;
+                Err(why)
+            }
+        }
+    }
+
+    async fn bind(&mut self, change: &mut Change) -> Result<(), String> {
+        let mut wanted = Vec::new();
+        for (&address, entrance) in &change.entrances {
+            let transparent = entrance.is_transparent();
+            if self.listeners.get(&address).is_none_or(|old| old.entrance().is_transparent() != transparent) {
+                let in_the_way: Vec<_> =
+                    self.listeners.keys().copied().filter(|&old| config::collide(old, address)).collect();
+                wanted.push((address, transparent, in_the_way));
+            }
+        }
+        // Whatever needs an old listener closed comes last, so that most failures have nothing to undo.
+        wanted.sort_by_key(|(.., in_the_way)| !in_the_way.is_empty());
+        for (address, transparent, in_the_way) in wanted {
+            for (old, listener) in in_the_way.iter().filter_map(|old| self.listeners.remove_entry(old)) {
+                change.displaced.push((old, listener.entrance()));
+                listener.close().await;
+            }
+            change.bound.insert(address, Bound::new(address, transparent).await?);
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn abandon(&mut self, Change { bound, displaced, .. }: Change) {
+        drop(bound);
+        for (address, entrance) in displaced {
+            match Bound::new(address, entrance.is_transparent()).await {
+                Ok(bound) => self.open(address, bound, entrance),
+                Err(why) => tracing::error!("lost the entrance {}: {why}", entrance.label),
+            }
+        }
+    }
+
+    /// Puts the new entrances in force. Open flows go on, unless their client is no longer admitted.
+    pub(crate) async fn commit(&mut self, Change { entrances, caps, mut bound, displaced }: Change) {
+        let old = self.listeners.iter().map(|(&address, listener)| (address, listener.entrance()));
+        let old: Vec<_> = old.chain(displaced).collect();
+        self.evict(old.iter().filter_map(|(address, old)| Some((&**old, entrances.get(address)?))));
+
+        let removed: Vec<_> =
+            self.listeners.extract_if(.., |address, _| !entrances.contains_key(address)).collect();
+        for (address, entrance) in entrances {
+            match bound.remove(&address) {
+                Some(bound) => self.open(address, bound, Arc::new(entrance)),
+                None => self.listeners[&address].update(entrance),
+            }
+        }
+        self.caps = caps;
+        for (_, listener) in removed {
+            listener.close().await;
+        }
+    }
+
+    /// Takes no more connections.
+    pub(crate) async fn close(&mut self) {
+        while let Some((_, listener)) = self.listeners.pop_first() {
+            listener.close().await;
+        }
+    }
+
+    fn open(&mut self, address: SocketAddr, bound: Bound, entrance: Arc<Entrance>) {
+        self.listeners.insert(address, Listener::start(bound, entrance, self.shared.clone()));
+    }
+
+    /// Resets the flows that came in by an old entrance, and that its successor would not have admitted.
+    fn evict<'a>(&self, successions: impl Iterator<Item = (&'a Entrance, &'a Entrance)>) {
+        let mut judges = HashMap::new();
+        for (old, new) in successions.filter(|(old, new)| old.access != new.access) {
+            judges.extend(
+                old.access.identities().into_iter().map(|user| (old.label_for(user), (&new.access, user))),
+            );
+        }
+        let Some(datapath) = self.shared.datapath.upgrade().filter(|_| !judges.is_empty()) else { return };
+        for flow in datapath.flows() {
+            if let (Some(&(access, user)), Some(source)) = (judges.get(&*flow.label), flow.source)
+                && !access.admits(source.ip(), user)
+            {
+                datapath.close_flow(flow.id);
+            }
+        }
+    }
+}

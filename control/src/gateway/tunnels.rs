@@ -1,0 +1,78 @@
+//! Keeps the datapath's tunnel port, key and peers in step with the configuration.
+
+use std::net::SocketAddr;
+use std::sync::{Arc, Weak};
+
+use longhaul_datapath::{Datapath, Services};
+
+use super::translate;
+use crate::config::{Config, Peer};
+use crate::keys::{PrivateKey, PublicKey};
+
+/// What the datapath has been told so far.
+pub(super) struct Tunnels {
+    datapath: Weak<Datapath>,
+    services: Arc<dyn Services>,
+    port: Option<Port>,
+    peers: Vec<Peer>,
+}
+
+/// The tunnel port. Once open, it stays.
+struct Port {
+    listen: SocketAddr,
+    identity: PublicKey,
+}
+
+impl Tunnels {
+    pub(super) fn new(datapath: Weak<Datapath>, services: Arc<dyn Services>) -> Self {
+        Self { datapath, services, port: None, peers: Vec::new() }
+    }
+
+    pub(super) fn listen(&self) -> Option<SocketAddr> {
+        self.port.as_ref().map(|port| port.listen)
+    }
+
+    /// Returns once the workers have acted. After an error nothing has changed.
+    pub(super) fn apply(&mut self, config: &Config) -> Result<(), String> {
+        let datapath = self.datapath.upgrade().ok_or("the gateway has stopped")?;
+        if let Some((listen, key)) = config.gateway.listen.zip(config.gateway.private_key.as_ref()) {
+            self.set_identity(&datapath, listen, key)?;
+        }
+        self.set_peers(&datapath, &config.peers);
+        datapath.settle();
+        Ok(())
+    }
+
+    fn set_identity(
+        &mut self,
+        datapath: &Datapath,
+        listen: SocketAddr,
+        key: &PrivateKey,
+    ) -> Result<(), String> {
+        let identity = key.public_key();
+        match &mut self.port {
+            Some(port) if port.identity == identity => {}
+            Some(port) => {
+                datapath.set_private_key(key.expose());
+                port.identity = identity;
+            }
+            None => {
+                datapath
+                    .open_tunnels(listen, key.expose(), Some(self.services.clone()))
+                    .map_err(|error| error.to_string())?;
+                self.port = Some(Port { listen, identity });
+            }
+        }
+        Ok(())
+    }
+
+    fn set_peers(&mut self, datapath: &Datapath, peers: &[Peer]) {
+        // Removals come first, and include peers with a new key, so that no two ever share one.
+        let stays =
+            |old: &Peer| peers.iter().any(|new| (&new.name, new.public_key) == (&old.name, old.public_key));
+        self.peers.iter().filter(|old| !stays(old)).for_each(|old| datapath.remove_peer(&old.name));
+        let changed = peers.iter().filter(|new| !self.peers.contains(new));
+        changed.for_each(|new| datapath.set_peer(translate::peer(new)));
+        self.peers = peers.to_vec();
+    }
+}
