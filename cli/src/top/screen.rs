@@ -21,7 +21,7 @@ const MIN_HEIGHT_FOR_CHARTS: u16 = 20;
 
 const TUNNELS: &[Column<TunnelRow>] = &[
     Column::<TunnelRow>::text("PEER", |row| row.peer.name.clone()),
-    Column::<TunnelRow>::text("STATE", |row| row.peer.state.clone()).optional(1),
+    Column::<TunnelRow>::text("STATE", |row| row.peer.state.clone()).optional(8),
     Column::<TunnelRow>::number("SEND", |row| text::rate(row.traffic.sent)).at_least(RATE_WIDTH),
     Column::<TunnelRow>::number("RECEIVE", |row| text::rate(row.traffic.received)).at_least(RATE_WIDTH),
     Column::<TunnelRow>::number("RTT", |row| {
@@ -39,8 +39,7 @@ const TUNNELS: &[Column<TunnelRow>] = &[
     Column::<TunnelRow>::number("REBUILT/s", |row| text::count(row.rebuilt)).optional(6),
     Column::<TunnelRow>::number("FLOWS", |row| measured(&row.peer, |session| session.streams.to_string()))
         .optional(7),
-    Column::<TunnelRow>::text("LIMIT", |row| measured(&row.peer, |session| session.limit.clone()))
-        .at_least("application".len()),
+    Column::<TunnelRow>::text("LIMIT", limit).at_least("application".len()),
 ];
 
 const FLOWS: &[Column<FlowRow>] = &[
@@ -56,6 +55,11 @@ const FLOWS: &[Column<FlowRow>] = &[
         .optional(4),
     Column::<FlowRow>::number("AGE", |row| text::age(row.flow.age_seconds)).at_least(6).optional(5),
 ];
+
+/// What limits a tunnel that is not up is its state, so a narrow table needs no column for that.
+fn limit(TunnelRow { peer, .. }: &TunnelRow) -> String {
+    if peer.is_up() { measured(peer, |session| session.limit.clone()) } else { peer.state.clone() }
+}
 
 pub(super) fn draw(frame: &mut Frame<'_>, activity: &Activity) {
     let area = frame.area();

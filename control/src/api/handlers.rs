@@ -30,6 +30,7 @@ pub(super) async fn serve(connection: Connection, role: Role, backend: Arc<Backe
         Ok(request) => request,
         Err(refusal) => return connection.answer(refusal).await,
     };
+    tracing::debug!(method = request.method, target = request.target, "an API request");
     match handle(&request, role, &backend).await.unwrap_or_else(Outcome::Answer) {
         Outcome::Answer(response) if request.method == "HEAD" => {
             connection.answer(response.without_body()).await

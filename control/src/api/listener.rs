@@ -130,6 +130,7 @@ impl Clients {
             && self.arrivals.len() >= MAX_CLIENTS
         {
             tokio::select! {
+                biased;
                 _ = self.tasks.join_next() => {}
                 () = sleep_until(*arrival + TENURE) => {
                     oldest.abort();
