@@ -7,6 +7,7 @@ pub mod gateway;
 mod invalid;
 pub mod keys;
 mod resolver;
+pub mod socket;
 mod text;
 
 pub use gateway::{Gateway, StartError};

@@ -1,6 +1,7 @@
 //! Starts the workers, and is the control plane's handle on them.
 
 mod raw;
+mod sockets;
 mod tunnels;
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -9,6 +10,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use longhaul_proto::CookieJar;
+pub use sockets::Host;
 
 use crate::counters::{Counter, Counters};
 use crate::dispatcher::Dispatcher;

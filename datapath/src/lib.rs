@@ -20,6 +20,7 @@ mod request;
 mod routes;
 mod select;
 mod settings;
+pub mod socket;
 mod staffing;
 mod status;
 mod sys;

@@ -25,10 +25,11 @@ pub(crate) fn get_option(fd: BorrowedFd<'_>, level: c_int, name: c_int) -> io::R
 }
 
 /// Without `CAP_NET_ADMIN`, the sizes are capped by `net.core.rmem_max` and `wmem_max`.
-pub(crate) fn set_buffer_sizes(fd: BorrowedFd<'_>, bytes: usize) {
-    for (forced, capped) in [(libc::SO_RCVBUFFORCE, libc::SO_RCVBUF), (libc::SO_SNDBUFFORCE, libc::SO_SNDBUF)]
+pub(crate) fn set_buffer_sizes(fd: BorrowedFd<'_>, send: usize, receive: usize) {
+    for (forced, capped, bytes) in
+        [(libc::SO_RCVBUFFORCE, libc::SO_RCVBUF, receive), (libc::SO_SNDBUFFORCE, libc::SO_SNDBUF, send)]
     {
-        let set = |name| set_option(fd, libc::SOL_SOCKET, name, bytes as c_int);
+        let set = |name| set_option(fd, libc::SOL_SOCKET, name, bytes.try_into().unwrap_or(c_int::MAX));
         _ = set(forced).or_else(|_| set(capped));
     }
 }

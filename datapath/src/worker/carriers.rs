@@ -6,6 +6,7 @@ use longhaul_proto::{Discard, Failure, Stream};
 
 use super::bridges::Bridges;
 use super::flows::Flows;
+use super::sockets::Sockets;
 use super::tunnels::Tunnels;
 use super::{Context, Raw};
 use crate::frame::Frame;
@@ -27,6 +28,8 @@ pub(crate) struct Carriers {
     pub(crate) bridges: Bridges,
     pub(crate) tunnels: Option<Tunnels>,
     pub(crate) raw: Option<Raw>,
+    /// A worker that has these has nothing else.
+    pub(crate) sockets: Option<Sockets>,
 }
 
 impl Carriers {
@@ -38,6 +41,9 @@ impl Carriers {
         flows: &mut Flows,
         context: &mut Context,
     ) -> Result<(), Discard> {
+        if let Some(sockets) = &mut self.sockets {
+            return sockets.handle(id, received, context);
+        }
         match &mut self.tunnels {
             Some(tunnels) if tunnels.listens_on(received.path.local, context) => {
                 tunnels.handle(received, was_handed_over, flows, context)
@@ -73,6 +79,7 @@ impl Carriers {
     pub(super) fn transmit(&mut self, flows: &mut Flows, context: &mut Context) {
         self.bridges.transmit(flows, context);
         self.raw.iter_mut().for_each(|raw| raw.transmit(context));
+        self.sockets.iter_mut().for_each(|sockets| sockets.transmit(context));
         self.tunnels.iter_mut().for_each(|tunnels| tunnels.transmit(flows, context));
     }
 
@@ -83,6 +90,7 @@ impl Carriers {
 
     pub(super) fn abandon_all(&mut self, context: &mut Context) {
         self.bridges.abandon_all(context);
+        self.sockets.iter_mut().for_each(|sockets| sockets.abandon_all(context));
         self.tunnels.take().into_iter().for_each(|mut tunnels| tunnels.close_all(context));
     }
 }

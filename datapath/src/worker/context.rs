@@ -34,6 +34,7 @@ pub(crate) enum Token {
     Listener(usize),
     Flow(usize),
     Bridged(SocketId),
+    Socket(SocketId),
     Lane(LaneId),
     /// The flows that wait for a tunnel.
     Waiting,

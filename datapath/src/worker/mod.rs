@@ -12,6 +12,7 @@ mod listeners;
 mod load;
 mod raw;
 mod requests;
+mod sockets;
 mod spawn;
 mod strays;
 mod timers;
@@ -28,6 +29,7 @@ use load::Load;
 use longhaul_proto::wire;
 use nix::poll::PollFlags;
 pub(crate) use raw::Raw;
+pub(crate) use sockets::Sockets;
 pub(crate) use spawn::{Kit, spawn};
 use strays::Strays;
 pub(crate) use tunnels::{Remote, Tunnels};
@@ -131,6 +133,7 @@ impl Worker {
             }
             Token::Flow(key) => self.flows.on_ready(key, flags),
             Token::Bridged(id) => self.carriers.bridges.touch(id),
+            Token::Socket(id) => self.carriers.sockets.iter_mut().for_each(|sockets| sockets.touch(id)),
             Token::Lane(lane) => self.carriers.tunnels.iter_mut().for_each(|tunnels| tunnels.touch(lane)),
             Token::Waiting => self.review_waiting(),
         }

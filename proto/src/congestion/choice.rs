@@ -4,8 +4,9 @@ use std::num::NonZeroU64;
 use std::time::Duration;
 
 use super::fixed::Fixed;
-use super::{Ack, Controller, Loss, Model, Native, Outcome, Setup};
+use super::{Ack, Controller, Event, Loss, Model, Native, Outcome, Setup, Timers};
 use crate::Instant;
+use crate::udt::Statistics;
 
 /// Bits per second.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,12 +104,16 @@ impl Controller for Capped {
         self.inner.on_outcome(outcome);
     }
 
-    fn on_packet_received(&mut self, now: Instant, number: u64) {
-        self.inner.on_packet_received(now, number);
+    fn on_event(&mut self, event: Event<'_>) {
+        self.inner.on_event(event);
     }
 
-    fn on_custom_message(&mut self, subtype: u16, body: &[u8]) {
-        self.inner.on_custom_message(subtype, body);
+    fn on_statistics(&mut self, statistics: &Statistics) {
+        self.inner.on_statistics(statistics);
+    }
+
+    fn timers(&self) -> Timers {
+        self.inner.timers()
     }
 
     fn close(&mut self) {

@@ -7,6 +7,7 @@ mod model;
 mod native;
 mod shared;
 
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 pub use choice::{Algorithm, Choice, Rate};
@@ -17,6 +18,7 @@ pub(crate) use shared::Share;
 pub use shared::SharedRate;
 
 use crate::Instant;
+use crate::udt::{CustomMessage, DataPacket, LossList, Statistics};
 
 /// UDT's fixed control interval.
 pub(crate) const SYN: Duration = Duration::from_millis(10);
@@ -44,11 +46,16 @@ pub trait Controller: Send {
     /// A transmission has arrived or is lost. Each has one outcome.
     fn on_outcome(&mut self, _outcome: &Outcome) {}
 
-    /// A data packet has arrived.
-    fn on_packet_received(&mut self, _now: Instant, _number: u64) {}
+    /// Something has happened on a plain connection, in the wire's own terms.
+    fn on_event(&mut self, _event: Event<'_>) {}
 
-    /// A user-defined control packet has arrived.
-    fn on_custom_message(&mut self, _subtype: u16, _body: &[u8]) {}
+    /// This precedes each event but those for data packets.
+    fn on_statistics(&mut self, _statistics: &Statistics) {}
+
+    /// When a plain connection acknowledges and times out.
+    fn timers(&self) -> Timers {
+        Timers::default()
+    }
 
     /// The connection has ended.
     fn close(&mut self) {}
@@ -69,6 +76,36 @@ pub trait Controller: Send {
 
     /// How many packets may be under way.
     fn window(&self) -> u64;
+}
+
+/// The callbacks of `CCC`, for controllers that were written against it.
+#[derive(Clone, Copy, Debug)]
+pub enum Event<'a> {
+    /// Follows [`Controller::init`].
+    Opened,
+    /// A full ACK has advanced to this sequence number.
+    Acknowledged(u32),
+    /// A NAK has arrived.
+    Lost(LossList<'a>),
+    /// The retransmission timer has expired.
+    TimedOut,
+    /// A data packet has left.
+    Sent(DataPacket<'a>),
+    /// A data packet has arrived.
+    Received(DataPacket<'a>),
+    /// A user-defined control packet has arrived.
+    Custom(CustomMessage<'a>),
+}
+
+/// A controller's say in the protocol's timers. `None` leaves one as it is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Timers {
+    /// `setACKTimer`: the longest that arriving data waits for a full ACK, if less than the usual 10 ms.
+    pub ack_period: Option<Duration>,
+    /// `setACKInterval`: also send a full ACK after every so many packets.
+    pub ack_interval: Option<NonZeroU32>,
+    /// `setRTO`: the first retransmission timeout, at least 1 ms. It doubles up to 2 s while nothing is acknowledged.
+    pub timeout: Option<Duration>,
 }
 
 /// What is known of a connection when it starts.

@@ -21,6 +21,8 @@ pub(super) const FINISH_SEEN: ControlKind = ControlKind::User(0x4C02);
 const SHUTDOWN_CLEAN: u32 = 0;
 const SHUTDOWN_RESET: u32 = 1;
 const SHUTDOWN_REFUSED: u32 = 2;
+/// All that the author sent was acknowledged, but it did not wait for our end.
+const SHUTDOWN_CLOSED: u32 = 3;
 /// A shutdown is never acknowledged, so it is sent this often, with doubling gaps.
 const SHUTDOWN_COPIES: u32 = 6;
 /// How long data written before a reset may stand still and hold it up, beyond two round trips.
@@ -46,6 +48,8 @@ enum Intent {
     Finish {
         notice_at: Option<Instant>,
     },
+    /// As a socket closes: only our direction is waited for.
+    Close,
     Reset {
         failure: Failure,
         latest: Option<Instant>,
@@ -56,6 +60,22 @@ impl Closing {
     pub(super) fn finish(&mut self, terms: &Terms) {
         self.just_finished = true;
         self.intent.get_or_insert(Intent::Finish { notice_at: terms.extended.then_some(Instant::ZERO) });
+    }
+
+    pub(super) fn close(&mut self) {
+        if self.failure().is_none() {
+            self.intent = Some(Intent::Close);
+        }
+    }
+
+    /// What our shutdown says.
+    pub(super) fn reason(&self, failure: Option<Failure>) -> u32 {
+        match (failure, self.intent) {
+            (None, Some(Intent::Close)) => SHUTDOWN_CLOSED,
+            (None, _) => SHUTDOWN_CLEAN,
+            (Some(Failure::Refused), _) => SHUTDOWN_REFUSED,
+            (Some(_), _) => SHUTDOWN_RESET,
+        }
     }
 
     pub(super) fn reset(&mut self, failure: Failure) {
@@ -93,7 +113,7 @@ impl Closing {
         receiver: &Receiver<B>,
         terms: &Terms,
     ) -> Result<(), Discard> {
-        let end = terms.initial_seq.packet_number(end, receiver.next()).ok_or(Discard::Unexpected)?;
+        let end = terms.peer_seq.packet_number(end, receiver.next()).ok_or(Discard::Unexpected)?;
         if end < receiver.frontier() || *self.peer_end.get_or_insert(end) != end {
             return Err(Discard::Unexpected);
         }
@@ -142,6 +162,7 @@ impl Closing {
         match self.intent? {
             Intent::Reset { .. } if sender.is_readable_by_peer() => Some(Instant::ZERO),
             Intent::Reset { latest, .. } => latest,
+            Intent::Close => sender.is_readable_by_peer().then_some(Instant::ZERO),
             Intent::Finish { notice_at } if notice_at.is_some() || !sender.is_readable_by_peer() => None,
             Intent::Finish { .. } if terms.extended => {
                 (self.peer_end == Some(receiver.next())).then_some(Instant::ZERO)
@@ -167,6 +188,7 @@ impl Closing {
             _ if !terms.extended => sender.is_delivered() && !receiver.has_gaps(),
             // Longhaul closes cleanly only after it has received everything of ours.
             Ok([SHUTDOWN_CLEAN]) => self.peer_end == Some(receiver.next()),
+            Ok([SHUTDOWN_CLOSED]) => sender.is_delivered(),
             Ok([SHUTDOWN_REFUSED]) => return Some(Failure::Refused),
             _ => return Some(Failure::Reset),
         };
@@ -184,12 +206,7 @@ pub(super) struct Farewell {
 }
 
 impl Farewell {
-    pub(super) fn new(now: Instant, failure: Option<Failure>) -> Self {
-        let reason = match failure {
-            None => SHUTDOWN_CLEAN,
-            Some(Failure::Refused) => SHUTDOWN_REFUSED,
-            Some(_) => SHUTDOWN_RESET,
-        };
+    pub(super) fn new(now: Instant, reason: u32) -> Self {
         Self { reason: Some(reason), copies: 0, next_at: now }
     }
 

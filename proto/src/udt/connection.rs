@@ -1,19 +1,22 @@
 //! An established connection: hands each packet to the half that it concerns, and gathers their output.
 
+mod sockets;
+
 use super::closing::{Closing, FINISH, FINISH_SEEN, Farewell};
 use super::liveness::Liveness;
 use super::receiver::Receiver;
 use super::sender::Sender;
-use super::terms::Terms;
-use crate::congestion::{Controller, Setup};
+use super::terms::{Role, Terms};
+use super::{CustomMessage, DataPacket, LossList};
+use crate::congestion::{Controller, Event, Setup};
 use crate::rtt::Rtt;
-use crate::wire::{Ack, ControlKind, HEADER_LEN, Header, SeqNo, control_packet};
+use crate::wire::{Ack, ControlKind, HEADER_LEN, Handshake, Header, SeqNo, Step, control_packet};
 use crate::{Buffer, Discard, Ending, Failure, Inbox, Instant, Outlet, Packet, Stream, WriteRoom, earliest};
 
 /// In a keepalive between Longhaul ends. Unanswered, the end with the shorter timeout would keep the other silent.
 const PLEASE_ANSWER: u32 = 1;
 
-/// One end of a UDT4 stream connection.
+/// One end of a UDT4 connection.
 ///
 /// Call [`transmit`](Self::transmit) after anything else was called, and when [`deadline`](Self::deadline) passes.
 pub struct Connection<B> {
@@ -26,6 +29,7 @@ pub struct Connection<B> {
     closing: Closing,
     owes_acceptance: bool,
     owes_keepalive: bool,
+    has_peer_error: bool,
     /// The serial of the latest full ACK that we have not answered.
     owes_ack2: Option<u32>,
 }
@@ -44,7 +48,7 @@ enum Phase {
 impl<B: Buffer> Connection<B> {
     /// Starts a connection on the terms that a handshake settled.
     pub fn new(now: Instant, terms: Terms, mut controller: Box<dyn Controller>) -> Self {
-        let is_listener = terms.acceptance.is_some();
+        let is_listener = matches!(terms.role, Role::Listener(_));
         let mut rtt = Rtt::default();
         terms.rtt.into_iter().for_each(|sample| rtt.sample(sample));
         let max_window = terms.peer_window.into();
@@ -53,18 +57,22 @@ impl<B: Buffer> Connection<B> {
         if !is_listener {
             liveness.greet();
         }
-        Self {
+        let mut connection = Self {
             phase: if is_listener && !terms.extended { Phase::AwaitingClient } else { Phase::Open },
             rtt,
             sender: Sender::new(now, &terms, controller),
             receiver: Receiver::new(&terms),
             liveness,
             closing: Closing::default(),
-            owes_acceptance: is_listener,
+            owes_acceptance: true,
+            has_peer_error: false,
             owes_keepalive: false,
             owes_ack2: None,
             terms,
-        }
+        };
+        connection.announce(Event::Opened);
+        connection.receiver.timers = connection.sender.controller.timers();
+        connection
     }
 
     /// The client has repeated its request, so it missed our acceptance.
@@ -83,12 +91,16 @@ impl<B: Buffer> Connection<B> {
     }
 
     /// Takes a datagram that the peer addressed to this connection.
-    pub fn handle(&mut self, now: Instant, mut datagram: Packet<B>) -> Result<(), Discard> {
+    pub fn handle(&mut self, now: Instant, datagram: Packet<B>) -> Result<(), Discard> {
         let header = Header::parse(&datagram)?;
-        datagram.advance(HEADER_LEN);
         match (&mut self.phase, header) {
             // Late copies of the handshake are normal, and prove nothing about the peer's connection.
-            (_, Header::Control { kind: ControlKind::Handshake, .. }) => return Ok(()),
+            (phase, Header::Control { kind: ControlKind::Handshake, .. }) => {
+                if let (Phase::Open, Role::Peer(_)) = (phase, self.terms.role) {
+                    self.owes_acceptance |= Handshake::parse(&datagram)?.step != Step::Met;
+                }
+                return Ok(());
+            }
             (Phase::Ended { farewell, .. }, Header::Control { kind: ControlKind::Shutdown, .. }) => {
                 farewell.fall_silent();
                 return Ok(());
@@ -99,20 +111,19 @@ impl<B: Buffer> Connection<B> {
         self.liveness.on_heard(now);
         match header {
             Header::Data(header) => self.on_data(now, header.seq, datagram),
-            Header::Control { kind, info } => self.on_control(now, kind, info, &datagram),
+            Header::Control { kind, info } => self.on_control(now, kind, info, &datagram[HEADER_LEN..]),
         }
     }
 
-    fn on_data(&mut self, now: Instant, seq: SeqNo, payload: Packet<B>) -> Result<(), Discard> {
+    fn on_data(&mut self, now: Instant, seq: SeqNo, datagram: Packet<B>) -> Result<(), Discard> {
         if let Some(end) = self.closing.peer_end
-            && self.terms.initial_seq.packet_number(seq, end) >= Some(end)
+            && self.terms.peer_seq.packet_number(seq, end) >= Some(end)
         {
             return Err(Discard::Unexpected);
         }
         self.closing.on_activity(now);
-        let number = self.receiver.on_data(now, seq, payload, &self.terms)?;
-        self.sender.controller.on_packet_received(now, number);
-        Ok(())
+        self.sender.controller.on_event(Event::Received(DataPacket(&datagram)));
+        self.receiver.on_data(now, seq, datagram, &self.terms)
     }
 
     fn on_control(&mut self, now: Instant, kind: ControlKind, info: u32, body: &[u8]) -> Result<(), Discard> {
@@ -126,26 +137,32 @@ impl<B: Buffer> Connection<B> {
                 if !self.sender.is_readable_by_peer() {
                     self.closing.on_activity(now);
                 }
-                let acked = self.sender.acked();
+                let (acked, fully_acked) = (self.sender.acked(), self.sender.fully_acked());
                 self.sender.on_ack(now, ack, &self.terms, &mut self.rtt)?;
                 if self.sender.acked() > acked {
                     self.closing.on_delivery();
                 }
+                if self.sender.fully_acked() > fully_acked {
+                    self.announce(Event::Acknowledged(ack.next.word()));
+                }
                 self.owes_ack2 = ack.report.map(|report| report.serial).or(self.owes_ack2);
             }
-            ControlKind::Nak => self.sender.on_nak(now, body, &self.terms, &self.rtt)?,
+            ControlKind::Nak => {
+                self.sender.on_nak(now, body, &self.terms, &self.rtt)?;
+                self.announce(Event::Lost(LossList(body)));
+            }
+            ControlKind::DropRequest => self.receiver.on_drop_request(now, info, body, &self.terms)?,
             ControlKind::Ack2 => self.receiver.on_ack2(now, info, &mut self.rtt)?,
             ControlKind::Shutdown => {
                 let failure = self.closing.judge_shutdown(body, &self.sender, &self.receiver, &self.terms);
                 self.end(now, failure).fall_silent();
             }
-            // The peer could not store what we sent.
-            ControlKind::PeerError => _ = self.end(now, Some(Failure::Reset)),
+            ControlKind::PeerError => self.has_peer_error = true,
             FINISH if self.terms.extended => {
                 self.closing.on_finish(SeqNo::new(info), &self.receiver, &self.terms)?
             }
             FINISH_SEEN if self.terms.extended => self.closing.on_finish_seen(),
-            ControlKind::User(subtype) => self.sender.controller.on_custom_message(subtype, body),
+            ControlKind::User(subtype) => self.announce(Event::Custom(CustomMessage { subtype, info, body })),
             ControlKind::Handshake | ControlKind::Other(_) => return Err(Discard::Unexpected),
         }
         Ok(())
@@ -154,7 +171,7 @@ impl<B: Buffer> Connection<B> {
     fn end(&mut self, now: Instant, failure: Option<Failure>) -> &mut Farewell {
         self.sender.close();
         let ending = failure.map_or(Ending::Finished, Ending::Cut);
-        self.phase = Phase::Ended { ending, farewell: Farewell::new(now, failure) };
+        self.phase = Phase::Ended { ending, farewell: Farewell::new(now, self.closing.reason(failure)) };
         let Phase::Ended { farewell, .. } = &mut self.phase else { unreachable!("set just above") };
         farewell
     }
@@ -162,7 +179,7 @@ impl<B: Buffer> Connection<B> {
     /// Acts on the timers that have expired, and sends whatever is due.
     pub fn transmit(&mut self, now: Instant, outlet: &mut impl Outlet<B>) {
         if std::mem::take(&mut self.owes_acceptance)
-            && let Some(acceptance) = &self.terms.acceptance
+            && let Role::Listener(acceptance) | Role::Peer(acceptance) = &self.terms.role
         {
             let mut packet = acceptance.emit(self.terms.peer_id, outlet.allocate());
             outlet.send(&mut packet);
@@ -194,14 +211,26 @@ impl<B: Buffer> Connection<B> {
         if std::mem::take(&mut self.closing.owes_finish_seen) {
             self.send_control(FINISH_SEEN, 0, 0, outlet);
         }
+        if self.shutdown_at().is_some_and(|at| at <= now) {
+            // Or the peer would take what we have received for lost.
+            self.receiver.hasten_ack(now);
+        }
+        self.receiver.timers = self.sender.controller.timers();
         self.receiver.transmit(now, &self.terms, &self.rtt, outlet);
-        self.sender.transmit(now, &self.terms, &self.rtt, outlet);
+        if self.sender.time_out(now, &self.terms, &self.rtt) {
+            self.announce(Event::TimedOut);
+        }
+        self.sender.transmit(now, &self.terms, outlet);
         if self.closing.tick(now, &self.rtt) {
             self.send_control(FINISH, self.terms.initial_seq.of_packet(self.sender.end()).word(), 0, outlet);
         }
-        if self.closing.shutdown_at(&self.sender, &self.receiver, &self.terms).is_some_and(|at| at <= now) {
+        if self.shutdown_at().is_some_and(|at| at <= now) {
             self.end(now, self.closing.failure());
         }
+    }
+
+    fn shutdown_at(&self) -> Option<Instant> {
+        self.closing.shutdown_at(&self.sender, &self.receiver, &self.terms)
     }
 
     /// Sends a control packet whose payload is one word. Stock UDT pads even those that have none.
@@ -220,7 +249,7 @@ impl<B: Buffer> Connection<B> {
                 self.sender.deadline(&self.terms, &self.rtt),
                 self.receiver.deadline(&self.terms, &self.rtt),
                 self.closing.notice_at(),
-                self.closing.shutdown_at(&self.sender, &self.receiver, &self.terms),
+                self.shutdown_at(),
             ]),
             Phase::Ended { farewell, .. } => farewell.deadline(),
         }
@@ -255,7 +284,7 @@ impl<B: Buffer> Stream<B> for Connection<B> {
                 *ending = Ending::Cut(Failure::Truncated)
             }
             Phase::Ended { .. } => {}
-            _ => self.sender.write(payload),
+            _ => self.sender.write(payload, None),
         }
     }
 

@@ -6,7 +6,7 @@ use super::{Config, Terms};
 use crate::wire::{Dialect, Handshake, SeqNo, SocketId, Step};
 use crate::{Buffer, Discard, Failure, Instant, Outlet, Path};
 
-const REPEAT: Duration = Duration::from_millis(250);
+pub(super) const REPEAT: Duration = Duration::from_millis(250);
 const GIVE_UP: Duration = Duration::from_secs(5);
 /// A stock listener's cookies all die when its minute turns, so after this many tries we ask for another.
 const TRIES_PER_COOKIE: u32 = 6;
@@ -48,6 +48,7 @@ impl Dialer {
         match reply.step {
             Step::Cookie if self.request.step == Step::Confirm && reply.cookie == self.request.cookie => {}
             Step::Cookie => self.move_to(now, Step::Confirm, reply.cookie),
+            Step::Meet | Step::Met => return Err(Discard::Unexpected),
             Step::Refused => self.outcome = Some(Err(Failure::Refused)),
             Step::Confirm => {
                 self.outcome = Some(Ok(Terms {

@@ -1,18 +1,19 @@
 //! The listener's side of the cookie handshake. It keeps no state.
 
+use super::terms::Role;
 use super::{Config, Terms};
 use crate::wire::{Dialect, Handshake, SocketId, Step};
 use crate::{Buffer, CookieJar, Discard, Instant, Outlet, Path};
 
-/// A client that has proved its address and asks for a stream connection.
+/// A client that has proved its address and asks for a connection.
 #[derive(Clone, Copy, Debug)]
 pub struct Request {
     path: Path,
     handshake: Handshake,
 }
 
-/// Takes a datagram addressed to a listener. Cookie requests, and requests for anything but a UDT4
-/// stream, are answered here; no answer is longer than its question.
+/// Takes a datagram addressed to a listener. Cookie requests, and requests for anything but UDT4,
+/// are answered here; no answer is longer than its question.
 pub fn screen<B: Buffer>(
     now: Instant,
     cookies: &CookieJar,
@@ -29,13 +30,13 @@ pub fn screen<B: Buffer>(
             outlet.send(&mut reply);
             Ok(None)
         }
-        Step::Refused => Err(Discard::Unexpected),
+        Step::Refused | Step::Meet | Step::Met => Err(Discard::Unexpected),
         Step::Confirm if !cookies.accepts(now, path.remote, client, handshake.cookie) => {
             Err(Discard::BadCookie)
         }
         Step::Confirm => {
             let request = Request { path, handshake };
-            if (handshake.version, handshake.socket_type) != (Handshake::VERSION, Handshake::STREAM) {
+            if handshake.version != Handshake::VERSION {
                 request.refuse(outlet);
                 return Err(Discard::Unexpected);
             }
@@ -57,9 +58,13 @@ impl Request {
         outlet.send(&mut refusal);
     }
 
-    /// The terms for a connection with socket ID `id`, which will itself tell the client yes.
+    /// The terms for a connection with socket ID `id`, which will itself tell the client yes. After an
+    /// error, [`refuse`](Self::refuse).
     pub fn accept(&self, config: Config, id: SocketId) -> Result<Terms, Discard> {
         let ours = config.offer(self.path, id, self.handshake.initial_seq);
+        if ours.socket_type != self.handshake.socket_type {
+            return Err(Discard::Unexpected);
+        }
         let terms = Terms::agree(config, &ours, &self.handshake)?;
         let extended = self.handshake.dialect == Dialect::HalfCloseOffer;
         let acceptance = Handshake {
@@ -69,6 +74,6 @@ impl Request {
             cookie: self.handshake.cookie,
             ..ours
         };
-        Ok(Terms { extended, acceptance: Some(acceptance), ..terms })
+        Ok(Terms { extended, role: Role::Listener(acceptance), ..terms })
     }
 }

@@ -13,7 +13,7 @@ use crate::{Buffer, Instant, Outlet, earliest};
 /// Every NAK cuts the sender's rate, so a gap gets this long to prove itself mere reordering.
 const REORDER_GRACE: Duration = Duration::from_millis(1);
 /// Bounds the burst that one round of reports can make.
-const MAX_PACKETS_PER_REPORT: usize = 8;
+const MAX_PACKETS_PER_REPORT: u64 = 8;
 
 /// Reports each gap once when it appears, and again about once per round trip. Stock UDT never repeats.
 #[derive(Debug, Default)]
@@ -33,8 +33,8 @@ impl LossReports {
         self.report_at.get_or_insert(now + REORDER_GRACE);
     }
 
-    pub(super) fn on_filled(&mut self, number: u64) {
-        self.missing.remove(number..number + 1);
+    pub(super) fn on_filled(&mut self, packets: Range<u64>) {
+        self.missing.remove(packets);
         if self.missing.is_empty() {
             (self.report_at, self.repeat_at) = (None, None);
         }
@@ -49,7 +49,7 @@ impl LossReports {
         earliest([self.report_at, self.repeat_at])
     }
 
-    /// `frontier` is one past the highest packet received.
+    /// `frontier` is one past the highest packet received. Returns how many NAKs were sent.
     pub(super) fn transmit<B: Buffer>(
         &mut self,
         now: Instant,
@@ -57,35 +57,37 @@ impl LossReports {
         terms: &Terms,
         rtt: &Rtt,
         outlet: &mut impl Outlet<B>,
-    ) {
+    ) -> u64 {
+        let mut sent = 0;
         if self.repeat_at.take_if(|at| *at <= now).is_some() {
-            self.report(0..self.overdue, terms, outlet);
+            sent += self.report(0..self.overdue, terms, outlet);
         }
         if self.report_at.take_if(|at| *at <= now).is_some() {
-            self.report(self.reported..frontier, terms, outlet);
+            sent += self.report(self.reported..frontier, terms, outlet);
             self.reported = frontier;
         }
         if self.repeat_at.is_none() && self.missing.within(0..self.reported).next().is_some() {
             self.overdue = self.reported;
             self.repeat_at = Some(now + rtt.bound() + SYN);
         }
+        sent
     }
 
-    fn report<B: Buffer>(&self, bounds: Range<u64>, terms: &Terms, outlet: &mut impl Outlet<B>) {
+    fn report<B: Buffer>(&self, bounds: Range<u64>, terms: &Terms, outlet: &mut impl Outlet<B>) -> u64 {
         let mut gaps = self.missing.within(bounds).peekable();
-        for _ in 0..MAX_PACKETS_PER_REPORT {
+        for sent in 0..MAX_PACKETS_PER_REPORT {
             if gaps.peek().is_none() {
-                break;
+                return sent;
             }
             let mut packet = control_packet(outlet.allocate(), ControlKind::Nak, 0, terms.peer_id, &[]);
             while packet.len() + nak::MAX_ENTRY_LEN <= HEADER_LEN + terms.payload()
                 && let Some(gap) = gaps.next()
             {
-                let [first, last] =
-                    [gap.start, gap.end - 1].map(|number| terms.initial_seq.of_packet(number));
+                let [first, last] = [gap.start, gap.end - 1].map(|number| terms.peer_seq.of_packet(number));
                 nak::append_entry(&mut packet, first, last);
             }
             outlet.send(&mut packet);
         }
+        MAX_PACKETS_PER_REPORT
     }
 }

@@ -1,13 +1,15 @@
 //! The receiving half: puts packets in order and acknowledges them.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
-use super::Terms;
 use super::arrivals::{Arrivals, starts_pair};
+use super::assembly::Assembly;
 use super::loss_reports::LossReports;
-use crate::congestion::SYN;
+use super::{Counts, Kind, Terms};
+use crate::congestion::{SYN, Timers};
 use crate::rtt::Rtt;
-use crate::wire::{Ack, Report, SeqNo};
+use crate::wire::{Ack, HEADER_LEN, Label, Report, SeqNo, words};
 use crate::{Buffer, Discard, Inbox, Instant, Outlet, Packet, earliest};
 
 const PACKETS_PER_LIGHT_ACK: u32 = 64;
@@ -17,18 +19,30 @@ const REMEMBERED_ACKS: usize = 1024;
 const MIN_STOCK_WINDOW: u64 = 2;
 const SERIAL_MASK: u32 = (1 << 31) - 1;
 
+enum Slot<B> {
+    Missing,
+    /// Part of a stream, which waits for the gaps before it.
+    Held(Packet<B>),
+    /// Part of a message: it has gone to the assembly, or was given up.
+    Settled,
+}
+
 pub(super) struct Receiver<B> {
+    /// Where a stream goes, and where messages go.
     pub(super) inbox: Inbox<B>,
+    pub(super) assembly: Assembly<B>,
     /// The first packet that has not arrived.
     next: u64,
     /// The packets from `next` to the highest received.
-    ahead: VecDeque<Option<Packet<B>>>,
+    ahead: VecDeque<Slot<B>>,
     /// The most packets to hold, in the inbox and ahead of it.
     limit: u64,
     /// One past the highest packet that has reached us, even if there was no room for it.
     seen: u64,
     losses: LossReports,
     arrivals: Arrivals,
+    pub(super) counts: Counts,
+    pub(super) timers: Timers,
 
     /// When the next full ACK is due, and when the last one left.
     ack_at: Option<Instant>,
@@ -36,6 +50,8 @@ pub(super) struct Receiver<B> {
     /// The window in the last full ACK.
     advertised: u64,
     packets_since_ack: u32,
+    /// Where the ACK interval has come round. Each gets its own ACK, though packets arrive in batches.
+    counted_acks: Vec<u64>,
     serial: u32,
     /// The serial and departure of each full ACK that no ACK2 has answered yet.
     unconfirmed: VecDeque<(u32, Instant)>,
@@ -45,16 +61,20 @@ impl<B: Buffer> Receiver<B> {
     pub(super) fn new(terms: &Terms) -> Self {
         Self {
             inbox: Inbox::default(),
+            assembly: Assembly::default(),
             next: 0,
             ahead: VecDeque::new(),
             limit: terms.config.window.into(),
             seen: 0,
             losses: LossReports::default(),
             arrivals: Arrivals::default(),
+            counts: Counts::default(),
+            timers: Timers::default(),
             ack_at: None,
             last_ack: Instant::ZERO,
             advertised: terms.config.window.into(),
             packets_since_ack: 0,
+            counted_acks: Vec::new(),
             serial: 0,
             unconfirmed: VecDeque::new(),
         }
@@ -75,7 +95,7 @@ impl<B: Buffer> Receiver<B> {
     }
 
     pub(super) fn held(&self, terms: &Terms) -> usize {
-        self.inbox.len() + self.ahead.len() * terms.payload()
+        self.inbox.len() + (self.ahead.len() + self.assembly.held(self.next) as usize) * terms.payload()
     }
 
     pub(super) fn set_limit(&mut self, packets: u64, terms: &Terms) {
@@ -85,51 +105,114 @@ impl<B: Buffer> Receiver<B> {
 
     /// Packets that fit from `next` on.
     fn window(&self, terms: &Terms) -> u64 {
-        self.limit.saturating_sub(self.inbox.len().div_ceil(terms.payload()) as u64)
+        self.limit
+            .saturating_sub(self.inbox.len().div_ceil(terms.payload()) as u64 + self.assembly.held(self.next))
     }
 
-    /// Returns the packet's number.
+    /// The number of a packet that the peer may have sent.
+    fn number(&self, seq: SeqNo, terms: &Terms) -> Result<u64, Discard> {
+        let number = terms.peer_seq.packet_number(seq, self.next);
+        number
+            .filter(|&number| number < self.next + u64::from(terms.config.window))
+            .ok_or(Discard::Unexpected)
+    }
+
     pub(super) fn on_data(
         &mut self,
         now: Instant,
         seq: SeqNo,
-        payload: Packet<B>,
+        mut datagram: Packet<B>,
         terms: &Terms,
-    ) -> Result<u64, Discard> {
-        let number = terms.initial_seq.packet_number(seq, self.next).ok_or(Discard::Unexpected)?;
-        if number >= self.next + u64::from(terms.config.window) || payload.len() > terms.payload() {
+    ) -> Result<(), Discard> {
+        let (number, len) = (self.number(seq, terms)?, datagram.len() - HEADER_LEN);
+        if len > terms.max_payload() {
             return Err(Discard::Unexpected);
         }
         // A short packet ends a write, and a stock sender frees its buffer only on a full ACK.
-        let ack_at = if payload.len() < terms.payload() { now } else { self.last_ack + SYN };
+        let period = self.timers.ack_period.map_or(SYN, |period| period.min(SYN));
+        let ack_at = if len < terms.payload() { now } else { self.last_ack + period };
         self.ack_at = earliest([self.ack_at, Some(ack_at)]);
         self.packets_since_ack += 1;
+        self.counts.received += 1;
         self.seen = self.seen.max(number + 1);
         self.arrivals.record(now, number, starts_pair(seq));
 
         let offset = number.checked_sub(self.next).ok_or(Discard::Duplicate)? as usize;
-        let fits = (offset as u64) < self.window(terms);
-        match self.ahead.get_mut(offset) {
-            Some(Some(_)) => return Err(Discard::Duplicate),
-            Some(gap) => {
-                *gap = Some(payload);
-                self.losses.on_filled(number);
-            }
-            None if !fits => return Err(Discard::NoRoom),
-            None => {
-                if number > self.frontier() {
-                    self.losses.on_gap(now, self.frontier()..number);
-                    self.ahead.resize(offset, None);
-                }
-                self.ahead.push_back(Some(payload));
-            }
+        match self.ahead.get(offset) {
+            Some(Slot::Missing) => self.losses.on_filled(number..number + 1),
+            Some(_) => return Err(Discard::Duplicate),
+            None if offset as u64 >= self.window(terms) => return Err(Discard::NoRoom),
+            None => self.extend_to(now, number..number + 1),
         }
-        while let Some(payload) = self.ahead.front_mut().and_then(Option::take) {
-            self.ahead.pop_front();
-            self.inbox.push(payload);
+        let label = (terms.config.kind == Kind::Messages).then(|| Label::of(&datagram));
+        datagram.advance(HEADER_LEN);
+        self.ahead[offset] = match label {
+            None => Slot::Held(datagram),
+            Some(label) => {
+                self.assembly.insert(number, label, datagram);
+                Slot::Settled
+            }
+        };
+        self.advance(terms);
+        if self
+            .timers
+            .ack_interval
+            .is_some_and(|interval| self.counts.received.is_multiple_of(interval.get().into()))
+        {
+            self.counted_acks.push(self.next);
+        }
+        Ok(())
+    }
+
+    /// Makes slots up to the end of `packets`, and takes whatever is skipped before them for lost.
+    fn extend_to(&mut self, now: Instant, packets: Range<u64>) {
+        if packets.start > self.frontier() {
+            self.counts.receive_losses += packets.start - self.frontier();
+            self.losses.on_gap(now, self.frontier()..packets.start);
+        }
+        self.ahead.resize_with((packets.end.max(self.frontier()) - self.next) as usize, || Slot::Missing);
+    }
+
+    fn advance(&mut self, terms: &Terms) {
+        while let Some(slot) = self.ahead.pop_front_if(|slot| !matches!(slot, Slot::Missing)) {
+            if let Slot::Held(payload) = slot {
+                self.inbox.push(payload);
+            }
             self.next += 1;
         }
-        Ok(number)
+        self.assembly.advance(self.next, terms.config.window.into());
+    }
+
+    /// The sender has given up on `message`, so its packets count as arrived.
+    pub(super) fn on_drop_request(
+        &mut self,
+        now: Instant,
+        message: u32,
+        body: &[u8],
+        terms: &Terms,
+    ) -> Result<(), Discard> {
+        let [first, last] = words(body)?.map(SeqNo::new);
+        let packets = self.number(first, terms)?..self.number(last, terms)? + 1;
+        if packets.is_empty() || terms.config.kind != Kind::Messages {
+            return Err(Discard::Unexpected);
+        }
+        // Even a stale request is answered: it shows that our ACK was lost.
+        self.ack_at = Some(now);
+        self.assembly.discard(message, packets.clone());
+        if packets.end > self.next {
+            self.seen = self.seen.max(packets.end);
+            self.extend_to(now, packets.clone());
+            let slots = packets.start.saturating_sub(self.next) as usize..(packets.end - self.next) as usize;
+            self.ahead.range_mut(slots).for_each(|slot| *slot = Slot::Settled);
+            self.losses.on_filled(packets);
+            self.advance(terms);
+        }
+        Ok(())
+    }
+
+    /// Has the next transmission acknowledge whatever waits for that.
+    pub(super) fn hasten_ack(&mut self, now: Instant) {
+        self.ack_at = self.ack_at.map(|_| now);
     }
 
     pub(super) fn on_ack2(&mut self, now: Instant, serial: u32, rtt: &mut Rtt) -> Result<(), Discard> {
@@ -141,7 +224,9 @@ impl<B: Buffer> Receiver<B> {
 
     fn full_ack_at(&self, terms: &Terms, rtt: &Rtt) -> Option<Instant> {
         // Stock UDT sends no window updates, and leaves the sender to its timeout.
-        let window_opened = self.window(terms) > 2 * self.advertised + MIN_STOCK_WINDOW;
+        // A reader of messages frees nothing until one is complete, so there even a single packet counts.
+        let slack = if terms.config.kind == Kind::Stream { MIN_STOCK_WINDOW } else { 0 };
+        let window_opened = self.window(terms) > 2 * self.advertised + slack;
         let repeat = (!self.unconfirmed.is_empty()).then(|| self.last_ack + rtt.bound() + 2 * SYN);
         earliest([self.ack_at, window_opened.then_some(self.last_ack), repeat])
     }
@@ -151,18 +236,28 @@ impl<B: Buffer> Receiver<B> {
     }
 
     pub(super) fn transmit(&mut self, now: Instant, terms: &Terms, rtt: &Rtt, outlet: &mut impl Outlet<B>) {
-        self.losses.transmit(now, self.frontier(), terms, rtt, outlet);
+        self.counts.naks_sent += self.losses.transmit(now, self.frontier(), terms, rtt, outlet);
+        for next in std::mem::take(&mut self.counted_acks) {
+            let report = self.report(now, terms, rtt);
+            self.send_ack(next, Some(report), terms, outlet);
+            self.ack_at = (next < self.next).then_some(now + SYN);
+        }
         let full = self.full_ack_at(terms, rtt).is_some_and(|at| at <= now);
         if full || self.packets_since_ack >= PACKETS_PER_LIGHT_ACK {
             let report = full.then(|| self.report(now, terms, rtt));
-            let ack = Ack { next: terms.initial_seq.of_packet(self.next), report };
-            let mut packet = ack.emit(terms.peer_id, outlet.allocate());
-            outlet.send(&mut packet);
-            self.packets_since_ack = 0;
+            self.send_ack(self.next, report, terms, outlet);
         }
     }
 
+    fn send_ack(&mut self, next: u64, report: Option<Report>, terms: &Terms, outlet: &mut impl Outlet<B>) {
+        let mut packet =
+            Ack { next: terms.peer_seq.of_packet(next), report }.emit(terms.peer_id, outlet.allocate());
+        outlet.send(&mut packet);
+        self.packets_since_ack = 0;
+    }
+
     fn report(&mut self, now: Instant, terms: &Terms, rtt: &Rtt) -> Report {
+        self.counts.acks_sent += 1;
         self.serial = (self.serial + 1) & SERIAL_MASK;
         if self.unconfirmed.len() == REMEMBERED_ACKS {
             self.unconfirmed.pop_front();
@@ -179,7 +274,7 @@ impl<B: Buffer> Receiver<B> {
             capacity: self.arrivals.capacity(),
             frontier: terms
                 .extended
-                .then(|| terms.initial_seq.of_packet(self.losses.accounted_for(self.frontier()))),
+                .then(|| terms.peer_seq.of_packet(self.losses.accounted_for(self.frontier()))),
         }
     }
 }

@@ -4,33 +4,37 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
 
-use super::Terms;
 use super::arrivals::starts_pair;
+use super::lifetimes::Lifetimes;
 use super::outcomes::Outcomes;
-use crate::congestion::{self, Controller, Loss, SYN};
+use super::timeouts::Timeouts;
+use super::{Counts, DataPacket, Delivery, Gauges, Terms};
+use crate::congestion::{self, Controller, Event, Loss, SYN};
 use crate::pacer::Pacer;
 use crate::range_set::RangeSet;
 use crate::rtt::Rtt;
-use crate::wire::{Ack, DataHeader, HEADER_LEN, SeqNo, nak};
+use crate::wire::{Ack, ControlKind, DataHeader, HEADER_LEN, Label, SeqNo, control_packet, nak};
 use crate::{Buffer, Discard, Instant, Outlet, Packet, WriteRoom, earliest};
 
 /// Packets to take from the writer before they can be sent: enough to batch, and no more.
 const READ_AHEAD: u64 = 192;
 /// A stock receiver may sit on the ACK for a burst this long.
 const STOCK_ACK_DELAY: Duration = Duration::from_millis(110);
-const MAX_BACKOFF: Duration = Duration::from_secs(2);
-/// Message numbers run from one to this.
-const LAST_MESSAGE: u64 = (1 << 29) - 2;
+const MIN_TIMEOUT: Duration = Duration::from_millis(1);
 
 struct Outgoing<B> {
     datagram: Packet<B>,
     sent_at: Instant,
+    /// `None` in a stream.
+    label: Option<Label>,
 }
 
 pub(super) struct Sender<B> {
     pub(super) controller: Box<dyn Controller>,
     /// Packets from `acked` on, sent or not.
     queue: VecDeque<Outgoing<B>>,
+    /// Their payload. It outlasts `close`, to tell whether anything was lost.
+    queued_bytes: usize,
     /// The first packet that no ACK covers, and the first that no full ACK covers.
     acked: u64,
     fully_acked: u64,
@@ -47,17 +51,21 @@ pub(super) struct Sender<B> {
     pacer: Pacer,
     started: Instant,
     timeouts: Timeouts,
+    lifetimes: Lifetimes,
+    pub(super) min_period: Duration,
+    pub(super) counts: Counts,
+    busy_since: Option<Instant>,
+    /// The receiver's reports, smoothed.
+    arrival_speed: u32,
+    capacity: u32,
 }
 
-#[derive(Debug, Default)]
-struct Timeouts {
-    last: Instant,
-    /// Timeouts since the last progress.
-    in_a_row: u32,
-    /// The packets that had been sent at the start of this bout of timeouts.
-    bout_end: u64,
-    /// How many packets the next timeout resends.
-    span: u64,
+/// Zero means unknown.
+fn smooth(average: &mut u32, report: u32) {
+    *average = match (*average, report) {
+        (known, 0) | (0, known) => known,
+        _ => *average - *average / 8 + report / 8,
+    };
 }
 
 impl<B: Buffer> Sender<B> {
@@ -65,6 +73,7 @@ impl<B: Buffer> Sender<B> {
         Self {
             controller,
             queue: VecDeque::new(),
+            queued_bytes: 0,
             acked: 0,
             fully_acked: 0,
             next: 0,
@@ -76,6 +85,12 @@ impl<B: Buffer> Sender<B> {
             pacer: Pacer::default(),
             started: now,
             timeouts: Timeouts::default(),
+            lifetimes: Lifetimes::default(),
+            min_period: Duration::ZERO,
+            counts: Counts::default(),
+            busy_since: None,
+            arrival_speed: 0,
+            capacity: 0,
         }
     }
 
@@ -86,6 +101,14 @@ impl<B: Buffer> Sender<B> {
 
     pub(super) fn acked(&self) -> u64 {
         self.acked
+    }
+
+    pub(super) fn fully_acked(&self) -> u64 {
+        self.fully_acked
+    }
+
+    pub(super) fn unacknowledged(&self) -> usize {
+        self.queued_bytes
     }
 
     /// Whether the peer has all that was written.
@@ -100,15 +123,21 @@ impl<B: Buffer> Sender<B> {
 
     pub(super) fn write_room(&self, terms: &Terms) -> WriteRoom {
         let unsent = self.end() - self.next;
-        let ahead = READ_AHEAD.min(2 * self.controller.window().max(1));
+        let ahead = READ_AHEAD.min(self.controller.window().max(1).saturating_mul(2));
         let wanted = if unsent > ahead / 3 { 0 } else { ahead - unsent };
         let packets = wanted.min(self.flow_limit.saturating_sub(self.end())) as usize;
         WriteRoom { bytes: packets * terms.payload(), per_packet: terms.payload(), headroom: HEADER_LEN }
     }
 
-    pub(super) fn write(&mut self, mut datagram: Packet<B>) {
+    pub(super) fn write(&mut self, mut datagram: Packet<B>, label: Option<Label>) {
+        self.queued_bytes += datagram.len();
         datagram.grow_front(HEADER_LEN);
-        self.queue.push_back(Outgoing { datagram, sent_at: Instant::ZERO });
+        self.queue.push_back(Outgoing { datagram, sent_at: Instant::ZERO, label });
+    }
+
+    pub(super) fn write_message_part(&mut self, payload: Packet<B>, delivery: Delivery, is_last: bool) {
+        let label = self.lifetimes.on_written(self.end(), delivery, is_last);
+        self.write(payload, Some(label));
     }
 
     /// Gives back every buffer. Nothing can be sent afterwards.
@@ -135,10 +164,13 @@ impl<B: Buffer> Sender<B> {
         let number = self.sent_number(ack.next, terms, self.next + 1)?;
         let was_repairing = self.acked < self.repairing_until;
         if number > self.acked {
-            self.queue.drain(..(number - self.acked) as usize);
+            let delivered = self.queue.drain(..(number - self.acked) as usize);
+            self.queued_bytes -=
+                delivered.map(|outgoing| outgoing.datagram.len() - HEADER_LEN).sum::<usize>();
+            self.lifetimes.on_acked(number);
             self.lost.remove(0..number);
             self.acked = number;
-            self.timeouts.in_a_row = 0;
+            self.timeouts.on_progress();
         }
         let frontier = match ack.report.and_then(|report| report.frontier) {
             Some(frontier) => self.sent_number(frontier, terms, self.next + 1).unwrap_or(number),
@@ -151,6 +183,7 @@ impl<B: Buffer> Sender<B> {
         let mut news = congestion::Ack { timing, ..self.news(now, rtt) };
 
         if let Some(report) = ack.report {
+            self.counts.acks_received += 1;
             // Serials have 31 bits. An overtaken ACK must not close a window that a later one has opened.
             let is_latest = (report.serial.wrapping_sub(self.window_serial) << 1).cast_signed() > 0;
             if number == self.acked && is_latest {
@@ -163,6 +196,8 @@ impl<B: Buffer> Sender<B> {
                     rtt.sample(report.rtt);
                 }
                 self.fully_acked = number;
+                smooth(&mut self.arrival_speed, report.arrival_speed);
+                smooth(&mut self.capacity, report.capacity);
                 let known = |rate| (rate > 0).then(|| f64::from(rate));
                 let (arrival_speed, capacity) = (known(report.arrival_speed), known(report.capacity));
                 news = congestion::Ack { arrival_speed, capacity, timing, ..self.news(now, rtt) };
@@ -201,10 +236,11 @@ impl<B: Buffer> Sender<B> {
             let range = self.lost_range(entry?, terms)?;
             // The gap was noticed when the packet after it arrived.
             timing = self.outcomes.settle(now, range.end + 1, &range, &mut *self.controller);
-            self.lost.insert(range.start.max(self.acked)..range.end);
+            self.mark_lost(range.start.max(self.acked)..range.end);
             self.repairing_until = self.repairing_until.max(range.end);
         }
         self.controller.on_ack(&congestion::Ack { timing, ..self.news(now, rtt) });
+        self.counts.naks_received += 1;
         self.controller.on_loss(&Loss { first, next: self.next });
         Ok(())
     }
@@ -214,33 +250,35 @@ impl<B: Buffer> Sender<B> {
         Ok(self.sent_number(first, terms, last + 1)?..last + 1)
     }
 
-    /// The timer runs from when the oldest packet last left, so reverse traffic cannot postpone it.
     fn timeout_at(&self, terms: &Terms, rtt: &Rtt) -> Option<Instant> {
         let oldest = self.queue.front().filter(|_| self.acked < self.next)?;
-        let patience = rtt.bound() + if terms.extended { 3 * SYN } else { STOCK_ACK_DELAY };
-        Some(match self.timeouts.in_a_row {
-            0 => oldest.sent_at + patience,
-            count => {
-                let backoff = (patience * (1 << count.min(8))).min(MAX_BACKOFF.max(patience));
-                oldest.sent_at.max(self.timeouts.last) + backoff
-            }
-        })
+        let patience = match self.controller.timers().timeout {
+            Some(timeout) => timeout.max(MIN_TIMEOUT),
+            None => rtt.bound() + if terms.extended { 3 * SYN } else { STOCK_ACK_DELAY },
+        };
+        Some(self.timeouts.due(oldest.sent_at, patience))
     }
 
-    /// Resends the oldest packets, whose NAK may have been lost, and the newest, whose arrival reveals any
-    /// gap before it. Each further timeout over the same data resends twice as many.
-    fn on_timeout(&mut self, now: Instant) {
-        let timeouts = &mut self.timeouts;
-        if self.acked >= timeouts.bout_end {
-            (timeouts.bout_end, timeouts.span) = (self.next, 1);
+    /// Acts on the retransmission timer, and says whether it had expired.
+    pub(super) fn time_out(&mut self, now: Instant, terms: &Terms, rtt: &Rtt) -> bool {
+        if self.timeout_at(terms, rtt).is_none_or(|at| at > now) {
+            return false;
         }
-        self.lost.insert(self.acked..self.next.min(self.acked + timeouts.span));
-        self.lost.insert(self.next - 1..self.next);
-        timeouts.span = (2 * timeouts.span).min(self.next - self.acked);
-        timeouts.last = now;
+        self.outcomes.write_off(now - 2 * rtt.bound() - STOCK_ACK_DELAY, &mut *self.controller);
+        self.timeouts.expire(now, self.acked..self.next).into_iter().for_each(|range| self.mark_lost(range));
         self.repairing_until = self.repairing_until.max(self.acked + 1);
-        timeouts.in_a_row += 1;
         self.controller.on_timeout(now);
+        true
+    }
+
+    fn mark_lost(&mut self, range: Range<u64>) {
+        let known: u64 = self.lost.within(range.clone()).map(|known| known.end - known.start).sum();
+        self.counts.send_losses += range.end.saturating_sub(range.start) - known;
+        self.lost.insert(range);
+    }
+
+    fn period(&self) -> Duration {
+        self.controller.period().max(self.min_period)
     }
 
     fn may_send_new(&self) -> bool {
@@ -250,23 +288,56 @@ impl<B: Buffer> Sender<B> {
     }
 
     fn send_at(&self) -> Option<Instant> {
-        (!self.lost.is_empty() || self.may_send_new())
-            .then(|| self.pacer.next_batch(self.controller.period()))
+        (!self.lost.is_empty() || self.may_send_new()).then(|| self.pacer.next_batch(self.period()))
     }
 
     pub(super) fn deadline(&self, terms: &Terms, rtt: &Rtt) -> Option<Instant> {
         earliest([self.send_at(), self.timeout_at(terms, rtt)])
     }
 
-    pub(super) fn transmit(&mut self, now: Instant, terms: &Terms, rtt: &Rtt, outlet: &mut impl Outlet<B>) {
-        if self.timeout_at(terms, rtt).is_some_and(|at| at <= now) {
-            self.outcomes.write_off(now - 2 * rtt.bound() - STOCK_ACK_DELAY, &mut *self.controller);
-            self.on_timeout(now);
+    /// All but the round trip.
+    pub(super) fn gauges(&self, terms: &Terms) -> Gauges {
+        Gauges {
+            period: self.period(),
+            flow_window: self.flow_limit.saturating_sub(self.acked),
+            congestion_window: self.controller.window(),
+            max_window: terms.peer_window.into(),
+            flight: self.next - self.acked,
+            capacity: self.capacity,
+            arrival_speed: self.arrival_speed,
+            mss: terms.mss,
+            payload: terms.payload(),
+            last_sent: terms.initial_seq.of_packet(self.next.wrapping_sub(1)).word(),
+            ..Gauges::default()
+        }
+    }
+
+    /// Asks the receiver to give up on a message. If the request is lost, a NAK or a timeout leads here again.
+    fn send_drop(
+        &mut self,
+        now: Instant,
+        message: u32,
+        packets: Range<u64>,
+        terms: &Terms,
+        outlet: &mut impl Outlet<B>,
+    ) {
+        let ends = [packets.start, packets.end - 1].map(|number| terms.initial_seq.of_packet(number).word());
+        let mut request =
+            control_packet(outlet.allocate(), ControlKind::DropRequest, message, terms.peer_id, &ends);
+        outlet.send(&mut request);
+        self.queue[packets.start.saturating_sub(self.acked) as usize].sent_at = now;
+        self.lost.remove(packets);
+    }
+
+    pub(super) fn transmit(&mut self, now: Instant, terms: &Terms, outlet: &mut impl Outlet<B>) {
+        if let Some(since) = std::mem::replace(&mut self.busy_since, (!self.queue.is_empty()).then_some(now))
+        {
+            self.counts.busy += now - since;
         }
         if self.send_at().is_none_or(|at| at > now) {
             return;
         }
-        let (period, catch_up) = (self.controller.period(), self.controller.catch_up());
+        let (period, catch_up) = (self.period(), self.controller.catch_up());
         let timestamp = (now - self.started).as_micros() as u32;
         let mut mid_pair = false;
         for _ in 0..outlet.room() {
@@ -278,18 +349,27 @@ impl<B: Buffer> Sender<B> {
                 break;
             };
             let (seq, is_new) = (terms.initial_seq.of_packet(number), number == self.next);
+            if is_new {
+                self.lifetimes.on_sent(now, number);
+            } else if let Some((message, packets)) = self.lifetimes.expired(now, number, self.next) {
+                self.send_drop(now, message, packets, terms, outlet);
+                continue;
+            }
             let outgoing = &mut self.queue[(number - self.acked) as usize];
             outgoing.sent_at = now;
             // A buffer that is still shared has not left yet, so sending it again would add nothing.
             let Some(bytes) = outgoing.datagram.get_mut() else { continue };
-            DataHeader { seq, message: (number % LAST_MESSAGE) as u32 + 1, timestamp }
-                .emit(terms.peer_id, bytes);
+            DataHeader { seq, message: Label::message_number(number), timestamp }.emit(terms.peer_id, bytes);
+            outgoing.label.into_iter().for_each(|label| label.emit(bytes));
             if is_new {
                 outlet.send(&mut outgoing.datagram);
                 self.next += 1;
             } else {
                 outlet.resend(&mut outgoing.datagram);
+                self.counts.retransmitted += 1;
             }
+            self.counts.sent += 1;
+            self.controller.on_event(Event::Sent(DataPacket(&outgoing.datagram)));
             mid_pair = is_new && starts_pair(seq);
             self.pacer.charge(now, period, catch_up);
             // UDT's rates count packets, whatever their size.

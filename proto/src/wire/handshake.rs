@@ -13,6 +13,10 @@ pub(crate) enum Step {
     Cookie = 1,
     /// Presents the cookie, or accepts the connection.
     Confirm = -1,
+    /// Opens a rendezvous.
+    Meet = 0,
+    /// Says that the author's side of a rendezvous is complete.
+    Met = -2,
     Refused = 1002,
 }
 
@@ -87,6 +91,16 @@ impl Handshake {
             IpAddr::V4(v4) => [u32::from_le_bytes(v4.octets()), 0, 0, 0],
             IpAddr::V6(v6) => std::array::from_fn(|i| u32::from_le_bytes(v6.octets().as_chunks().0[i])),
         }
+    }
+
+    /// `None` if the field is empty or is not of that family.
+    pub(crate) fn decode_address(field: [u32; 4], is_ipv4: bool) -> Option<IpAddr> {
+        let groups = field.map(u32::to_le_bytes);
+        let address = match field {
+            [_, 0, 0, 0] if is_ipv4 => IpAddr::from(groups[0]),
+            _ => IpAddr::from(*groups.as_flattened().first_chunk::<16>()?).to_canonical(),
+        };
+        (address.is_ipv4() == is_ipv4 && !address.is_unspecified()).then_some(address)
     }
 }
 

@@ -74,6 +74,7 @@ pub(crate) enum ControlKind {
     Nak,
     Shutdown,
     Ack2,
+    DropRequest,
     PeerError,
     User(u16),
     /// A type that has no meaning to us.
@@ -108,6 +109,7 @@ impl ControlKind {
             3 => Self::Nak,
             5 => Self::Shutdown,
             6 => Self::Ack2,
+            7 => Self::DropRequest,
             8 => Self::PeerError,
             USER_DEFINED => Self::User(word as u16),
             other => Self::Other(other),
@@ -122,6 +124,7 @@ impl ControlKind {
             Self::Nak => (3, 0),
             Self::Shutdown => (5, 0),
             Self::Ack2 => (6, 0),
+            Self::DropRequest => (7, 0),
             Self::PeerError => (8, 0),
             Self::User(subtype) => (USER_DEFINED, subtype),
             Self::Other(other) => (other, 0),

@@ -3,6 +3,7 @@
 mod ack;
 mod handshake;
 mod header;
+mod label;
 pub(crate) mod nak;
 mod sequence;
 
@@ -10,6 +11,7 @@ pub(crate) use ack::{Ack, Report};
 pub(crate) use handshake::{Dialect, Handshake, Step};
 pub(crate) use header::{ControlKind, DataHeader, HEADER_LEN, Header, control_packet};
 pub use header::{SocketId, destination};
+pub(crate) use label::Label;
 pub use sequence::SeqNo;
 
 use crate::{Buffer, Discard, Packet};

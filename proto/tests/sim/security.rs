@@ -144,7 +144,14 @@ fn there_is_no_downgrade_to_plain_udt() {
     let mut world = World::unstarted(Shape::CLEAN, 0);
     world.sites[A].is_running = false;
     let (path, replies) = (path_into(&world, A), world.links[B].record());
-    let config = udt::Config { mtu: 1500, window: 100, close_delay: ms(0), peer_timeout: ms(1000) };
+    let config = udt::Config {
+        kind: udt::Kind::Stream,
+        mtu: 1500,
+        window: 100,
+        flight: 100,
+        close_delay: ms(0),
+        peer_timeout: ms(1000),
+    };
     let mut dialer = Dialer::new(world.now, config, path, SocketId(1), SeqNo::new(0));
     let outcome = loop {
         if let Some(outcome) = dialer.transmit(world.now, &mut world.links[A].outlet(world.now, path)) {

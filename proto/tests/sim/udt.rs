@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use longhaul_proto::congestion::{Algorithm, Choice};
-use longhaul_proto::udt::{Config, Connection, Dialer, screen};
+use longhaul_proto::udt::{Config, Connection, Dialer, Kind, screen};
 use longhaul_proto::wire::{SeqNo, SocketId, destination};
 use longhaul_proto::{CookieJar, Discard, Ending, Failure, Instant, Packet, Path, earliest};
 use proptest::prelude::*;
@@ -15,8 +15,10 @@ const CLIENT: usize = 0;
 const SERVER: usize = 1;
 const FULL: usize = 1456;
 const CONFIG: Config = Config {
+    kind: Kind::Stream,
     mtu: 1500,
     window: 2048,
+    flight: 1 << 16,
     close_delay: Duration::from_secs(5),
     peer_timeout: Duration::from_secs(30),
 };

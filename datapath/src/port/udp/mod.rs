@@ -44,7 +44,6 @@ impl Bound {
     }
 
     /// Takes over an application's socket, and binds it if it has no port yet.
-    #[allow(dead_code, reason = "the socket library is its user")]
     pub(crate) fn adopt(socket: UdpSocket, service: Service) -> io::Result<Self> {
         let (address, socket) = (socket.local_addr()?, socket2::Socket::from(socket));
         if socket.r#type()? != Type::DGRAM {
@@ -61,7 +60,7 @@ impl Bound {
     fn configure(socket: &socket2::Socket, address: SocketAddr, service: Service) -> io::Result<()> {
         let fd = socket.as_fd();
         socket.set_nonblocking(true)?;
-        set_buffer_sizes(fd, BUFFER_BYTES);
+        set_buffer_sizes(fd, BUFFER_BYTES, BUFFER_BYTES);
         // Kernels before 5.0 lack it, and then deliver datagrams one by one.
         _ = set_option(fd, libc::SOL_UDP, libc::UDP_GRO, 1);
         set_option(fd, libc::IPPROTO_IP, libc::IP_RECVTOS, 1)?;
@@ -82,6 +81,10 @@ impl Bound {
             set_option(fd, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DONT)?;
         }
         Ok(())
+    }
+
+    pub(crate) fn resize_buffers(&self, send: usize, receive: usize) {
+        set_buffer_sizes(self.socket.as_fd(), send, receive);
     }
 
     pub(crate) fn address(&self) -> SocketAddr {

@@ -98,7 +98,8 @@ impl Bound {
             let (fill, completions) = rings.ok_or(io::ErrorKind::AlreadyExists)?;
             let queue = Queue { id, rx, tx, fill, completions };
             // In copy mode, packets count against the send buffer until the driver is done with them.
-            set_buffer_sizes(queue.fd(), TX_RING * layout.frame_size);
+            let bytes = TX_RING * layout.frame_size;
+            set_buffer_sizes(queue.fd(), bytes, bytes);
             Ok(queue)
         };
         let queues = queues.iter().map(bind).collect::<io::Result<_>>()?;

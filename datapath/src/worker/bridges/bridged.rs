@@ -5,7 +5,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use longhaul_proto::udt::{Config, Connection, Dialer, Terms};
+use longhaul_proto::udt::{Config, Connection, Dialer, Kind, Terms};
 use longhaul_proto::wire::{SeqNo, SocketId};
 use longhaul_proto::{Discard, Ending, Failure, Instant, Stream};
 
@@ -23,7 +23,14 @@ const MIN_RECEIVE_PACKETS: usize = 32;
 
 pub(super) fn udt_config(bridge: &Bridge, path_mtu: usize) -> Config {
     let mtu = bridge.mtu.map_or(path_mtu, |limit| limit.min(path_mtu));
-    Config { mtu, window: WINDOW, close_delay: bridge.close_delay, peer_timeout: bridge.peer_timeout }
+    Config {
+        kind: Kind::Stream,
+        mtu,
+        window: WINDOW,
+        flight: WINDOW,
+        close_delay: bridge.close_delay,
+        peer_timeout: bridge.peer_timeout,
+    }
 }
 
 pub(super) fn report_unreachable(bridge: &Bridge, error: impl Display, context: &mut Context) {
@@ -169,6 +176,9 @@ impl Bridged {
         connection.limit_receive_buffer(context.budget.spare(), MIN_RECEIVE_PACKETS);
 
         let ending = connection.ending();
+        if connection.take_peer_error() {
+            connection.abort(context.now);
+        }
         connection.transmit(context.now, &mut context.ports.outlet(self.route.clone()));
         match (self.flow, connection.ending()) {
             (Some(flow), new) if new != ending => {

@@ -1,0 +1,55 @@
+//! A datapath that serves an application's sockets and nothing else.
+
+use std::io;
+use std::sync::Arc;
+
+use super::Datapath;
+use crate::socket::Endpoint;
+use crate::{Answer, Error, Preference, Report, Resolver, Settings};
+
+/// Too little to be shared among workers, so there is one. Half of it is frames, which over UDP are resident only
+/// once they have been used.
+const MEMORY: usize = 128 << 20;
+
+/// One worker for sockets. Dropping it resets those that remain.
+pub struct Host(Datapath);
+
+/// Sockets are given addresses.
+struct NoNames;
+
+impl Resolver for NoNames {
+    fn resolve(&self, _name: Arc<str>, answer: Answer) {
+        answer(Err(io::ErrorKind::Unsupported.into()));
+    }
+}
+
+impl Host {
+    /// Starts the worker: on XDP if an interface is named, and pinned if a core is.
+    pub fn start(xdp_interface: Option<String>, core: Option<usize>) -> Result<Self, Error> {
+        let settings = Settings {
+            preference: if xdp_interface.is_some() { Preference::Xdp } else { Preference::Udp },
+            interface: xdp_interface,
+            cores: Vec::from_iter(core),
+            memory: Some(MEMORY),
+            ..Settings::new(Arc::new(NoNames))
+        };
+        Datapath::start(&settings).map(Self)
+    }
+
+    /// Which ports are in use, and why.
+    pub fn report(&self) -> &Report {
+        self.0.report()
+    }
+
+    /// A new socket. It must be closed, and the host must outlive that call.
+    pub fn endpoint(&self) -> Endpoint {
+        Endpoint::new(self.0.workers[0].clone())
+    }
+
+    /// The sockets that have been closed and are still sending.
+    pub fn lingering(&self) -> Vec<Endpoint> {
+        let answers =
+            self.0.ask_all(|worker| worker.carriers.sockets.as_ref().map(|sockets| sockets.lingering()));
+        answers.into_iter().flatten().flatten().collect()
+    }
+}
