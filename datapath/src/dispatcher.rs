@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 use longhaul_proto::Failure;
 use longhaul_proto::tunnel::State;
 
-use crate::request::Order;
+use crate::request::{ClientTest, Order};
 use crate::worker::{self, WorkerAddress};
 
-/// How long a new flow waits for tunnels that are down. While one is merely stalled, the flow waits on.
+/// How long a new flow waits for tunnels that are down or draining. While one is merely stalled, the flow waits on.
 const WAIT: Duration = Duration::from_secs(5);
 const MAX_WAITING: usize = 16 * 1024;
 
@@ -69,14 +69,25 @@ impl Dispatcher {
         let (mut board, now) = (self.board(), Instant::now());
         for (order, give_up) in std::mem::take(&mut board.waiting) {
             let Some(order) = self.place(&board, order) else { continue };
-            let has_session = order.request.peers.iter().any(|peer| board.lanes.contains_key(peer.as_str()));
-            if has_session || now < give_up {
+            let lanes = order.request.peers.iter().filter_map(|peer| board.lanes.get(peer.as_str()));
+            let is_stalled = lanes.flat_map(BTreeMap::values).any(|(state, _)| *state == State::Stalled);
+            if is_stalled || now < give_up {
                 board.waiting.push((order, give_up));
             } else {
                 self.refuse(order, Failure::Unanswered);
             }
         }
         !board.waiting.is_empty()
+    }
+
+    pub(crate) fn evict(&self, is_unwanted: &ClientTest) {
+        let test = |(Order { request, .. }, _): &mut (Order, _)| {
+            request.source.is_some_and(|source| is_unwanted(&request.label, source))
+        };
+        self.board()
+            .waiting
+            .extract_if(.., test)
+            .for_each(|(order, _)| self.refuse(order, Failure::NotAllowed));
     }
 
     pub(crate) fn has_waiting(&self) -> bool {

@@ -39,6 +39,10 @@ fn bind_remedy(cause: &io::Error) -> &'static str {
     match cause.kind() {
         io::ErrorKind::AddrInUse => "; stop the program that has the port, or choose another",
         io::ErrorKind::AddrNotAvailable => "; use an address of this machine, or 0.0.0.0",
+        // A low port gives EACCES. Only asking for a transparent socket gives this.
+        _ if cause.raw_os_error() == Some(libc::EPERM) => {
+            "; transparent proxying needs CAP_NET_ADMIN or CAP_NET_RAW"
+        }
         io::ErrorKind::PermissionDenied => "; use a port from 1024 on, or grant CAP_NET_BIND_SERVICE",
         _ => "",
     }

@@ -12,6 +12,9 @@ use crate::{Application, Cap, Target};
 /// Makes the bytes that tell a client how its request has fared. It runs on a worker, so it must be quick.
 pub type Reply = Box<dyn FnOnce(Result<(), Failure>) -> Vec<u8> + Send>;
 
+/// Judges a flow by the label and the source of its [`Request`].
+pub(crate) type ClientTest = dyn Fn(&str, SocketAddr) -> bool + Send + Sync;
+
 /// Where a flow is to go.
 #[derive(Default)]
 pub struct Request {

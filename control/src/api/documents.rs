@@ -48,7 +48,7 @@ pub struct DatapathStatus {
 pub struct Peer {
     /// As configured.
     pub name: String,
-    /// `up`, `stalled` or `down`.
+    /// `up`, `draining`, `stalled` or `down`.
     pub state: String,
     /// Where packets go.
     pub address: Option<SocketAddr>,

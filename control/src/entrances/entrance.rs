@@ -13,7 +13,7 @@ use crate::config::{Config, ProxyProtocol, Sources, User, Users};
 pub(super) struct Entrance {
     /// Names its flows in listings and logs, as in `forward 127.0.0.1:15432`.
     pub(super) label: Arc<str>,
-    pub(super) access: Access,
+    pub(super) access: Arc<Access>,
     pub(super) kind: Kind,
 }
 
@@ -72,19 +72,19 @@ pub(super) fn plan(config: &Config, previous: &Caps) -> (BTreeMap<SocketAddr, En
     };
     for forward in &config.forwards {
         let passage = caps.passage((forward.ports[0].0, None), &forward.carriage, previous);
+        let access = Arc::new(Access { sources: forward.sources.clone(), users: None });
         for (listen, target) in &forward.ports {
-            let access = Access { sources: forward.sources.clone(), users: None };
             add(
                 *listen,
                 "forward",
-                access,
+                access.clone(),
                 Kind::Forward { target: target.to_string(), passage: passage.clone() },
             );
         }
     }
     for proxy in &config.proxies {
         let passage = caps.passage((proxy.listen, None), &proxy.carriage, previous);
-        let access = Access { sources: proxy.sources.clone(), users: proxy.users.clone() };
+        let access = Arc::new(Access { sources: proxy.sources.clone(), users: proxy.users.clone() });
         add(proxy.listen, proxy.protocol.scheme(), access, Kind::Proxy { protocol: proxy.protocol, passage });
     }
     let mut routes = BTreeMap::<_, Vec<_>>::new();
@@ -97,7 +97,7 @@ pub(super) fn plan(config: &Config, previous: &Caps) -> (BTreeMap<SocketAddr, En
     }
     for (listen, mut routes) in routes {
         routes.sort_by_key(|(network, _)| Reverse(network.prefix_len()));
-        add(listen, "transparent", Access::default(), Kind::Transparent(Routes(routes)));
+        add(listen, "transparent", Arc::default(), Kind::Transparent(Routes(routes)));
     }
     (entrances, caps)
 }

@@ -23,7 +23,7 @@ use self::entrance::Entrance;
 use self::listener::{Bound, Listener};
 use self::passage::Caps;
 use self::usher::Shared;
-use crate::config::{self, Config};
+use crate::config::{self, Config, User};
 
 /// The open listeners. Dropping this closes them, and leaves their flows alone.
 pub(crate) struct Entrances {
@@ -128,17 +128,13 @@ impl Entrances {
     fn evict<'a>(&self, successions: impl Iterator<Item = (&'a Entrance, &'a Entrance)>) {
         let mut judges = HashMap::new();
         for (old, new) in successions.filter(|(old, new)| old.access != new.access) {
-            judges.extend(
-                old.access.identities().into_iter().map(|user| (old.label_for(user), (&new.access, user))),
-            );
+            let judge = |user: Option<&User>| (old.label_for(user), (new.access.clone(), user.cloned()));
+            judges.extend(old.access.identities().into_iter().map(judge));
         }
-        let Some(datapath) = self.shared.datapath.upgrade().filter(|_| !judges.is_empty()) else { return };
-        for flow in datapath.flows() {
-            if let (Some(&(access, user)), Some(source)) = (judges.get(&*flow.label), flow.source)
-                && !access.admits(source.ip(), user)
-            {
-                datapath.close_flow(flow.id);
-            }
+        if let Some(datapath) = self.shared.datapath.upgrade().filter(|_| !judges.is_empty()) {
+            datapath.evict(move |label, source| {
+                judges.get(label).is_some_and(|(access, user)| !access.admits(source.ip(), user.as_ref()))
+            });
         }
     }
 }

@@ -112,6 +112,13 @@ impl Datapath {
             .collect()
     }
 
+    /// Resets the flows, open or waiting for a tunnel, whose label and source are unwanted.
+    pub fn evict(&self, is_unwanted: impl Fn(&str, SocketAddr) -> bool + Send + Sync + 'static) {
+        let is_unwanted = Arc::new(is_unwanted);
+        self.dispatcher.evict(&*is_unwanted);
+        self.ask_all(move |worker| worker.evict(&*is_unwanted));
+    }
+
     /// The tunnels as they are now, in the order in which they were added.
     pub fn peers(&self) -> Vec<PeerStatus> {
         let peers = self.peers.lock().unwrap_or_else(PoisonError::into_inner);

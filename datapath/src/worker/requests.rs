@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use longhaul_proto::tunnel::Limit;
 
-use super::{Remote, Token, Worker};
+use super::{Remote, Token, Tunnels, Worker};
 use crate::dispatcher::LaneTicket;
-use crate::request::Order;
+use crate::request::{ClientTest, Order};
 use crate::{FlowStatus, PeerStatus};
 
 /// How often flows that wait for a tunnel are checked for having waited too long.
@@ -55,6 +55,10 @@ impl Worker {
         self.flows.reset(id, &mut self.context)
     }
 
+    pub(crate) fn evict(&mut self, is_unwanted: &ClientTest) {
+        self.flows.evict(is_unwanted, &mut self.context);
+    }
+
     pub(crate) fn list_lanes(&mut self) -> Vec<PeerStatus> {
         let Some(tunnels) = &mut self.carriers.tunnels else { return Vec::new() };
         let capped = self.flows.capped_lanes();
@@ -75,6 +79,7 @@ impl Worker {
     pub(crate) fn drain(&mut self) {
         self.context.is_draining = true;
         self.listeners.close_all(&mut self.context);
+        self.carriers.tunnels.iter_mut().for_each(Tunnels::touch_all);
     }
 
     /// Resets every flow. Peers are told once, as a courtesy; otherwise they time out.

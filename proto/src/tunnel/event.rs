@@ -69,6 +69,8 @@ pub enum State {
     Down,
     /// There is one, but the peer does not answer. Its streams wait.
     Stalled,
+    /// The peer is about to stop. Its streams go on, and it refuses new ones.
+    Draining,
     /// It works.
     Up,
 }

@@ -115,9 +115,17 @@ impl<B: Buffer> Lane<B> {
 
     /// Whether it can be used.
     pub fn state(&self, now: Instant) -> State {
-        self.session
-            .as_ref()
-            .map_or(State::Down, |session| if session.is_suspect(now) { State::Stalled } else { State::Up })
+        match &self.session {
+            None => State::Down,
+            Some(session) if session.is_suspect(now) => State::Stalled,
+            Some(session) if session.is_peer_draining => State::Draining,
+            Some(_) => State::Up,
+        }
+    }
+
+    /// Tells the peer of the current session to take its new streams elsewhere.
+    pub fn announce_drain(&mut self, now: Instant) {
+        self.session.iter_mut().for_each(|session| session.announce_drain(now));
     }
 
     /// The path of the session, if there is one.

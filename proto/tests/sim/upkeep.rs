@@ -28,6 +28,23 @@ fn flows_survive_a_minute_of_outage_and_move_again_at_once() {
 }
 
 #[test]
+fn news_of_a_drain_outlasts_its_loss_and_leaves_flows_running() {
+    let mut world = World::new(Shape::CLEAN);
+    let flow = world.open_bulk(A);
+    world.run_for(ms(1000));
+    world.links[B].shape.loss = 1.0;
+    let now = world.now;
+    world.tunnel(B).announce_drain(now);
+    world.run_for(ms(100));
+    assert_eq!(world.state(A), State::Up);
+
+    world.reshape(|shape| shape.loss = 0.0);
+    let [goodput] = world.goodputs([flow], ms(2000));
+    assert!(goodput > 50.0, "{goodput}");
+    assert_eq!([A, B].map(|site| world.state(site)), [State::Draining, State::Up]);
+}
+
+#[test]
 fn a_longer_outage_resets_the_flows_and_the_tunnel_returns_after_it() {
     let mut world = World::configured(Shape::CLEAN, 0, |site| site.config.outage_timeout = ms(10_000));
     let flow = world.open_calls(100);

@@ -17,7 +17,7 @@ fn dial(end: &mut TunnelEnd, addresses: [String; 2]) {
     end.peer_lines.push(format!("address = {addresses:?}"));
 }
 
-cases!(a_forward_takes_the_first_peer_that_is_up: killed(Signal::SIGKILL));
+cases!(a_forward_takes_the_first_peer_that_is_up: killed(Signal::SIGKILL), draining(Signal::SIGTERM));
 fn a_forward_takes_the_first_peer_that_is_up(signal: Signal) {
     let lab = emulated_lab(short_path());
     let route = Route::to(&lab.b, Family::V4);
@@ -39,6 +39,7 @@ fn a_forward_takes_the_first_peer_that_is_up(signal: Signal) {
     pair.far.process.signal(signal).unwrap();
     await_new_flows(&format!("{signal} to the first peer"), &lab.a, entrance, &target);
     if signal == Signal::SIGTERM {
+        assert_eq!(pair.near.peer().unwrap().state, "draining");
         flow.exchange(MIB);
     }
 

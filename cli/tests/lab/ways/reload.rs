@@ -3,7 +3,7 @@
 use std::fs;
 
 use longhaul_bench::load::MIB;
-use longhaul_bench::{Config, Datapath, Family, Key, Protocol, Route, require_root};
+use longhaul_bench::{Config, Datapath, Family, Key, Protocol, Route, Signal, require_root};
 
 use super::support::{Tunnel, add_second_peer, add_tables, await_all_peers, reload};
 use crate::support::{
@@ -66,6 +66,25 @@ fn taking_a_permission_away_ends_its_flows_and_no_others() {
         tunnel.reload_near();
         if admitted { bystander.exchange(MIB) } else { assert_both_ends_reset(&bystander) }
     }
+}
+
+#[test]
+fn a_client_that_waits_for_the_tunnel_loses_its_place_with_its_permission() {
+    require_root!();
+    let mut tunnel = Tunnel::start(|_| {});
+    // A stalled tunnel holds new flows for a minute.
+    tunnel.far.process.signal(Signal::SIGSTOP).unwrap();
+    tunnel.near.wait_for_peer("stalled").unwrap();
+    let client = tunnel.lab.a.connect(tunnel.route.entrance).unwrap();
+    // The gateway has accepted the client by the time that it answers a later one.
+    tunnel.near.status().unwrap();
+
+    tunnel.plan.near.forward_lines.push("sources = '127.0.0.2'".into());
+    tunnel.reload_near();
+    tunnel.far.process.signal(Signal::SIGCONT).unwrap();
+    assert_reset(&client);
+    await_all_peers(&tunnel.near);
+    assert_eq!(tunnel.far.status().unwrap().counters["flows_opened"], 0);
 }
 
 #[test]

@@ -7,6 +7,7 @@ use longhaul_proto::tunnel::{LaneId, PeerId};
 use rustc_hash::FxHashSet;
 
 use super::{Flow, Flows, State};
+use crate::request::ClientTest;
 use crate::worker::Context;
 use crate::worker::carriers::Carrier;
 use crate::{FlowStatus, Policy};
@@ -43,6 +44,13 @@ impl Flows {
     /// Returns whether there was such a flow.
     pub(in crate::worker) fn reset(&mut self, id: u64, context: &mut Context) -> bool {
         self.fail_where(|flow| flow.id == id, Failure::Reset, context) > 0
+    }
+
+    pub(in crate::worker) fn evict(&mut self, is_unwanted: &ClientTest, context: &mut Context) {
+        let test = |Flow { details, .. }: &mut Flow| {
+            details.source.is_some_and(|source| is_unwanted(&details.label, source))
+        };
+        self.fail_where(test, Failure::Reset, context);
     }
 
     /// Resets the flows of a lane whose session has ended, and returns their number.

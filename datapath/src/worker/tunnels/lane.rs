@@ -133,6 +133,9 @@ impl Tunneled {
         let (lane, before) = (endpoint.lane(self.id), context.counters.sent());
         context.budget.charge(&mut self.share, lane.held());
         lane.set_budget(offer(lane.held(), is_alone, context));
+        if context.is_draining {
+            lane.announce_drain(context.now);
+        }
         let survey_at = self.placement.advance(lane, self.traffic, context);
         self.follow_path(lane, context);
         endpoint.transmit(
@@ -147,6 +150,9 @@ impl Tunneled {
         match (self.state, lane.state(context.now)) {
             (State::Up, State::Stalled) if self.speaks() && context.may_log() => {
                 tracing::warn!(peer = &*self.remote.name, "the peer does not answer; its flows wait")
+            }
+            (State::Up, State::Draining) if self.speaks() && context.may_log() => {
+                tracing::info!(peer = &*self.remote.name, "the peer is draining, and takes no new flows")
             }
             (State::Stalled, State::Up) if self.speaks() && context.may_log() => {
                 tracing::info!(peer = &*self.remote.name, "the peer answers again")

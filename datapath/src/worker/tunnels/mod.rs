@@ -59,6 +59,11 @@ impl Tunnels {
         }
     }
 
+    pub(super) fn touch_all(&mut self) {
+        let ids: Vec<_> = self.lanes.iter().flatten().map(|lane| lane.id).collect();
+        ids.into_iter().for_each(|id| self.touch(id));
+    }
+
     /// Takes on the lanes that the endpoint has added.
     fn follow_endpoint(&mut self, peer: PeerId) {
         for id in self.endpoint.lanes(peer).skip(self.lanes[peer.0].len()) {

@@ -97,6 +97,10 @@ impl Arrivals {
 
     pub(super) fn on_ping(&mut self, now: Instant, number: u64) {
         self.ping = self.ping.max(number);
+        self.ack_now(now);
+    }
+
+    pub(super) fn ack_now(&mut self, now: Instant) {
         self.ack_at = earliest([self.ack_at, Some(now)]);
     }
 

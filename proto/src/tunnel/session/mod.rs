@@ -92,6 +92,8 @@ pub(super) struct Session<B> {
     repairs_sent: u64,
     /// The peer's counts of marked and of rebuilt packets, as of its last ACK.
     peer_counts: [u32; 2],
+    is_draining: bool,
+    pub(super) is_peer_draining: bool,
     is_closed_by_peer: bool,
     survey: Option<Event>,
 }
@@ -127,6 +129,8 @@ impl<B: Buffer> Session<B> {
             repairs: VecDeque::new(),
             repairs_sent: 0,
             peer_counts: [0; 2],
+            is_draining: false,
+            is_peer_draining: false,
             is_closed_by_peer: false,
             survey: None,
         });
@@ -160,6 +164,13 @@ impl<B: Buffer> Session<B> {
     pub(super) fn reconfigure(&mut self, config: &Config) {
         self.channel.sealer.reconfigure(config);
         self.pings.outage_timeout = config.outage_timeout;
+    }
+
+    /// Every ACK says so from now on, so the loss of one does no harm.
+    pub(super) fn announce_drain(&mut self, now: Instant) {
+        if !std::mem::replace(&mut self.is_draining, true) {
+            self.arrivals.ack_now(now);
+        }
     }
 
     pub(super) fn next_event(&mut self) -> Option<Event> {

@@ -161,6 +161,7 @@ impl<B: Buffer> Session<B> {
         if ack.epoch == self.channel.sealer.epoch() {
             self.channel.peer_epoch = ack.epoch;
         }
+        self.is_peer_draining |= ack.is_draining;
         self.pings.on_ack(now);
         news.timing.iter().for_each(|timing| self.rtt.sample(timing.rtt));
         let rebuilt = u64::from(rebuilt).min(news.arrived);

@@ -103,7 +103,12 @@ impl<B: Buffer> Session<B> {
 
     pub(super) fn send_ack(&mut self, now: Instant, outlet: &mut impl Outlet<B>) {
         let (ack, ranges) = self.arrivals.take_ack(now);
-        let ack = Ack { budget: in_kib(self.budget), epoch: self.channel.opener.epoch(), ..ack };
+        let ack = Ack {
+            budget: in_kib(self.budget),
+            epoch: self.channel.opener.epoch(),
+            is_draining: self.is_draining,
+            ..ack
+        };
         self.channel.send_control(Control::Ack, outlet, |packet| ack.emit(ranges, packet));
     }
 

@@ -9,6 +9,8 @@ use crate::{Buffer, Discard, Packet};
 
 pub(in crate::tunnel) const MAX_RANGES: usize = 64;
 const FIXED_WORDS: usize = 13;
+/// Above the epoch, in its word.
+const FLAG_DRAINING: u32 = 1 << 16;
 
 /// Everything but the ranges, which follow it. Counts wrap at 2^32.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -30,6 +32,8 @@ pub(in crate::tunnel) struct Ack {
     pub(in crate::tunnel) budget: u32,
     /// The newest epoch that the receiver has opened.
     pub(in crate::tunnel) epoch: u16,
+    /// The receiver is about to stop, and refuses new streams.
+    pub(in crate::tunnel) is_draining: bool,
 }
 
 impl Ack {
@@ -50,6 +54,7 @@ impl Ack {
             rebuilt,
             budget,
             epoch: epoch as u16,
+            is_draining: epoch & FLAG_DRAINING != 0,
         };
         let ranges =
             body[4 * FIXED_WORDS..].as_chunks::<8>().0.get(..count as usize).ok_or(Discard::Malformed)?;
@@ -65,11 +70,9 @@ impl Ack {
             (split(self.next), split(self.arrived.as_micros() as u64), split(self.ping));
         let (span, delay) =
             ((self.frontier - self.next) as u32, self.delay.as_micros().min(u32::MAX.into()) as u32);
+        let epoch = u32::from(self.epoch) | if self.is_draining { FLAG_DRAINING } else { 0 };
         append_words(packet, &[next0, next1, span, at0, at1, delay, ping0, ping1]);
-        append_words(
-            packet,
-            &[self.marked, self.rebuilt, self.budget, self.epoch.into(), ranges.len() as u32],
-        );
+        append_words(packet, &[self.marked, self.rebuilt, self.budget, epoch, ranges.len() as u32]);
         for range in ranges {
             append_words(packet, &[(range.start - self.next) as u32, (range.end - range.start) as u32]);
         }
@@ -94,6 +97,7 @@ mod tests {
             rebuilt: 5,
             budget: 6,
             epoch: 7,
+            is_draining: true,
         };
         let ranges = [next + 7..next + 9, next + 1..next + 2];
         let mut body = empty_packet();
