@@ -1,9 +1,10 @@
 //! `longhaul cat`
 
 mod relay;
+mod udt;
 
 use std::io;
-use std::net::{Shutdown, SocketAddr};
+use std::net::{Ipv6Addr, Shutdown, SocketAddr};
 use std::os::unix::net::UnixStream;
 
 use anyhow::{Context, bail};
@@ -40,7 +41,16 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) fn execute(arguments: &Arguments) -> anyhow::Result<()> {
-    relay(through_gateway(arguments)?)
+    match arguments.address.split_once("://") {
+        Some((scheme, address)) if scheme.eq_ignore_ascii_case("udt") => relay(match arguments {
+            Arguments { peer, .. } if !peer.is_empty() => {
+                bail!("plain UDT has no --peer; leave out that, or udt://")
+            }
+            Arguments { listen: true, .. } => udt::accept(address)?,
+            Arguments { rendezvous, .. } => udt::connect(address, *rendezvous)?,
+        }),
+        _ => relay(through_gateway(arguments)?),
+    }
 }
 
 fn through_gateway(
@@ -61,7 +71,7 @@ fn through_gateway(
 /// ssh's `%h:%p` gives an IPv6 address without its brackets.
 fn bracketed(address: &str) -> String {
     match address.rsplit_once(':') {
-        Some((host, port)) if host.parse::<std::net::Ipv6Addr>().is_ok() => format!("[{host}]:{port}"),
+        Some((host, port)) if host.parse::<Ipv6Addr>().is_ok() => format!("[{host}]:{port}"),
         _ => address.to_owned(),
     }
 }
@@ -71,12 +81,7 @@ impl Stream for UnixStream {
         self.shutdown(Shutdown::Write)
     }
 
-    fn is_closed(&self) -> io::Result<bool> {
-        // The gateway keeps a stream until both directions have ended, unless it is cut off.
-        self.take_error()?.map_or(Ok(false), Err)
-    }
-
-    fn conclude(&self) -> io::Result<()> {
-        self.is_closed().map(drop)
+    fn check(&self) -> io::Result<()> {
+        self.take_error()?.map_or(Ok(()), Err)
     }
 }

@@ -12,18 +12,20 @@ use nix::unistd::dup2_stdout;
 
 const BUFFER_LEN: usize = 128 << 10;
 /// How often to look at a stream that nothing reads any longer, and that has nothing to send.
-const CLOSE_POLL: Duration = Duration::from_millis(100);
+const IDLE_POLL: Duration = Duration::from_millis(100);
 const CUT_OFF: &str = "the stream was cut off";
 
 pub(super) trait Stream: Send + Sync + 'static {
     /// Ends our direction.
     fn finish(&self) -> io::Result<()>;
 
-    /// After the far side's direction has ended: whether it has also stopped reading.
-    fn is_closed(&self) -> io::Result<bool>;
+    /// Fails if the stream has been cut off, and no read or write has said so.
+    fn check(&self) -> io::Result<()>;
 
-    /// Does what remains to be done before this process may exit.
-    fn conclude(&self) -> io::Result<()>;
+    /// Does what remains to be done, after both directions have ended, before this process may exit.
+    fn conclude(&self) -> io::Result<()> {
+        self.check()
+    }
 }
 
 pub(super) fn relay<S: Stream>(stream: S) -> anyhow::Result<()>
@@ -44,10 +46,9 @@ where
         stream.finish().context(CUT_OFF)?;
     } else {
         loop {
-            match reports.recv_timeout(CLOSE_POLL) {
-                Err(RecvTimeoutError::Timeout) if !stream.is_closed().context(CUT_OFF)? => {}
-                Err(_) => break,
-                Ok(report) => break report.map(drop)?,
+            match reports.recv_timeout(IDLE_POLL) {
+                Err(RecvTimeoutError::Timeout) => stream.check().context(CUT_OFF)?,
+                report => break report?.map(drop)?,
             }
         }
     }

@@ -24,7 +24,7 @@ use crate::support::{
 const FILE_BYTES: u64 = 8 * MIB;
 
 // Each is compiled once. Statics are never dropped, but scratch directories go with the process.
-static RELAY: LazyLock<Relay> = LazyLock::new(|| Relay::compile().unwrap());
+pub(crate) static RELAY: LazyLock<Relay> = LazyLock::new(|| Relay::compile().unwrap());
 static SENDFILE: LazyLock<Program> = LazyLock::new(|| Program::example("sendfile").unwrap());
 static RECVFILE: LazyLock<Program> = LazyLock::new(|| Program::example("recvfile").unwrap());
 

@@ -5,10 +5,11 @@ use std::net::Shutdown;
 use std::time::Duration;
 
 use longhaul_bench::load::{Digest, MIB, Payload};
-use longhaul_bench::{Scratch, require_root};
+use longhaul_bench::{Family, Protocol, Route, Scratch, require_root, wait_until};
 use socket2::SockRef;
 
 use super::*;
+use crate::libudt::RELAY;
 
 /// A running `cat`, with `length` bytes for its input and a file for its output.
 struct Cat {
@@ -21,6 +22,10 @@ impl Cat {
         let scratch = Scratch::new().unwrap();
         io::copy(&mut Payload::new(length), &mut fs::File::create(scratch.path("in")).unwrap()).unwrap();
         Self { process: redirected(site, cat, &scratch), scratch }
+    }
+
+    fn plain(site: &Site, line: &str, length: u64) -> Self {
+        Self::start(site, Command::new(binary()).args(line.split(' ')), length)
     }
 
     #[track_caller]
@@ -77,4 +82,32 @@ fn each_direction_ends_alone_and_a_cut_is_a_failure() {
     drop(server);
     assert_eq!(cat.wait(PATIENCE).unwrap().code(), Some(1));
     assert_contains(&cat.stderr(), "cut off");
+}
+
+#[test]
+fn plain_udt_needs_no_gateway() {
+    require_root!();
+    let lab = bare_lab();
+    let listener = Cat::plain(&lab.b, "cat --listen udt://[::]:9100", MIB);
+    wait_until("it listens", || lab.b.is_listening(Protocol::Udp, 9100)).unwrap();
+    Cat::plain(&lab.a, "cat udt://192.0.2.2:9100", 2 * MIB).assert_receives(MIB);
+    listener.assert_receives(2 * MIB);
+
+    let one = Cat::plain(&lab.a, "cat --rendezvous 0.0.0.0:9101 udt://192.0.2.2:9102", 0);
+    Cat::plain(&lab.b, "cat --rendezvous 0.0.0.0:9102 udt://192.0.2.1:9101", MIB).assert_receives(0);
+    one.assert_receives(MIB);
+}
+
+#[test]
+fn plain_udt_reaches_stock_libudt() {
+    require_root!();
+    let lab = bare_lab();
+    let route = Route::to(&lab.b, Family::V4);
+    let (listener, _relay) = (lab.b.listen(route.target).unwrap(), RELAY.start_far(&lab.b, &route).unwrap());
+    let cat = Cat::plain(&lab.a, &format!("cat udt://{}", route.crossing), MIB);
+    let (mut server, _) = listener.accept().unwrap();
+    assert_eq!(Digest::of((&server).take(MIB)).unwrap(), Payload::new(MIB).digest());
+    io::copy(&mut Payload::new(2 * MIB), &mut server).unwrap();
+    drop(server);
+    cat.assert_receives(2 * MIB);
 }
