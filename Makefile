@@ -1,12 +1,17 @@
 C_SOURCES := $(wildcard ebpf/src/*.c)
 C_HEADERS := $(wildcard ebpf/src/*.h)
 CXX_SOURCES := $(wildcard bench/relay/*.cpp)
-SCRIPTS := $(wildcard scripts/* examples/*/*.sh) .ci/run vm/init vm/prepare vm/run
+SCRIPTS := $(wildcard scripts/* examples/*/*.sh) .ci/run vm/init vm/prepare vm/run \
+	packaging/build-deb packaging/test-install packaging/test-guest
+
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+# The Cargo profile of `make deb` and `make test-install`.
+PROFILE ?= release
 
 # Finds a Rust that rustup has installed since this shell started.
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: demo compare build test test-vm lint setup
+.PHONY: demo compare build test test-vm deb test-install lint setup
 
 # Moves a file between two gateways across an emulated WAN.
 demo: build
@@ -33,8 +38,20 @@ test: lint
 test-vm:
 	@scripts/check-rust
 	@scripts/install-packages build demo vm
-	cargo test --locked -p longhaul --test lab --config 'target."cfg(unix)".runner="$(CURDIR)/vm/run"' \
+	VM_CACHE=$(abspath $(TARGET))/vm cargo test --locked -p longhaul --test lab --config 'target."cfg(unix)".runner="$(CURDIR)/vm/run"' \
 		-- zero_copy:: --ignored --test-threads 1 --nocapture
+
+# Builds a Debian package in target/debian.
+deb:
+	@scripts/check-rust
+	@scripts/install-packages build deb
+	cargo build --profile $(PROFILE) --locked --workspace
+	packaging/build-deb $(TARGET)/$(PROFILE:dev=debug) $(TARGET)/debian
+
+# Tests the package, `cargo install` and the systemd unit in a virtual machine.
+test-install: deb
+	@scripts/install-packages vm install
+	packaging/test-install $(TARGET)/debian/longhaul_*.deb $(TARGET) $(PROFILE)
 
 lint: setup
 	cargo fmt --all --check

@@ -29,6 +29,10 @@ pub(crate) struct Client {
 }
 
 impl Client {
+    pub(crate) fn at(socket: PathBuf) -> Self {
+        Self { socket }
+    }
+
     /// The body of a successful answer.
     pub(crate) fn call(&self, method: &str, path: &str) -> anyhow::Result<String> {
         let socket = self.exchange(&format!("{method} {path}"), &[], Some(PATIENCE))?;

@@ -3,11 +3,16 @@
 mod cat;
 mod check;
 mod client;
+mod doctor;
 mod flows;
+mod init;
 mod keygen;
 mod logging;
+mod manual;
+mod notify;
 mod reload;
 mod run;
+mod service;
 mod status;
 mod table;
 mod text;
@@ -20,10 +25,14 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(name = "longhaul", version, about)]
 enum Command {
+    /// Write a key and a configuration, and print the block that other sites need
+    Init(init::Arguments),
     /// Write a new private key to a file, and print its public key
     Keygen(keygen::Arguments),
     /// Validate a configuration and its key file
     Check(check::Arguments),
+    /// Check this machine and its peers against a configuration, and say how to mend what is amiss
+    Doctor(doctor::Arguments),
     /// Run a gateway in the foreground; SIGTERM drains it
     Run(run::Arguments),
     /// Show a running gateway's datapath and tunnels
@@ -36,18 +45,26 @@ enum Command {
     Reload(reload::Arguments),
     /// Join standard input and output to a stream, through a gateway or over plain UDT
     Cat(cat::Arguments),
+    /// Print a shell's completions
+    Completions(manual::Completions),
+    /// Write the man pages to a folder
+    Man(manual::Pages),
 }
 
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
+        Command::Init(arguments) => init::execute(&arguments),
         Command::Keygen(arguments) => keygen::execute(&arguments),
         Command::Check(arguments) => check::execute(&arguments),
+        Command::Doctor(arguments) => doctor::execute(&arguments),
         Command::Run(arguments) => run::execute(&arguments),
         Command::Status(arguments) => status::execute(&arguments),
         Command::Flows(arguments) => flows::execute(&arguments),
         Command::Top(arguments) => top::execute(&arguments),
         Command::Reload(arguments) => reload::execute(&arguments),
         Command::Cat(arguments) => cat::execute(&arguments),
+        Command::Completions(arguments) => manual::completions(&arguments),
+        Command::Man(arguments) => manual::pages(&arguments),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -7,7 +7,7 @@ use longhaul_control::config::Config;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::logging;
+use crate::{logging, notify};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -39,13 +39,18 @@ async fn serve(config: &Config) -> anyhow::Result<()> {
     let gateway = Gateway::start(config).await?;
     let reloader = gateway.reloader();
     tracing::info!("ready");
-    loop {
-        tokio::select! {
-            _ = terminate.recv() => break,
-            _ = interrupt.recv() => break,
-            _ = hangup.recv() => drop(reloader.reload().await),
+    notify::ready();
+    let until_stopped = async {
+        loop {
+            tokio::select! {
+                _ = terminate.recv() => break,
+                _ = interrupt.recv() => break,
+                _ = hangup.recv() => notify::reloading(reloader.reload()).await,
+            }
         }
-    }
+    };
+    notify::watched(&gateway, until_stopped).await;
+    notify::stopping();
     tracing::info!("draining; a second signal resets the remaining flows");
     tokio::select! {
         () = gateway.drain() => {}

@@ -1,4 +1,4 @@
-//! `longhaul keygen` and `longhaul check`, run as an operator runs them.
+//! The commands that need no running gateway, run as an operator runs them.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{PermissionsExt, symlink};
@@ -12,7 +12,7 @@ struct Outcome {
     stderr: String,
 }
 
-fn longhaul(folder: &Path, arguments: [&str; 2]) -> Outcome {
+fn longhaul<const N: usize>(folder: &Path, arguments: [&str; N]) -> Outcome {
     let output =
         Command::new(env!("CARGO_BIN_EXE_longhaul")).args(arguments).current_dir(folder).output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
@@ -99,4 +99,65 @@ fn check_does_not_quote_a_key_given_in_place_of_a_configuration() {
         assert!(!check.success && check.stderr.contains(reason), "{check:?}");
         assert!(!check.stderr.contains(&secret[8..24]), "{check:?}");
     }
+}
+
+#[test]
+fn init_writes_a_valid_configuration_and_a_block_that_another_takes() {
+    let folder = empty_folder("init");
+    let name = "Zürich \"1\" \\";
+    let a = longhaul(&folder, ["init", "a/", "--name", name, "--address", "[2001:db8::1]:7000"]);
+    assert!(a.success && a.stderr.contains("UDP port 7000"), "{a:?}");
+    assert_eq!(fs::metadata(folder.join("a/longhaul.key")).unwrap().permissions().mode() & 0o777, 0o600);
+    assert!(fs::read_to_string(folder.join("a/longhaul.toml")).unwrap().contains("listen = \"[::]:7000\""));
+    let check = longhaul(&folder, ["check", "a/longhaul.toml"]);
+    assert!(a.stdout.contains(check.stdout.split("public key: ").nth(1).unwrap().trim()), "{a:?} {check:?}");
+
+    // Every example in the file is valid as well.
+    assert!(longhaul(&folder, ["init", "b.toml"]).success);
+    let text = fs::read_to_string(folder.join("b.toml")).unwrap();
+    let examples = text.replace("\n# ", "\n## ").replace("\n#", "\n");
+    fs::write(folder.join("b.toml"), examples + &a.stdout).unwrap();
+    let check = longhaul(&folder, ["check", "b.toml"]);
+    assert!(check.stdout.contains("2 peers, 1 forward") && check.stderr.is_empty(), "{check:?}");
+}
+
+#[test]
+fn init_overwrites_nothing_and_leaves_nothing_after_a_failure() {
+    let folder = empty_folder("init-refused");
+    fs::write(folder.join("a.toml"), "precious").unwrap();
+    fs::write(folder.join("b.key"), "precious").unwrap();
+    for (arguments, reason) in [
+        (["a.toml", "--name=a"], "overwritten"),
+        (["b.toml", "--name=b"], "overwritten"),
+        (["c.key", "--name=c"], "no name for a configuration"),
+        (["c.toml", "--name=c\nallow = '*:*'"], "printable"),
+        (["c.toml", "--address=0.0.0.0:9000"], "one machine"),
+        (["c.toml", "--listen=192.0.2.1:0"], "port is not valid"),
+    ] {
+        let init = longhaul(&folder, ["init", arguments[0], arguments[1]]);
+        assert!(!init.success && init.stdout.is_empty() && init.stderr.contains(reason), "{init:?}");
+    }
+    let files = fs::read_dir(&folder).unwrap().map(|file| fs::read_to_string(file.unwrap().path()).unwrap());
+    assert_eq!(files.collect::<Vec<_>>(), ["precious"; 2]);
+}
+
+#[test]
+fn doctor_without_a_configuration_checks_the_kernel_and_points_to_init() {
+    let doctor = longhaul(&empty_folder("doctor"), ["doctor", "my site.toml"]);
+    assert!(!doctor.success && doctor.stdout.contains("fix: longhaul init 'my site.toml'"), "{doctor:?}");
+    assert!(doctor.stdout.contains("Linux ") && doctor.stdout.contains("io_uring"), "{doctor:?}");
+}
+
+#[test]
+fn man_pages_and_completions_cover_the_commands() {
+    let folder = empty_folder("manual");
+    assert!(longhaul(&folder, ["man", "man1"]).success);
+    assert!(fs::read_to_string(folder.join("man1/longhaul.1")).unwrap().contains("longhaul\\-doctor(1)"));
+    assert!(fs::read_to_string(folder.join("man1/longhaul-init.1")).unwrap().contains("\\-\\-address"));
+
+    let script = longhaul(&folder, ["completions", "bash"]).stdout;
+    let complete =
+        "COMP_WORDS=(longhaul do); COMP_CWORD=1; _longhaul longhaul do longhaul; echo ${COMPREPLY[@]}";
+    fs::write(folder.join("complete"), script + complete).unwrap();
+    assert_eq!(Command::new("bash").arg(folder.join("complete")).output().unwrap().stdout, b"doctor\n");
 }

@@ -12,10 +12,12 @@ use tokio::sync::Mutex;
 
 use self::reload::Running;
 pub use self::reload::{Reloaded, Reloader};
+pub(crate) use self::translate::settings;
 use self::tunnels::Tunnels;
 use crate::api;
 use crate::config::{self, Config};
 use crate::entrances::Entrances;
+use crate::resolver::SystemResolver;
 
 const DRAIN_POLL: Duration = Duration::from_millis(20);
 
@@ -40,7 +42,7 @@ pub struct Gateway {
 impl Gateway {
     /// Starts the workers and opens every listener.
     pub async fn start(config: &Config) -> Result<Self, StartError> {
-        let datapath = Arc::new(Datapath::start(&translate::settings(config))?);
+        let datapath = Arc::new(Datapath::start(&settings(config, Arc::new(SystemResolver::new())))?);
         let report = datapath.report();
         if report.mode == Mode::Udp && config.gateway.datapath == config::Datapath::Auto {
             tracing::warn!("datapath is udp, not XDP: {}", report.reason);
@@ -62,6 +64,12 @@ impl Gateway {
     /// A handle by which to reload this gateway.
     pub fn reloader(&self) -> Reloader {
         Reloader(Arc::downgrade(&self.running))
+    }
+
+    /// Whether every worker answers within `patience`.
+    pub async fn is_responsive(&self, patience: Duration) -> bool {
+        let datapath = self.datapath.clone();
+        tokio::task::spawn_blocking(move || datapath.is_responsive(patience)).await.unwrap_or(false)
     }
 
     /// Stops taking new flows, and waits until the old ones have ended or the drain timeout has passed.

@@ -8,6 +8,8 @@ mod invalid;
 pub mod keys;
 mod resolver;
 pub mod socket;
+#[doc(hidden)]
+pub mod survey;
 mod text;
 
 pub use gateway::{Gateway, StartError};

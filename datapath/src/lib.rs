@@ -23,6 +23,7 @@ mod settings;
 pub mod socket;
 mod staffing;
 mod status;
+pub mod survey;
 mod sys;
 mod target;
 mod tcp;

@@ -89,7 +89,7 @@ fn attach_first(
 }
 
 /// The interface, or why there is none.
-fn find_interface(settings: &Settings) -> io::Result<Result<Link, String>> {
+pub(crate) fn find_interface(settings: &Settings) -> io::Result<Result<Link, String>> {
     let mut netlink = Netlink::open()?;
     let mut links = netlink.links()?;
     if let Some(name) = &settings.interface {

@@ -13,11 +13,25 @@ const GENERIC_HEADER_LEN: usize = 4;
 const NETDEV_CMD_DEV_GET: u8 = 1;
 const NETDEV_A_DEV_IFINDEX: u16 = 1;
 const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
+const NETDEV_XDP_ACT_REDIRECT: u64 = 2;
 const NETDEV_XDP_ACT_XSK_ZEROCOPY: u64 = 8;
 
-/// Whether the interface's driver offers zero-copy AF_XDP. Kernels before 6.3 do not say.
-pub(crate) fn offers_zero_copy(interface: u32) -> Option<bool> {
-    xdp_features(interface).ok().map(|features| features & NETDEV_XDP_ACT_XSK_ZEROCOPY != 0)
+#[derive(Clone, Copy)]
+pub(crate) struct XdpFeatures(u64);
+
+impl XdpFeatures {
+    /// Kernels before 6.3 do not say.
+    pub(crate) fn of(interface: u32) -> Option<Self> {
+        xdp_features(interface).ok().map(Self)
+    }
+
+    pub(crate) fn has_native(self) -> bool {
+        self.0 & NETDEV_XDP_ACT_REDIRECT != 0
+    }
+
+    pub(crate) fn has_zero_copy(self) -> bool {
+        self.0 & NETDEV_XDP_ACT_XSK_ZEROCOPY != 0
+    }
 }
 
 fn xdp_features(interface: u32) -> io::Result<u64> {

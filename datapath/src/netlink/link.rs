@@ -5,12 +5,12 @@ use std::net::IpAddr;
 
 use netlink_packet_route::RouteNetlinkMessage::{GetAddress, GetLink, NewAddress, NewLink};
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
-use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage};
+use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp};
 
 use super::Netlink;
 
 /// A network interface.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Link {
     pub(crate) index: u32,
     pub(crate) name: String,
@@ -20,6 +20,13 @@ pub(crate) struct Link {
     /// Set up by the administrator; it may still lack a carrier.
     pub(crate) up: bool,
     pub(crate) loopback: bool,
+    /// The type of a virtual device.
+    pub(crate) kind: Option<String>,
+    /// The interface in this namespace that it is stacked on or paired with.
+    pub(crate) parent: Option<u32>,
+    /// The bond or bridge that it is a member of.
+    pub(crate) controller: Option<u32>,
+    pub(crate) xdp_program: Option<u32>,
 }
 
 impl Netlink {
@@ -46,18 +53,32 @@ impl Netlink {
 fn parse_link(LinkMessage { header, attributes, .. }: LinkMessage) -> Link {
     let mut link = Link {
         index: header.index,
-        name: String::new(),
-        mac: None,
-        mtu: 0,
         up: header.flags.contains(LinkFlags::Up),
         loopback: header.flags.contains(LinkFlags::Loopback),
+        ..Link::default()
     };
+    let parent_is_foreign =
+        attributes.iter().any(|attribute| matches!(attribute, LinkAttribute::LinkNetNsId(_)));
     for attribute in attributes {
         match attribute {
             LinkAttribute::IfName(name) => link.name = name,
             LinkAttribute::Mtu(mtu) => link.mtu = mtu,
             LinkAttribute::Address(mac) if header.link_layer_type == LinkLayerType::Ether => {
                 link.mac = mac.try_into().ok();
+            }
+            LinkAttribute::Link(parent) if !parent_is_foreign => link.parent = Some(parent),
+            LinkAttribute::Controller(controller) => link.controller = Some(controller),
+            LinkAttribute::LinkInfo(details) => {
+                link.kind = details.iter().find_map(|detail| match detail {
+                    LinkInfo::Kind(kind) => Some(kind.to_string()),
+                    _ => None,
+                });
+            }
+            LinkAttribute::Xdp(details) => {
+                link.xdp_program = details.iter().find_map(|detail| match *detail {
+                    LinkXdp::ProgId(id) => Some(id),
+                    _ => None,
+                });
             }
             _ => {}
         }

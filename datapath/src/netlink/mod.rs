@@ -4,10 +4,10 @@
 //! would have used. Everything here concerns the network namespace of the calling thread.
 
 mod changes;
+pub(crate) mod ethtool;
 mod features;
 mod link;
 mod neighbour;
-mod queues;
 mod route;
 mod socket;
 #[cfg(test)]
@@ -18,7 +18,7 @@ use std::net::IpAddr;
 use netlink_packet_route::AddressFamily;
 
 pub(crate) use self::{
-    changes::Changes, features::offers_zero_copy, link::Link, queues::receive_queues, socket::Netlink,
+    changes::Changes, ethtool::receive_queues, features::XdpFeatures, link::Link, socket::Netlink,
 };
 
 fn family(address: IpAddr) -> AddressFamily {

@@ -54,8 +54,16 @@ fn links_and_their_queues_are_described() {
         ip("link set far down");
         let links = netlink.links().unwrap();
         let link = |name| links.iter().find(|link| link.name == name).unwrap();
-        let near =
-            Link { index: NEAR, name: "near".into(), mac: Some(MAC), mtu: 1400, up: true, loopback: false };
+        let near = Link {
+            index: NEAR,
+            name: "near".into(),
+            mac: Some(MAC),
+            mtu: 1400,
+            up: true,
+            kind: Some("veth".into()),
+            parent: Some(link("far").index),
+            ..Link::default()
+        };
         assert_eq!(link("near"), &near);
         assert!(!link("far").up);
         assert_eq!((link("lo").loopback, link("lo").mac), (true, None));

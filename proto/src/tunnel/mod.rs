@@ -9,6 +9,7 @@ mod dialer;
 mod endpoint;
 mod event;
 mod keys;
+pub mod knock;
 mod lane;
 mod noise;
 mod repair;

@@ -18,7 +18,7 @@ use crate::ip::{ECN_CAPABLE, Service};
 use crate::sys::{get_option, set_buffer_sizes, set_option};
 
 /// Holds what arrives at 10 Gbit/s while a worker is off its core for several milliseconds.
-const BUFFER_BYTES: usize = 16 << 20;
+pub const BUFFER_BYTES: usize = 16 << 20;
 /// Data packets wait while this many are queued; control packets are dropped at twice as many.
 const QUEUE: usize = 1024;
 

@@ -8,11 +8,12 @@ use super::Bound;
 use crate::Mode;
 use crate::frame::{Layout, XDP_HEADROOM};
 use crate::ip::ETHERNET_LEN;
-use crate::netlink::{Link, offers_zero_copy, receive_queues};
+use crate::netlink::{Link, XdpFeatures, receive_queues};
 
 /// AF_XDP's frames are at most a page.
 const MAX_FRAME: usize = 4096;
-const MAX_MTU: usize = MAX_FRAME - XDP_HEADROOM - ETHERNET_LEN;
+/// The largest IP packet that fits one.
+pub const MAX_MTU: usize = MAX_FRAME - XDP_HEADROOM - ETHERNET_LEN;
 
 /// Dropping this leaves the interface as it was.
 pub(crate) struct Attached {
@@ -37,7 +38,7 @@ pub(crate) fn attach(link: &Link, mode: Mode, workers: usize, layout: Layout) ->
     let (name, zero_copy) = (&link.name, mode == Mode::XdpZeroCopy);
     check_fit(link).map_err(Refusal::Other)?;
     // Many drivers reset the link when a program comes or goes, so none is attached in vain.
-    if zero_copy && offers_zero_copy(link.index) == Some(false) {
+    if zero_copy && XdpFeatures::of(link.index).is_some_and(|features| !features.has_zero_copy()) {
         return Err(Refusal::NoZeroCopy(name.clone()));
     }
 

@@ -8,6 +8,7 @@ use std::ptr::NonNull;
 use std::rc::Rc;
 use std::time::Duration;
 
+pub use attach::MAX_MTU;
 pub(crate) use attach::{Attached, Refusal, attach};
 pub(crate) use bind::Bound;
 use bind::{Queue, TX_RING};

@@ -1,0 +1,200 @@
+//! The interface that faces the WAN.
+
+use longhaul_control::config::{Config, Datapath};
+use longhaul_control::survey::{Interface, MAX_XDP_MTU};
+
+use super::{Finding, Level, drivers, quoted};
+
+/// The least that IPv6 allows, and the size at which tunnels start.
+const MIN_MTU: u32 = 1280;
+const USE_UDP: &str = "set datapath = \"udp\"";
+
+pub(super) fn missing(reason: &str, config: &Config) -> Finding {
+    let level = match config.gateway.datapath {
+        _ if config.gateway.interface.is_some() => Level::Fail,
+        Datapath::Udp => Level::Note,
+        wanted => Level::without_xdp(wanted),
+    };
+    Finding::amiss(level, "interface", reason, "set `interface` to one that `ip -brief address` lists")
+}
+
+/// `is_attached` says that the XDP program on the interface is this gateway's own.
+pub(super) fn check(
+    interface: &Interface,
+    wanted: Datapath,
+    tries_xdp: bool,
+    is_attached: bool,
+) -> Vec<Finding> {
+    let mut findings = vec![state(interface, wanted, tries_xdp)];
+    if !interface.is_ethernet {
+        return findings;
+    }
+    if wanted != Datapath::Udp {
+        findings.push(driver(interface, wanted));
+        findings.extend(stacking(interface, wanted));
+        findings.extend(drivers::refusals(interface, drivers::virtio_features(interface), wanted));
+    }
+    findings.extend([
+        queues(interface),
+        mtu(interface, wanted, tries_xdp),
+        offloads(interface, wanted, tries_xdp),
+    ]);
+    findings.extend(tries_xdp.then(|| program(interface, wanted, is_attached)));
+    findings
+}
+
+fn state(
+    Interface { name, is_up, is_ethernet, .. }: &Interface,
+    wanted: Datapath,
+    tries_xdp: bool,
+) -> Finding {
+    if !is_up {
+        let fix = format!("ip link set {} up", quoted(name));
+        Finding::amiss(Level::Fail, "interface", format!("{name} is down"), fix)
+    } else if *is_ethernet {
+        Finding::ok("interface", format!("{name} is up"))
+    } else if tries_xdp {
+        let fix = format!("set `interface` to the one that faces the WAN, or {USE_UDP}");
+        Finding::amiss(
+            Level::without_xdp(wanted),
+            "interface",
+            format!("{name} is not Ethernet, as XDP needs"),
+            fix,
+        )
+    } else {
+        Finding::ok("interface", format!("{name} is up; it is not Ethernet, so UDP sockets serve it"))
+    }
+}
+
+fn driver(Interface { driver, native_xdp, zero_copy, .. }: &Interface, wanted: Datapath) -> Finding {
+    let (level, lack) = match (native_xdp, zero_copy) {
+        (_, Some(true)) => return Finding::ok("driver", format!("{driver} offers zero-copy AF_XDP")),
+        (Some(false), _) => (Level::without_native(wanted), "no native XDP"),
+        (_, Some(false)) => (Level::without_zero_copy(wanted), "native XDP but no zero-copy"),
+        _ => {
+            return Finding::note(
+                "driver",
+                format!("{driver}; before Linux 6.3, only trying shows what XDP it has"),
+            );
+        }
+    };
+    match wanted {
+        Datapath::Auto => Finding::note("driver", format!("{driver} offers {lack}, so UDP sockets are used")),
+        _ => {
+            let text = format!("{driver} offers {lack}, and UDP sockets are faster than XDP that copies");
+            Finding::amiss(level, "driver", text, "set datapath = \"auto\"")
+        }
+    }
+}
+
+/// XDP must see untagged frames on the very interface that the routes leave by.
+fn stacking(
+    Interface { name, kind, lower, controller, .. }: &Interface,
+    wanted: Datapath,
+) -> Option<Finding> {
+    if let Some(controller) = controller {
+        let text =
+            format!("{name} is a member of {controller}, so routes do not leave by it and XDP cannot send");
+        let fix = format!("set interface = \"{controller}\", or {USE_UDP}");
+        return Some(Finding::amiss(Level::Warn, "stacking", text, fix));
+    }
+    let (kind, first) = (kind.as_deref()?, quoted(lower.first()?));
+    let text =
+        format!("{name} is a {kind} on {}, and zero-copy needs a physical interface", lower.join(", "));
+    let fix = match kind {
+        "vlan" => format!("have the switch untag the VLAN, then: ip address add ADDRESS dev {first}"),
+        "bond" | "bridge" => {
+            format!("ip link set {first} nomaster, then: ip address add ADDRESS dev {first}")
+        }
+        _ => format!("ip address add ADDRESS dev {first}"),
+    };
+    Some(Finding::amiss(Level::without_zero_copy(wanted), "stacking", text, fix))
+}
+
+fn queues(Interface { name, channels, kind, .. }: &Interface) -> Finding {
+    let Some((in_use, most)) = channels else { return Finding::ok("queues", "1 receive queue") };
+    let (count, possible) = (in_use.rx + in_use.combined, most.rx.max(most.combined));
+    // Some drivers keep half of the queues for XDP.
+    if count == 1 && possible >= 4 && kind.is_none() {
+        let text = format!("1 of {possible} receive queues is in use, so one core takes every packet");
+        let setting = if in_use.combined > 0 { "combined N" } else { "rx N tx N" };
+        let fix =
+            format!("ethtool -L {} {}", quoted(name), setting.replace('N', &(possible / 2).to_string()));
+        return Finding::amiss(Level::Note, "queues", text, fix);
+    }
+    Finding::ok("queues", format!("{count} of {possible} receive queues in use"))
+}
+
+fn mtu(Interface { name, mtu, .. }: &Interface, wanted: Datapath, tries_xdp: bool) -> Finding {
+    let fix = format!("ip link set {} mtu 1500", quoted(name));
+    if *mtu < MIN_MTU {
+        Finding::amiss(Level::Warn, "MTU", format!("{mtu}, and tunnels expect at least {MIN_MTU}"), fix)
+    } else if tries_xdp && *mtu as usize > MAX_XDP_MTU {
+        let text = format!("{mtu}, and AF_XDP's frames hold at most {MAX_XDP_MTU}");
+        Finding::amiss(Level::without_xdp(wanted), "MTU", text, fix)
+    } else {
+        Finding::ok("MTU", mtu.to_string())
+    }
+}
+
+fn offloads(Interface { name, offloads, .. }: &Interface, wanted: Datapath, tries_xdp: bool) -> Finding {
+    let is_on = |prefix: &str| offloads.iter().any(|offload| offload.starts_with(prefix));
+    let set = |setting| format!("ethtool -K {} {setting}", quoted(name));
+    if tries_xdp && is_on("rx-lro") {
+        let text = "LRO is on, and drivers refuse XDP while they merge packets";
+        Finding::amiss(Level::without_native(wanted), "offloads", text, set("lro off"))
+    } else if !tries_xdp && !is_on("tx-checksum-ip") {
+        let text = "checksum offload is off, so sending by UDP costs more, and older kernels cannot batch it";
+        Finding::amiss(Level::Warn, "offloads", text, set("tx on"))
+    } else if !tries_xdp && !is_on("rx-gro") {
+        Finding::amiss(
+            Level::Warn,
+            "offloads",
+            "GRO is off, so UDP is received packet by packet",
+            set("gro on"),
+        )
+    } else {
+        Finding::ok("offloads", "suit the datapath")
+    }
+}
+
+fn program(Interface { name, xdp_program, .. }: &Interface, wanted: Datapath, is_attached: bool) -> Finding {
+    match xdp_program {
+        None => Finding::ok("XDP program", "none is in the way"),
+        Some(id) if is_attached => Finding::ok("XDP program", format!("{id} is this gateway's")),
+        Some(id) => {
+            let text = format!("another XDP program ({id}) is attached, and an interface takes only one");
+            let fix = format!(
+                "stop the owner that `bpftool prog show id {id}` names, or: ip link set {} xdp off",
+                quoted(name)
+            );
+            Finding::amiss(Level::without_xdp(wanted), "XDP program", text, fix)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bonds_and_vlans_are_named_with_the_way_to_zero_copy() {
+        for (kind, fix) in [("bond", "ip link set eth0 nomaster"), ("vlan", "untag")] {
+            let lower = vec!["eth0".into()];
+            let stacked =
+                Interface { name: "wan".into(), kind: Some(kind.into()), lower, ..Default::default() };
+            let finding = stacking(&stacked, Datapath::XdpZeroCopy).unwrap();
+            assert_eq!(finding.level, Level::Fail);
+            assert!(finding.text.contains(kind) && finding.fix.unwrap().contains(fix));
+        }
+    }
+
+    #[test]
+    fn lro_is_in_the_way_of_xdp_only() {
+        let offloads = ["rx-lro", "rx-gro", "tx-checksum-ipv4"].map(String::from).into();
+        let interface = Interface { name: "a;b".into(), offloads, ..Default::default() };
+        assert_eq!(super::offloads(&interface, Datapath::Udp, false).level, Level::Ok);
+        let finding = super::offloads(&interface, Datapath::XdpCopy, true);
+        assert_eq!((finding.level, finding.fix.unwrap().as_str()), (Level::Fail, "ethtool -K 'a;b' lro off"));
+    }
+}

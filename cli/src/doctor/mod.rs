@@ -1,0 +1,91 @@
+//! `longhaul doctor`
+
+mod drivers;
+mod finding;
+mod host;
+mod interface;
+mod peers;
+mod privileges;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::ensure;
+use longhaul_control::api::Status;
+use longhaul_control::config::{Config, Datapath};
+use longhaul_control::survey;
+
+use self::finding::{Finding, Level, quoted};
+use self::privileges::Privileges;
+use crate::client::Client;
+use crate::{service, text};
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// The configuration file
+    #[arg(default_value = service::CONFIG)]
+    config: PathBuf,
+}
+
+pub(crate) fn execute(Arguments { config: path }: &Arguments) -> anyhow::Result<()> {
+    let findings = match Config::load(path) {
+        Ok(config) => examine(path, &config),
+        Err(error) => {
+            let command = if matches!(path.try_exists(), Ok(false)) { "longhaul init" } else { "sudoedit" };
+            let fix = format!("{command} {}", quoted_path(path));
+            let config = Finding::amiss(Level::Fail, "configuration", error.to_string(), fix);
+            vec![config, host::kernel(Datapath::Auto), host::io_uring()]
+        }
+    };
+    text::print(findings.iter().flat_map(Finding::lines))?;
+    let failures = findings.iter().filter(|finding| finding.level == Level::Fail).count();
+    ensure!(failures == 0, "{failures} of the checks failed");
+    Ok(())
+}
+
+fn examine(path: &Path, config: &Config) -> Vec<Finding> {
+    let wanted = config.gateway.datapath;
+    let (interface, status) = (survey::interface(config), ask_gateway(config));
+    let running = status.as_ref().map(|status| &status.datapath);
+    // What only XDP needs is of no interest to a gateway that is not going to try it.
+    let tries_xdp = match wanted {
+        Datapath::Udp => false,
+        Datapath::Auto => interface
+            .as_ref()
+            .is_ok_and(|interface| interface.is_ethernet && interface.zero_copy != Some(false)),
+        _ => true,
+    };
+
+    let mut findings = vec![Finding::ok("configuration", format!("{} is valid", path.display()))];
+    findings.extend(host::files(path, config));
+    findings.extend([host::kernel(if tries_xdp { wanted } else { Datapath::Udp }), host::io_uring()]);
+    let privileges = Privileges::of(path);
+    findings.push(privileges.check_socket_buffers());
+    match &interface {
+        Ok(interface) => {
+            if tries_xdp {
+                findings.extend(privileges.check_for_xdp(wanted, interface.locked_bytes as u64));
+            }
+            let is_attached = running.is_some_and(|datapath| datapath.mode != "udp");
+            findings.extend(interface::check(interface, wanted, tries_xdp, is_attached));
+        }
+        Err(reason) => findings.push(interface::missing(reason, config)),
+    }
+    let uses_xdp = running.map_or(tries_xdp, |datapath| datapath.mode != "udp");
+    findings.extend(host::firewall(config, uses_xdp));
+    findings.push(match running {
+        Some(datapath) => {
+            Finding::ok("gateway", format!("running on {}: {}", datapath.mode, datapath.reason))
+        }
+        None => Finding::note("gateway", "none answers at `api_socket`, so the peers' keys cannot be tried"),
+    });
+    findings.extend(peers::check(path, config, status.as_ref()));
+    findings
+}
+
+fn ask_gateway(config: &Config) -> Option<Status> {
+    Client::at(config.gateway.api.api_socket.as_ref()?.path.clone()).get("/v1/status").ok()
+}
+
+fn quoted_path(path: &Path) -> String {
+    quoted(&path.to_string_lossy())
+}

@@ -1,0 +1,34 @@
+//! `longhaul completions` and `longhaul man`
+
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::Context;
+use clap::CommandFactory;
+use clap_complete::Shell;
+
+use crate::{Command, text};
+
+#[derive(clap::Args)]
+pub(crate) struct Completions {
+    /// The shell to write them for
+    shell: Shell,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Pages {
+    /// Where to write them, such as /usr/local/share/man/man1
+    folder: PathBuf,
+}
+
+pub(crate) fn completions(Completions { shell }: &Completions) -> anyhow::Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(*shell, &mut Command::command(), "longhaul", &mut script);
+    text::print([String::from_utf8(script)?])
+}
+
+pub(crate) fn pages(Pages { folder }: &Pages) -> anyhow::Result<()> {
+    fs::create_dir_all(folder)
+        .and_then(|()| clap_mangen::generate_to(Command::command(), folder))
+        .with_context(|| format!("cannot write to {}", folder.display()))
+}
