@@ -53,7 +53,8 @@ impl Listener {
         };
         listen().map_err(|error| {
             StartError(format!(
-                "cannot listen on {address}: {error}; set `metrics_listen` to a free port at an address of this machine"
+                "cannot listen on {address}: {error}; \
+                 set `metrics_listen` to a free port at an address of this machine"
             ))
         })
     }

@@ -132,7 +132,8 @@ impl Offer {
     async fn take(self, connection: Connection) {
         // A peer's name is printable, so it cannot break out of its header.
         let head = format!(
-            "HTTP/1.1 101 Switching Protocols\r\nConnection: upgrade\r\nUpgrade: longhaul\r\nLonghaul-Peer: {}\r\n\r\n",
+            "HTTP/1.1 101 Switching Protocols\r\nConnection: upgrade\r\nUpgrade: longhaul\r\n\
+             Longhaul-Peer: {}\r\n\r\n",
             self.peer
         );
         if connection.send(head.as_bytes()).await.is_ok() {
