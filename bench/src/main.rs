@@ -5,7 +5,7 @@ mod commands;
 use anyhow::Result;
 use clap::Parser;
 
-use crate::commands::{bridge, calibrate, compare, demo, line, speed};
+use crate::commands::{bridge, calibrate, compare, demo, dropin, line, speed};
 
 /// Measures Longhaul between two machines, or in a lab of network namespaces.
 #[derive(Parser)]
@@ -23,6 +23,8 @@ enum Command {
     Speed(speed::Options),
     /// Compare one bridged flow with a libudt relay, on a bare veth pair
     Bridge(bridge::Options),
+    /// Compare the drop-in libudt with the installed one, from appclient to appserver
+    Dropin(dropin::Options),
     /// Check the link emulator against ping and iperf3
     Calibrate,
     /// One end of the QUIC rival, as `compare` starts it
@@ -39,6 +41,7 @@ fn main() -> Result<()> {
         Command::Demo(options) => demo::run(&options),
         Command::Compare(options) => compare::run(&options),
         Command::Bridge(options) => bridge::run(&options),
+        Command::Dropin(options) => dropin::run(&options),
         Command::Calibrate => calibrate::run(),
         #[cfg(feature = "quic")]
         Command::QuicRelay(options) => commands::quic_relay::run(&options),
