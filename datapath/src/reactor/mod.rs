@@ -161,6 +161,12 @@ impl<T> Drop for Reactor<T> {
     fn drop(&mut self) {
         _ = self.ring.submit();
         _ = self.ring.submitter().register_sync_cancel(Some(Timespec::new().sec(1)), CancelBuilder::any());
+        // A cancelled watch holds its file until its completion has run, and completions wait to be asked for.
+        let at_once = Timespec::new();
+        _ = self
+            .ring
+            .submitter()
+            .submit_with_args(COMPLETIONS as usize, &SubmitArgs::new().timespec(&at_once));
     }
 }
 
