@@ -60,6 +60,9 @@ impl Socket {
     pub fn set(&self, setting: Setting) -> Result<()> {
         let (mut options, status) = self.begin()?;
         options.apply(setting, status)?;
+        if status == Status::Listening {
+            self.endpoint.revise(options.profile(self.kind));
+        }
         self.endpoint.set_cap(options.cap());
         Ok(())
     }

@@ -32,10 +32,10 @@ pub enum Setting {
     BlockingSend(bool),
     /// `UDT_RCVSYN`: whether receiving, accepting and connecting block; true.
     BlockingReceive(bool),
-    /// `UDT_CC`: the congestion control; [`Congestion::Native`]. Before connect or listen.
+    /// `UDT_CC`: the congestion control; [`Congestion::Native`]. Before connect.
     Congestion(Congestion),
     /// `UDT_FC`: the most packets under way, raised to 32; 25,600. It also bounds the receive buffer, so set it
-    /// first. Before connect or listen.
+    /// first. Before connect.
     FlightLimit(u32),
     /// `UDT_SNDBUF`: bytes of unacknowledged data, rounded down to packets; 8,192 packets. Before bind.
     SendBuffer(usize),
@@ -57,8 +57,7 @@ pub enum Setting {
     ReuseAddress(bool),
     /// `UDT_MAXBW`: bytes per second, counting headers and retransmissions; no limit.
     MaxBandwidth(Option<NonZeroU64>),
-    /// How long the peer may be silent before the connection is broken, at least 1 s; 30 s. Before connect or
-    /// listen.
+    /// How long the peer may be silent before the connection is broken, at least 1 s; 30 s. Before connect.
     PeerTimeout(Duration),
 }
 
@@ -119,6 +118,11 @@ impl Setting {
             | Self::UdpSendBuffer(_)
             | Self::UdpReceiveBuffer(_)
             | Self::ReuseAddress(_) => (status != Status::Init).then_some(ErrorCode::AlreadyBound),
+            Self::Congestion(_) | Self::FlightLimit(_) | Self::PeerTimeout(_)
+                if status == Status::Listening =>
+            {
+                None
+            }
             // The codes are libudt's.
             Self::Congestion(_) | Self::Rendezvous(_) => is_in_use.then_some(ErrorCode::AlreadyBound),
             Self::FlightLimit(_) | Self::PeerTimeout(_) => is_in_use.then_some(ErrorCode::AlreadyConnected),

@@ -18,7 +18,7 @@ use crate::worker::{self, Context, Sockets, WorkerAddress};
 const MAX_NOTICES: usize = 1024;
 
 /// One socket. Clones refer to the same. Calls that change its status must not run at the same time, and only
-/// `bind`, `listen` and `connect` wait, for one turn of the worker.
+/// `bind`, `listen`, `revise` and `connect` wait, for one turn of the worker.
 #[derive(Clone)]
 pub struct Endpoint(pub(super) Arc<Shared>);
 
@@ -115,6 +115,11 @@ impl Endpoint {
     /// Makes a bound socket its port's listener, unless there is one.
     pub fn listen(&self, profile: Profile, backlog: usize) -> bool {
         self.ask(move |sockets, this, _| sockets.listen(this, profile, backlog))
+    }
+
+    /// Gives a listener new settings for the connections to come.
+    pub fn revise(&self, profile: Profile) {
+        self.ask(move |sockets, this, _| sockets.revise(this, profile));
     }
 
     /// Starts a bound socket's handshake.

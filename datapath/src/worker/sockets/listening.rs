@@ -24,6 +24,13 @@ impl Sockets {
         true
     }
 
+    pub(crate) fn revise(&mut self, endpoint: &Endpoint, profile: Profile) {
+        let port = self.seats.get(&endpoint.key()).and_then(|seat| self.ports.covering(seat.port));
+        if let Some(listener) = port.and_then(|port| port.listener.as_mut()) {
+            listener.profile = profile;
+        }
+    }
+
     pub(super) fn handle_request(
         &mut self,
         received: Received,
