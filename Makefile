@@ -1,6 +1,9 @@
 C_SOURCES := $(wildcard ebpf/src/*.c)
 C_HEADERS := $(wildcard ebpf/src/*.h)
 CXX_SOURCES := $(wildcard bench/relay/*.cpp)
+SHIM_SOURCES := $(wildcard libudt/shim/*.cpp)
+LIBUDT_CXX := $(shell find libudt -name '*.cpp' -o -name '*.h')
+LIBUDT_TESTS := $(wildcard libudt/tests/programs/*.cpp libudt/tests/programs/*/*.cpp)
 SCRIPTS := $(wildcard scripts/* examples/*/*.sh) .ci/run vm/init vm/prepare vm/run \
 	packaging/build-deb packaging/test-install packaging/test-guest
 
@@ -56,9 +59,12 @@ test-install: deb
 lint: setup
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
-	clang-format --dry-run --Werror $(C_SOURCES) $(C_HEADERS) $(CXX_SOURCES)
+	clang-format --dry-run --Werror $(C_SOURCES) $(C_HEADERS) $(CXX_SOURCES) $(LIBUDT_CXX)
 	clang-tidy --quiet $(C_SOURCES) -- -target bpf -O2 -Wall -I/usr/include/$$($(CC) -print-multiarch)
 	clang-tidy --quiet $(CXX_SOURCES) -- -std=c++17 -Wall -Wextra -isystem /usr/include/udt
+	clang-tidy --quiet --header-filter=libudt/ $(SHIM_SOURCES) -- -std=c++17 -Wall -Wextra
+	clang-tidy --quiet --header-filter=libudt/ --checks='-clang-analyzer-*' $(LIBUDT_TESTS) -- -std=c++17 -Wall -Wextra \
+		-fno-access-control -Wno-invalid-offsetof -isystem /usr/include/udt -isystem /usr/share/doc/libudt-dev/examples
 	shellcheck $(SCRIPTS)
 
 # Installs all that the tests need.

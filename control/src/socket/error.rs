@@ -9,7 +9,7 @@ use longhaul_proto::Failure;
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// What went wrong. `code as i32` is UDT4's number, and each variant gives UDT4's name.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::FromRepr, thiserror::Error)]
 #[non_exhaustive]
 #[repr(i32)]
 pub enum ErrorCode {

@@ -1,0 +1,7 @@
+//! Programs built against the installed libudt, run on the drop-in.
+
+mod abi;
+mod controllers;
+mod differential;
+mod examples;
+mod support;
