@@ -1,6 +1,7 @@
 //! Longhaul's control plane: configuration, keys, peers and the local API.
 
 pub mod api;
+mod clients;
 pub mod config;
 mod entrances;
 pub mod gateway;

@@ -94,7 +94,7 @@ impl Backend {
     pub(super) async fn spell_peers(&self, names: &[impl AsRef<str>]) -> Result<Vec<String>, Response> {
         let known = self.ask(Datapath::peer_names).await?;
         let spell = |name: &str| {
-            let found = known.iter().find(|known| known.eq_ignore_ascii_case(name));
+            let found = known.iter().find(|known| config::same_name(known, name));
             found.map(ToString::to_string).ok_or_else(|| unknown_peer(name))
         };
         names.iter().map(|name| spell(name.as_ref())).collect()

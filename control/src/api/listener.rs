@@ -1,6 +1,5 @@
 //! A listening socket, and the bound on its clients.
 
-use std::collections::VecDeque;
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -11,18 +10,16 @@ use std::time::Duration;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
-use tokio::task::{AbortHandle, JoinSet};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::sleep;
 
 use super::connection::{Connection, register};
 use crate::StartError;
+use crate::clients::Clients;
 use crate::config::SocketFile;
 
 const BACKLOG: i32 = 4096;
 /// Requests in progress. A connection that has become a stream no longer counts.
 const MAX_CLIENTS: usize = 256;
-/// While all places are taken, a client that has had this long must give way to a new one.
-const TENURE: Duration = Duration::from_secs(1);
 /// The pause after running out of descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_secs(1);
 
@@ -92,11 +89,10 @@ impl Listener {
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        let mut clients = Clients::default();
+        let mut clients = Clients::new(MAX_CLIENTS);
         loop {
             let connection = self.accept().await;
-            clients.make_room().await;
-            clients.admit(serve(connection));
+            clients.admit(serve(connection)).await;
         }
     }
 
@@ -112,37 +108,6 @@ impl Listener {
                 }
             }
         }
-    }
-}
-
-#[derive(Default)]
-struct Clients {
-    tasks: JoinSet<()>,
-    /// Oldest first.
-    arrivals: VecDeque<(Instant, AbortHandle)>,
-}
-
-impl Clients {
-    /// Waits until a client ends or the oldest may be cut off, so that stuck ones cannot shut others out.
-    async fn make_room(&mut self) {
-        while self.tasks.try_join_next().is_some() {}
-        self.arrivals.retain(|(_, task)| !task.is_finished());
-        if let Some((arrival, oldest)) = self.arrivals.front()
-            && self.arrivals.len() >= MAX_CLIENTS
-        {
-            tokio::select! {
-                biased;
-                _ = self.tasks.join_next() => {}
-                () = sleep_until(*arrival + TENURE) => {
-                    oldest.abort();
-                    self.arrivals.pop_front();
-                }
-            }
-        }
-    }
-
-    fn admit(&mut self, client: impl Future<Output = ()> + Send + 'static) {
-        self.arrivals.push_back((Instant::now(), self.tasks.spawn(client)));
     }
 }
 

@@ -14,5 +14,7 @@ mod server;
 mod services;
 
 pub use self::documents::{DatapathStatus, Flow, Peer, Problem, Reload, Session, Status};
+pub(crate) use self::request::Request;
+pub(crate) use self::response::Response;
 pub(crate) use self::server::Server;
 pub(crate) use self::services::Services;

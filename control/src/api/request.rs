@@ -9,16 +9,16 @@ use super::response::Response;
 
 const MAX_HEADERS: usize = 64;
 
-pub(super) struct Request {
-    pub(super) method: String,
+pub(crate) struct Request {
+    pub(crate) method: String,
     /// A path with its query, or what CONNECT is to reach.
-    pub(super) target: String,
+    pub(crate) target: String,
     headers: Vec<(String, String)>,
 }
 
 impl Request {
     /// The request at the start of `bytes` and its length, if all of it is there.
-    pub(super) fn parse(bytes: &[u8]) -> Result<Option<(Self, usize)>, Response> {
+    pub(crate) fn parse(bytes: &[u8]) -> Result<Option<(Self, usize)>, Response> {
         let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
         let mut head = httparse::Request::new(&mut headers);
         let len = match head.parse(bytes) {
@@ -41,7 +41,7 @@ impl Request {
     }
 
     /// The value of each header called `name`.
-    pub(super) fn headers(&self, name: &str) -> impl Iterator<Item = &str> {
+    pub(crate) fn headers(&self, name: &str) -> impl Iterator<Item = &str> {
         self.headers
             .iter()
             .filter(move |(key, _)| key.eq_ignore_ascii_case(name))

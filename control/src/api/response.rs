@@ -6,7 +6,7 @@ use serde::Serialize;
 use super::documents::Problem;
 
 #[derive(Debug)]
-pub(super) struct Response {
+pub(crate) struct Response {
     status: StatusCode,
     /// Whole lines.
     headers: String,
@@ -30,7 +30,7 @@ impl Response {
         Self::ok("application/json", body)
     }
 
-    pub(super) fn problem(status: StatusCode, why: impl Into<String>) -> Self {
+    pub(crate) fn problem(status: StatusCode, why: impl Into<String>) -> Self {
         Self { status, ..Self::json(&Problem { error: why.into() }) }
     }
 
@@ -38,8 +38,8 @@ impl Response {
         Self::problem(StatusCode::BAD_REQUEST, why)
     }
 
-    pub(super) fn allowing(mut self, methods: &'static str) -> Self {
-        self.headers.extend(["Allow: ", methods, "\r\n"]);
+    pub(crate) fn with_header(mut self, name: &'static str, value: &'static str) -> Self {
+        self.headers.extend([name, ": ", value, "\r\n"]);
         self
     }
 
@@ -48,7 +48,7 @@ impl Response {
         Self { body: Vec::new(), ..self }
     }
 
-    pub(super) fn into_bytes(self) -> Vec<u8> {
+    pub(crate) fn into_bytes(self) -> Vec<u8> {
         let head = format!("HTTP/1.1 {}\r\n{}Connection: close\r\n\r\n", self.status, self.headers);
         [head.into_bytes(), self.body].concat()
     }

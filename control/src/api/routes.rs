@@ -38,7 +38,7 @@ impl Route {
             Err(Response::problem(StatusCode::FORBIDDEN, why))
         } else if !methods.split(", ").any(|method| method == request.method) {
             let why = format!("this route takes only {methods}");
-            Err(Response::problem(StatusCode::METHOD_NOT_ALLOWED, why).allowing(methods))
+            Err(Response::problem(StatusCode::METHOD_NOT_ALLOWED, why).with_header("Allow", methods))
         } else {
             Ok(route)
         }

@@ -34,10 +34,7 @@ fn find_peer(name: &str, peers: &[Peer]) -> Result<String, Invalid> {
         return Ok(peer.name.clone());
     }
     let names: Vec<_> = peers.iter().map(|peer| peer.name.as_str()).collect();
-    let remedy = match names[..] {
-        [] => "add a [[peer]] table for it".into(),
-        _ if name.contains(',') => "write several as a list, as in [\"first\", \"second\"]".into(),
-        _ => spelling::suggest(name, &names),
-    };
+    let remedy =
+        if names.is_empty() { "add a [[peer]] table for it".into() } else { spelling::suggest(name, &names) };
     Err(Invalid::new("no peer has this name", remedy))
 }

@@ -39,6 +39,7 @@ pub use self::gateway::{Datapath, Gateway};
 use self::listeners::Listeners;
 pub(crate) use self::listeners::collide;
 pub use self::peer::Peer;
+pub(crate) use self::peer::same_name;
 pub(crate) use self::proxy::{Proxy, ProxyProtocol};
 pub use self::sending::{Congestion, Sending};
 pub use self::sources::Sources;

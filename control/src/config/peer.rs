@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use unicode_normalization::UnicodeNormalization;
+
 use super::allow::Rule;
 use super::units::{self, GIB, MIB};
 use super::{AllowList, ConfigError, Congestion, Gateway, HostPort, Sending, Table};
@@ -69,14 +71,25 @@ impl Peer {
     }
 
     pub(super) fn is_named(&self, name: &str) -> bool {
-        self.name.eq_ignore_ascii_case(name)
+        same_name(&self.name, name)
+    }
+}
+
+/// Letter case does not count, and nor does whether an accent is a character of its own.
+pub(crate) fn same_name(one: &str, other: &str) -> bool {
+    let fold = |name: &str| name.to_lowercase().nfc().collect::<String>();
+    if one.is_ascii() && other.is_ascii() {
+        one.eq_ignore_ascii_case(other)
+    } else {
+        fold(one) == fold(other)
     }
 }
 
 fn parse_name(text: &str, earlier: &[Peer]) -> Result<String, Invalid> {
+    let name: String = text.nfc().collect();
     // Rust escapes just the characters that do not print, and the quoting ones.
-    let prints = |character: char| character.escape_debug().len() == 1 || "'\"\\".contains(character);
-    if text.len() > MAX_NAME_LEN || !text.chars().all(prints) {
+    let unquoted = name.replace(['\'', '"', '\\'], "_");
+    if name.len() > MAX_NAME_LEN || !unquoted.escape_debug().eq(unquoted.chars()) {
         Err(Invalid::new(
             "not a usable name",
             format!("use up to {MAX_NAME_LEN} bytes of printable characters"),
@@ -86,7 +99,7 @@ fn parse_name(text: &str, earlier: &[Peer]) -> Result<String, Invalid> {
     } else if earlier.iter().any(|peer| peer.is_named(text)) {
         Err(Invalid::new("another peer has this name", "rename one of them"))
     } else {
-        Ok(text.to_owned())
+        Ok(name)
     }
 }
 

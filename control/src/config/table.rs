@@ -129,7 +129,15 @@ impl<'a> Table<'a> {
     ) -> Result<Option<Vec<T>>, ConfigError> {
         let Some(value) = self.value(key)? else { return Ok(None) };
         let items = value.get_ref().as_array().map_or(std::slice::from_ref(value), |array| array);
-        items.iter().map(|item| self.parse(key, item, &mut parse).map(Some)).collect()
+        let mut parse_item = |text: &str| {
+            parse(text).map_err(|problem| match text.contains([',', ';']) {
+                true => {
+                    Invalid::new("this looks like several values", "write them as a list: [\"one\", \"two\"]")
+                }
+                false => problem,
+            })
+        };
+        items.iter().map(|item| self.parse(key, item, &mut parse_item).map(Some)).collect()
     }
 
     /// An optional list that has at least one value, and none twice.

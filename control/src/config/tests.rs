@@ -131,6 +131,15 @@ fn case_and_stray_spaces_change_nothing() {
 }
 
 #[test]
+fn names_match_however_their_accents_and_case_are_typed() {
+    for (declared, used) in [("Zu\u{308}rich", "ZÜRICH"), ("Zürich", "zu\u{308}rich")] {
+        let config = load(&SAMPLE.replacen("frankfurt", declared, 1).replace("frankfurt", used)).unwrap();
+        assert_eq!(*config.forwards[0].carriage.peers, ["Zürich"]);
+    }
+    assert!(load(&SAMPLE.replace("frankfurt", "मुंबई")).is_ok());
+}
+
+#[test]
 fn a_wrong_line_is_named_with_its_remedy() {
     for (line, replacement, reason) in [
         (1, "[gatewy]", "did you mean `gateway`"),
@@ -163,6 +172,7 @@ fn a_wrong_line_is_named_with_its_remedy() {
         (9, &format!("public_key = '{OWN_PRIVATE}'"), "own private key"),
         (10, "rekey_interval = '99ms'", "at least 100ms"),
         (10, "rekey_volume = '65GiB'", "at most 64GiB"),
+        (11, "allow = '*:80, *:443'", "as a list"),
         (14, "peer = 'frankfort'", "did you mean `frankfurt`"),
         (17, "listen = '127.0.0.1:7000'", "scheme is missing"),
         (18, "to = 'udp://198.51.100.1:9100'", "did you mean `udt`"),

@@ -10,10 +10,11 @@ use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
 use super::entrance::Entrance;
-use super::handshakes::Handshakes;
 use super::passage::Ends;
 use super::usher::{Shared, Usher};
+use crate::clients::Clients;
 
+const MAX_HANDSHAKES: usize = 512;
 /// How long to wait for descriptors or memory to come back. Clients wait in the kernel's queue meanwhile.
 const PAUSE: Duration = Duration::from_millis(100);
 
@@ -79,10 +80,10 @@ impl Drop for Listener {
 }
 
 async fn accept_all(bound: Bound, usher: Usher) {
-    let handshakes = Handshakes::new();
+    let mut handshakes = Clients::new(MAX_HANDSHAKES);
     loop {
         match bound.accept().await {
-            Ok((stream, ends)) => usher.receive(stream, ends, &handshakes).await,
+            Ok((stream, ends)) => usher.receive(stream, ends, &mut handshakes).await,
             Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
             Err(error) => {
                 if usher.shared.may_log() {

@@ -5,7 +5,6 @@
 
 mod client;
 mod entrance;
-mod handshakes;
 mod http;
 mod listener;
 mod passage;

@@ -10,14 +10,16 @@ use std::time::{Duration, Instant};
 use longhaul_datapath::{Datapath, Request};
 use tokio::net::TcpStream;
 use tokio::sync::watch;
+use tokio::time::timeout;
 
 use super::client::{Client, Petition};
 use super::entrance::{Entrance, Kind};
-use super::handshakes::Handshakes;
 use super::passage::Ends;
 use super::{http, socks5};
+use crate::clients::Clients;
 use crate::config::ProxyProtocol;
 
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 const LOG_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What all listeners have in common.
@@ -52,7 +54,7 @@ pub(super) struct Usher {
 
 impl Usher {
     /// Waits only if the connection needs a handshake, and there is no room for one.
-    pub(super) async fn receive(&self, stream: TcpStream, ends: Ends, handshakes: &Handshakes) {
+    pub(super) async fn receive(&self, stream: TcpStream, ends: Ends, handshakes: &mut Clients) {
         let entrance = self.entrance.borrow().clone();
         if !entrance.access.sources.admit(ends.source.ip()) {
             return self.log_refusal(ends, "its address is not in `sources`");
@@ -75,7 +77,9 @@ impl Usher {
             },
             &Kind::Proxy { protocol, .. } => {
                 let usher = self.clone();
-                handshakes.start(async move { _ = usher.negotiate(stream, ends, protocol).await }).await;
+                let handshake =
+                    async move { _ = timeout(HANDSHAKE_TIME, usher.negotiate(stream, ends, protocol)).await };
+                handshakes.admit(handshake).await;
             }
         }
     }
@@ -105,12 +109,13 @@ impl Usher {
         }
     }
 
-    /// Judges by the entrance as it is now: a reload may have changed or closed it during the handshake.
+    /// Judges by the entrance as it is now: a reload may have changed it during the handshake.
     fn grant(&self, Petition { target, user }: &Petition, ends: Ends) -> Option<Request> {
-        let is_open = self.entrance.has_changed().is_ok();
         let entrance = self.entrance.borrow();
         let Kind::Proxy { passage, .. } = &entrance.kind else { return None };
-        (is_open && entrance.access.admits(ends.source.ip(), user.as_ref()))
+        entrance
+            .access
+            .admits(ends.source.ip(), user.as_ref())
             .then(|| passage.request(ends, target.to_string(), entrance.label_for(user.as_ref())))
     }
 
