@@ -31,6 +31,14 @@ struct Board {
     waiting: Vec<(Order, Instant)>,
 }
 
+impl Board {
+    /// Whether a lane to one of `peers` is in this state.
+    fn is_any(&self, peers: &[String], wanted: State) -> bool {
+        let lanes = peers.iter().filter_map(|peer| self.lanes.get(peer.as_str()));
+        lanes.flat_map(BTreeMap::values).any(|(state, _)| *state == wanted)
+    }
+}
+
 impl Dispatcher {
     pub(crate) fn new(workers: Arc<[WorkerAddress]>) -> Self {
         Self { workers, board: Mutex::default() }
@@ -69,9 +77,7 @@ impl Dispatcher {
         let (mut board, now) = (self.board(), Instant::now());
         for (order, give_up) in std::mem::take(&mut board.waiting) {
             let Some(order) = self.place(&board, order) else { continue };
-            let lanes = order.request.peers.iter().filter_map(|peer| board.lanes.get(peer.as_str()));
-            let is_stalled = lanes.flat_map(BTreeMap::values).any(|(state, _)| *state == State::Stalled);
-            if is_stalled || now < give_up {
+            if board.is_any(&order.request.peers, State::Stalled) || now < give_up {
                 board.waiting.push((order, give_up));
             } else {
                 self.refuse(order, Failure::Unanswered);
@@ -88,6 +94,10 @@ impl Dispatcher {
             .waiting
             .extract_if(.., test)
             .for_each(|(order, _)| self.refuse(order, Failure::NotAllowed));
+    }
+
+    pub(crate) fn is_any_up(&self, peers: &[String]) -> bool {
+        self.board().is_any(peers, State::Up)
     }
 
     pub(crate) fn has_waiting(&self) -> bool {

@@ -35,6 +35,23 @@ pub struct Request {
     pub reply: Option<Reply>,
 }
 
+impl Request {
+    /// The same request for the peers other than `taken`, if there are any. It has no reply.
+    pub(crate) fn fallback(&self, taken: &str) -> Option<Box<Self>> {
+        (self.peers.len() > 1).then(|| {
+            Box::new(Self {
+                peers: self.peers.iter().filter(|peer| *peer != taken).cloned().collect(),
+                target: self.target.clone(),
+                source: self.source,
+                label: self.label.clone(),
+                cap: self.cap.clone(),
+                preamble: self.preamble.clone(),
+                reply: None,
+            })
+        })
+    }
+}
+
 /// Our end of a flow.
 pub(crate) enum End {
     Socket(Socket),

@@ -123,6 +123,16 @@ impl Leg {
         self.error.is_some()
     }
 
+    /// Whether the socket is still as it was adopted, and so could begin another stream.
+    pub(crate) fn is_untouched(&self) -> bool {
+        self.moved.sent + self.moved.received == 0 && !self.is_closing()
+    }
+
+    pub(crate) fn into_socket(self, context: &mut Context) -> Socket {
+        context.reactor.unwatch(self.watch);
+        self.socket
+    }
+
     pub(crate) fn is_closing(&self) -> bool {
         self.read_all || self.wrote_all || self.is_broken()
     }

@@ -1,9 +1,15 @@
 //! Several peers for a forward, and several addresses for a peer. Each test prints how long it took.
 
-use std::fs;
+use std::io::{ErrorKind, Read, Write};
+use std::net::{Shutdown, TcpStream};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
 
 use longhaul_bench::load::MIB;
-use longhaul_bench::{Datapath, Family, Gateway, Route, Signal, TunnelEnd, TunnelPlan, require_root};
+use longhaul_bench::{
+    Conditions, Datapath, Family, Gateway, Rate, Route, Signal, TunnelEnd, TunnelPlan, require_root,
+};
+use socket2::SockRef;
 
 use super::support::{add_second_peer, add_tables, await_all_peers, await_new_flows};
 use crate::support::{Flow, cases, emulated_lab, short_path, tunnel_plan};
@@ -48,6 +54,49 @@ fn a_forward_takes_the_first_peer_that_is_up(signal: Signal) {
     await_all_peers(&pair.near);
     await_new_flows("the first peer's return", &lab.a, entrance, &target);
     assert!(flows_opened(&pair.far) > 0);
+}
+
+#[test]
+fn flows_opened_before_a_failure_is_noticed_move_on_unless_they_have_sent_bytes() {
+    require_root!();
+    let lab = emulated_lab(Conditions::wan(Rate::mbit(200), Duration::from_millis(100)));
+    let route = Route::to(&lab.b, Family::V4);
+    let mut plan = tunnel_plan(&lab, &route, Datapath::Udp);
+    let second_end = add_second_peer(&mut plan, &route);
+    let (peers, target) = ("peer = ['other', 'second']", route.target);
+    add_tables(&mut plan.near, &format!("[[forward]]\nlisten = '127.0.0.1:8000'\n{peers}\nto = '{target}'"));
+    add_tables(&mut plan.near, &format!("[[proxy]]\nlisten = 'http://127.0.0.1:3128'\n{peers}"));
+    // Only failing over can end these flows within the lab's patience.
+    plan.near.peer_lines.insert(0, "outage_timeout = '1h'".into());
+    let (_second, mut pair) = (second_end.start().unwrap(), plan.start().unwrap());
+    await_all_peers(&pair.near);
+    let listener = lab.b.listen(target).unwrap();
+
+    pair.far.process.kill().unwrap();
+    let killed = Instant::now();
+    let [mut silent, mut proxied] =
+        [8000, 3128].map(|port| lab.a.connect(Family::V4.loopback(port)).unwrap());
+    write!(proxied, "CONNECT {target} HTTP/1.1\r\n\r\n").unwrap();
+    let mut talker = lab.a.connect(Family::V4.loopback(8000)).unwrap();
+    talker.write_all(b"once").unwrap();
+
+    let greeter = listener.try_clone().unwrap();
+    let greeter = thread::spawn(move || {
+        let greet = |mut server: TcpStream| server.write_all(b"hello").map(|()| server);
+        greeter.incoming().map_while(Result::ok).map(greet).collect::<Vec<_>>()
+    });
+    let mut answer = [0; 24];
+    proxied.read_exact(&mut answer).unwrap();
+    assert_eq!(&answer, b"HTTP/1.1 200 OK\r\n\r\nhello");
+    silent.read_exact(&mut [0; 5]).unwrap();
+    println!("flows opened at once went on {:.2?} after the kill, at 100 ms", killed.elapsed());
+    // On a busy machine it may have been late enough to go to the second peer in the first place.
+    if let Err(error) = talker.read_exact(&mut [0; 5]) {
+        assert_eq!(error.kind(), ErrorKind::ConnectionReset);
+        println!("the flow that had sent bytes was reset");
+    }
+    SockRef::from(&listener).shutdown(Shutdown::Both).unwrap();
+    greeter.join().unwrap();
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use crate::dispatcher::LaneTicket;
-use crate::{FlowDirection, Policy, Target};
+use crate::{FlowDirection, Policy, Request, Target};
 
 pub(in crate::worker) struct Details {
     pub(in crate::worker) peer: Option<Arc<str>>,
@@ -14,6 +14,8 @@ pub(in crate::worker) struct Details {
     pub(in crate::worker) direction: FlowDirection,
     /// What judges the target of a flow from a peer.
     pub(in crate::worker) policy: Option<Arc<dyn Policy>>,
+    /// The request for the remaining peers, should this one never answer.
+    pub(in crate::worker) fallback: Option<Box<Request>>,
     pub(in crate::worker) _ticket: Option<LaneTicket>,
 }
 
@@ -24,7 +26,7 @@ impl Details {
         direction: FlowDirection,
     ) -> Self {
         let (target, label) = (target.clone(), "bridge".into());
-        Self { peer: None, target, source, label, direction, policy: None, _ticket: None }
+        Self { peer: None, target, source, label, direction, policy: None, fallback: None, _ticket: None }
     }
 
     pub(super) fn permits(&self, address: SocketAddr) -> bool {

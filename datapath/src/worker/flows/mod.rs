@@ -1,6 +1,7 @@
 //! The flows of a worker, whatever carries them, and the turn in which their bytes move.
 
 mod details;
+mod failover;
 mod opening;
 mod oversight;
 mod resident;

@@ -111,6 +111,7 @@ impl Tunneled {
         let Order { end, request } = order;
         write_preamble(&request.preamble, lane, stream, context);
         let details = Details {
+            fallback: request.fallback(&self.remote.name),
             peer: Some(self.remote.name.clone()),
             target: request.target.as_str().into(),
             source: request.source,
@@ -158,6 +159,9 @@ impl Tunneled {
                 tracing::info!(peer = &*self.remote.name, "the peer answers again")
             }
             _ => {}
+        }
+        if self.state != State::Stalled && lane.state(context.now) == State::Stalled {
+            flows.fail_over(self.id, |id| lane.stream(id).is_none_or(|stream| stream.is_accepted()), context);
         }
         self.publish(lane.state(context.now), context);
         context.timers.set(Token::Lane(self.id), earliest([lane.deadline(context.now), survey_at]));
@@ -243,6 +247,7 @@ impl Tunneled {
             label: "tunnel".into(),
             direction: FlowDirection::Inbound,
             policy: Some(self.remote.policy.clone()),
+            fallback: None,
             _ticket: Some(self.ticket.clone()),
         };
         let flow = flows.dial(Carrier::Stream(self.id, stream), details, self.services.as_deref(), context);
