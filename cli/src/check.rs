@@ -17,20 +17,9 @@ pub(crate) fn execute(Arguments { config: path }: &Arguments) -> anyhow::Result<
         eprintln!("warning: {warning}");
     }
     let mut stdout = io::stdout();
-    writeln!(
-        stdout,
-        "{} is valid: {}, {}, {}",
-        path.display(),
-        count(config.peers.len(), "peer"),
-        count(config.forwards.len(), "forward"),
-        count(config.bridges.len(), "bridge"),
-    )?;
+    writeln!(stdout, "{} is valid: {}", path.display(), config.summary())?;
     if let Some(key) = &config.gateway.private_key {
         writeln!(stdout, "public key: {}", key.public_key())?;
     }
     Ok(())
-}
-
-fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }

@@ -13,13 +13,13 @@ const MAPPED_PREFIX_LEN: u8 = 96;
 
 /// The targets that a peer may dial through this gateway. The default permits nothing.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct AllowList(pub(super) Vec<Rule>);
+pub(crate) struct AllowList(pub(super) Vec<Rule>);
 
 impl AllowList {
     /// Whether `target`, the address about to be dialled, is on the list.
     ///
     /// IPv4-mapped IPv6 counts as IPv4. Unspecified, multicast and broadcast addresses are never permitted.
-    pub fn permits(&self, target: SocketAddr) -> bool {
+    pub(crate) fn permits(&self, target: SocketAddr) -> bool {
         let ip = target.ip().to_canonical();
         let matches = |rule: &Rule| match rule {
             Rule::Hosts { network, ports } => {
@@ -31,7 +31,7 @@ impl AllowList {
     }
 
     /// Whether the service `name`, given without its `@`, is on the list. No wildcard covers services.
-    pub fn permits_service(&self, name: &str) -> bool {
+    pub(crate) fn permits_service(&self, name: &str) -> bool {
         self.0
             .iter()
             .any(|rule| matches!(rule, Rule::Service(listed) if listed.as_str().eq_ignore_ascii_case(name)))

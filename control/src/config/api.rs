@@ -21,9 +21,9 @@ pub struct Api {
     /// Serves every request.
     pub api_socket: Option<SocketFile>,
     /// Only opens and accepts streams.
-    pub stream_socket: Option<SocketFile>,
+    pub(crate) stream_socket: Option<SocketFile>,
     /// Only serves metrics, health and readiness.
-    pub metrics_listen: Option<SocketAddr>,
+    pub(crate) metrics_listen: Option<SocketAddr>,
 }
 
 /// A Unix socket, and who may connect to it.
@@ -33,11 +33,11 @@ pub struct SocketFile {
     /// Absolute.
     pub path: PathBuf,
     /// A user ID, where it is not to be the gateway's own.
-    pub owner: Option<u32>,
+    pub(crate) owner: Option<u32>,
     /// A group ID, where it is not to be the gateway's own.
-    pub group: Option<u32>,
+    pub(crate) group: Option<u32>,
     /// Permission bits.
-    pub mode: u32,
+    pub(crate) mode: u32,
 }
 
 impl Api {

@@ -9,7 +9,7 @@ use crate::Invalid;
 
 /// Which side of a bridge listens.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Direction {
+pub(crate) enum Direction {
     /// Accepts TCP and dials UDT.
     TcpToUdt,
     /// Accepts UDT and dials TCP.
@@ -21,21 +21,21 @@ pub enum Direction {
 #[non_exhaustive]
 pub struct Bridge {
     /// Which side listens.
-    pub direction: Direction,
+    pub(crate) direction: Direction,
     /// Where connections are accepted.
-    pub listen: SocketAddr,
+    pub(crate) listen: SocketAddr,
     /// What is dialled for each of them.
-    pub to: HostPort,
+    pub(crate) to: HostPort,
     /// Where UDT connections may come from.
-    pub allow: Sources,
+    pub(crate) allow: Sources,
     /// How long a reply may take after the TCP side has finished sending, as UDT4 has no half-close.
-    pub close_delay: Duration,
+    pub(crate) close_delay: Duration,
     /// How long the UDT peer may stay silent before the flow is reset.
-    pub peer_timeout: Duration,
+    pub(crate) peer_timeout: Duration,
     /// The largest IP packet to send, where the route's MTU is not to decide.
-    pub mtu: Option<u16>,
+    pub(crate) mtu: Option<u16>,
     /// How fast each connection sends.
-    pub sending: Sending,
+    pub(crate) sending: Sending,
 }
 
 impl Bridge {

@@ -8,14 +8,13 @@ use crate::Invalid;
 
 /// How the flows of one table are carried.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Carriage {
+pub(crate) struct Carriage {
     /// The exact names of one or more peers. The first that is up takes a new flow.
-    pub peers: Arc<[String]>,
+    pub(crate) peers: Arc<[String]>,
     /// Bits per second for all the flows together, in each direction.
-    pub max_rate: Option<NonZeroU64>,
+    pub(crate) max_rate: Option<NonZeroU64>,
     /// Whether the target is first sent a PROXY protocol header.
-    pub proxy_protocol: bool,
+    pub(crate) proxy_protocol: bool,
 }
 
 impl Carriage {

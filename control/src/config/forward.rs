@@ -11,14 +11,13 @@ const MAX_PORTS: usize = 4096;
 
 /// TCP listeners whose flows go through a tunnel to fixed targets.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Forward {
+pub(crate) struct Forward {
     /// Each address where applications connect, and where it leads. Never empty.
-    pub ports: Vec<(SocketAddr, Target)>,
+    pub(crate) ports: Vec<(SocketAddr, Target)>,
     /// Who may connect.
-    pub sources: Sources,
+    pub(crate) sources: Sources,
     /// How the flows travel.
-    pub carriage: Carriage,
+    pub(crate) carriage: Carriage,
 }
 
 impl Forward {

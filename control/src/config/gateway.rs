@@ -51,15 +51,15 @@ pub struct Gateway {
     /// How packets reach the network.
     pub datapath: Datapath,
     /// The cores to pin a worker to: 1 to 64 of them, distinct and online.
-    pub cores: Option<Vec<usize>>,
+    pub(crate) cores: Option<Vec<usize>>,
     /// Where the local API listens.
     pub api: Api,
     /// Bytes of packet buffers, for all workers together. If absent, it follows from their number.
-    pub memory: Option<u64>,
+    pub(crate) memory: Option<u64>,
     /// Whether workers spin instead of sleeping.
-    pub busy_poll: bool,
+    pub(crate) busy_poll: bool,
     /// How long open flows may take to finish after SIGTERM.
-    pub drain_timeout: Duration,
+    pub(crate) drain_timeout: Duration,
 }
 
 impl Gateway {

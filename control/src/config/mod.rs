@@ -29,20 +29,21 @@ mod users;
 use std::path::{Path, PathBuf};
 
 pub use self::address::{Host, HostPort};
-pub use self::allow::AllowList;
+pub(crate) use self::allow::AllowList;
 pub use self::api::{Api, SocketFile};
-pub use self::bridge::{Bridge, Direction};
-pub use self::carriage::Carriage;
+pub use self::bridge::Bridge;
+pub(crate) use self::bridge::Direction;
+pub(crate) use self::carriage::Carriage;
 pub use self::error::ConfigError;
-pub use self::forward::Forward;
+pub(crate) use self::forward::Forward;
 pub use self::gateway::{Datapath, Gateway};
 use self::listeners::Listeners;
 pub(crate) use self::listeners::collide;
 pub use self::peer::Peer;
 pub(crate) use self::peer::same_name;
 pub(crate) use self::proxy::{Proxy, ProxyProtocol};
-pub use self::sending::{Congestion, Sending};
-pub use self::sources::Sources;
+pub(crate) use self::sending::{Congestion, Sending};
+pub(crate) use self::sources::Sources;
 use self::table::{Source, Table};
 pub use self::target::{ServiceName, Target};
 pub(crate) use self::transparent::Transparent;
@@ -63,7 +64,7 @@ pub struct Config {
     /// The `[[peer]]` tables.
     pub peers: Vec<Peer>,
     /// The `[[forward]]` tables.
-    pub forwards: Vec<Forward>,
+    pub(crate) forwards: Vec<Forward>,
     /// The `[[proxy]]` tables.
     pub(crate) proxies: Vec<Proxy>,
     /// The `[[transparent]]` tables.
@@ -88,6 +89,20 @@ impl Config {
         let source = Source { path, text: &text };
         let document = source.parse()?;
         Self::read(path, &Table::root(source, &document, TABLES)?)
+    }
+
+    /// Counts the tables, as in `1 peer, 2 forwards, 0 bridges`. Proxies are left out where there are none.
+    pub fn summary(&self) -> String {
+        let count = |number, one, many| format!("{number} {}", if number == 1 { one } else { many });
+        let unless_none = |number, one, many| (number > 0).then(|| count(number, one, many));
+        let counts = [
+            Some(count(self.peers.len(), "peer", "peers")),
+            Some(count(self.forwards.len(), "forward", "forwards")),
+            unless_none(self.proxies.len(), "proxy", "proxies"),
+            unless_none(self.transparents.len(), "transparent proxy", "transparent proxies"),
+            Some(count(self.bridges.len(), "bridge", "bridges")),
+        ];
+        counts.into_iter().flatten().collect::<Vec<_>>().join(", ")
     }
 
     fn read(path: &Path, root: &Table<'_>) -> Result<Self, ConfigError> {

@@ -20,19 +20,19 @@ pub struct Peer {
     /// Printable, and unique even when letter case is ignored.
     pub name: String,
     /// Unique, and not this gateway's own.
-    pub public_key: PublicKey,
+    pub(crate) public_key: PublicKey,
     /// Where to dial it, in the order to try. Without any, it dials us.
     pub addresses: Vec<HostPort>,
     /// What it may reach through this gateway.
-    pub allow: AllowList,
+    pub(crate) allow: AllowList,
     /// How long flows outlive silence from the peer.
-    pub outage_timeout: Duration,
+    pub(crate) outage_timeout: Duration,
     /// The longest that one session key is used.
-    pub rekey_interval: Duration,
+    pub(crate) rekey_interval: Duration,
     /// The most bytes that one session key seals.
-    pub rekey_volume: u64,
+    pub(crate) rekey_volume: u64,
     /// How fast to send to it.
-    pub sending: Sending,
+    pub(crate) sending: Sending,
 }
 
 impl Peer {

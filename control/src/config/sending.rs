@@ -7,8 +7,7 @@ use crate::Invalid;
 
 /// A congestion controller.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Congestion {
+pub(crate) enum Congestion {
     /// Models the path, and makes up for random loss.
     Model,
     /// UDT's own, which takes all loss for congestion.
@@ -19,12 +18,11 @@ pub enum Congestion {
 
 /// How fast this gateway sends. The other direction is the other side's to set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Sending {
+pub(crate) struct Sending {
     /// What finds the rate.
-    pub congestion: Congestion,
+    pub(crate) congestion: Congestion,
     /// Bits per second that are never exceeded.
-    pub max_rate: Option<NonZeroU64>,
+    pub(crate) max_rate: Option<NonZeroU64>,
 }
 
 impl Sending {

@@ -9,7 +9,7 @@ use crate::Invalid;
 
 /// The networks that clients may come from. The default admits all.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Sources(Option<Vec<IpNet>>);
+pub(crate) struct Sources(Option<Vec<IpNet>>);
 
 impl Sources {
     pub(super) fn read(table: &Table<'_>, key: &str) -> Result<Self, ConfigError> {

@@ -191,6 +191,12 @@ fn ways_in_with_line(number: usize, replacement: &str) -> String {
 }
 
 #[test]
+fn the_summary_counts_every_kind_of_table() {
+    let summary = load(&[SAMPLE, WAYS_IN].concat()).unwrap().summary();
+    assert_eq!(summary, "2 peers, 2 forwards, 2 proxies, 2 transparent proxies, 2 bridges");
+}
+
+#[test]
 fn a_range_of_ports_leads_to_a_range_or_to_one_target() {
     for (to, targets) in [
         ("db:9000 - 9002", ["db:9000", "db:9001", "db:9002"]),
