@@ -65,10 +65,11 @@ impl Routes {
 }
 
 /// Every entrance of `config` by its address, and their caps.
-pub(super) fn plan(config: &Config, previous: &Caps) -> (BTreeMap<SocketAddr, Entrance>, Caps) {
+pub(super) fn plan(config: &Config, previous: &Caps) -> (BTreeMap<SocketAddr, Arc<Entrance>>, Caps) {
     let (mut entrances, mut caps) = (BTreeMap::new(), Caps::default());
     let mut add = |listen, word: &str, access, kind| {
-        entrances.insert(listen, Entrance { label: format!("{word} {listen}").into(), access, kind });
+        entrances
+            .insert(listen, Arc::new(Entrance { label: format!("{word} {listen}").into(), access, kind }));
     };
     for forward in &config.forwards {
         let passage = caps.passage((forward.ports[0].0, None), &forward.carriage, previous);

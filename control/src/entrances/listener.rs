@@ -20,20 +20,25 @@ const PAUSE: Duration = Duration::from_millis(100);
 
 /// A socket that listens, and that nothing accepts from yet.
 pub(super) struct Bound {
-    address: SocketAddr,
+    pub(super) address: SocketAddr,
     socket: TcpListener,
 }
 
 impl Bound {
-    pub(super) async fn new(address: SocketAddr, transparent: bool) -> Result<Self, String> {
+    /// Binds each address, as a transparent socket where its flag says so, or else none.
+    pub(super) async fn all(wanted: Vec<(SocketAddr, bool)>) -> Result<Vec<Self>, String> {
+        let bind = |(address, transparent)| {
+            let socket =
+                longhaul_datapath::listen_tcp(address, transparent).map_err(|error| error.to_string())?;
+            let socket = TcpListener::from_std(socket.into());
+            Ok(Self {
+                address,
+                socket: socket.map_err(|error| format!("cannot listen on TCP {address}: {error}"))?,
+            })
+        };
         // A port that is taken is tried again for a while, which must not hold up the other listeners.
-        let bind = tokio::task::spawn_blocking(move || longhaul_datapath::listen_tcp(address, transparent));
-        let socket = bind.await.map_err(|error| error.to_string())?.map_err(|error| error.to_string())?;
-        let socket = TcpListener::from_std(socket.into());
-        Ok(Self {
-            address,
-            socket: socket.map_err(|error| format!("cannot listen on TCP {address}: {error}"))?,
-        })
+        let binding = tokio::task::spawn_blocking(move || wanted.into_iter().map(bind).collect());
+        binding.await.map_err(|error| error.to_string())?
     }
 
     async fn accept(&self) -> io::Result<(TcpStream, Ends)> {
@@ -62,8 +67,8 @@ impl Listener {
     }
 
     /// The socket stays, so that no client is turned away meanwhile.
-    pub(super) fn update(&self, entrance: Entrance) {
-        self.entrance.send_replace(Arc::new(entrance));
+    pub(super) fn update(&self, entrance: Arc<Entrance>) {
+        self.entrance.send_replace(entrance);
     }
 
     /// Returns once the address is free.

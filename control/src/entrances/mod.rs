@@ -34,10 +34,10 @@ pub(crate) struct Entrances {
 /// A change of entrances that can no longer fail. It ends in `commit` or in `abandon`.
 #[must_use]
 pub(crate) struct Change {
-    entrances: BTreeMap<SocketAddr, Entrance>,
+    entrances: BTreeMap<SocketAddr, Arc<Entrance>>,
     caps: Caps,
     /// A socket for each entrance that has no listener.
-    bound: HashMap<SocketAddr, Bound>,
+    bound: Vec<Bound>,
     /// Entrances that were closed to make room for new ones.
     displaced: Vec<(SocketAddr, Arc<Entrance>)>,
 }
@@ -50,7 +50,7 @@ impl Entrances {
     /// Binds what `config` needs. After an error the entrances are as they were.
     pub(crate) async fn prepare(&mut self, config: &Config) -> Result<Change, String> {
         let (entrances, caps) = entrance::plan(config, &self.caps);
-        let mut change = Change { entrances, caps, bound: HashMap::new(), displaced: Vec::new() };
+        let mut change = Change { entrances, caps, bound: Vec::new(), displaced: Vec::new() };
         match self.bind(&mut change).await {
             Ok(()) => Ok(change),
             Err(why) => {
@@ -61,50 +61,48 @@ impl Entrances {
     }
 
     async fn bind(&mut self, change: &mut Change) -> Result<(), String> {
-        let mut wanted = Vec::new();
-        for (&address, entrance) in &change.entrances {
-            let transparent = entrance.is_transparent();
-            if self.listeners.get(&address).is_none_or(|old| old.entrance().is_transparent() != transparent) {
-                let in_the_way: Vec<_> =
-                    self.listeners.keys().copied().filter(|&old| config::collide(old, address)).collect();
-                wanted.push((address, transparent, in_the_way));
-            }
-        }
+        let wanted = change.entrances.iter().map(|(&address, entrance)| (address, entrance.is_transparent()));
+        let is_missing = |(address, transparent): &(SocketAddr, bool)| {
+            self.listeners.get(address).is_none_or(|old| old.entrance().is_transparent() != *transparent)
+        };
+        let is_free = |&(address, _): &_| !self.listeners.keys().any(|&old| config::collide(old, address));
+        let (free, blocked): (Vec<_>, Vec<_>) = wanted.filter(is_missing).partition(is_free);
+        change.bound = Bound::all(free).await?;
+
         // Whatever needs an old listener closed comes last, so that most failures have nothing to undo.
-        wanted.sort_by_key(|(.., in_the_way)| !in_the_way.is_empty());
-        for (address, transparent, in_the_way) in wanted {
-            for (old, listener) in in_the_way.iter().filter_map(|old| self.listeners.remove_entry(old)) {
-                change.displaced.push((old, listener.entrance()));
-                listener.close().await;
-            }
-            change.bound.insert(address, Bound::new(address, transparent).await?);
+        let is_in_the_way = |&old: &_, _: &mut _| blocked.iter().any(|&(new, _)| config::collide(old, new));
+        for (address, listener) in self.listeners.extract_if(.., is_in_the_way).collect::<Vec<_>>() {
+            change.displaced.push((address, listener.entrance()));
+            listener.close().await;
         }
+        change.bound.extend(Bound::all(blocked).await?);
         Ok(())
     }
 
     pub(crate) async fn abandon(&mut self, Change { bound, displaced, .. }: Change) {
         drop(bound);
         for (address, entrance) in displaced {
-            match Bound::new(address, entrance.is_transparent()).await {
-                Ok(bound) => self.open(address, bound, entrance),
+            match Bound::all(vec![(address, entrance.is_transparent())]).await {
+                Ok(bound) => bound.into_iter().for_each(|bound| self.open(bound, entrance.clone())),
                 Err(why) => tracing::error!("lost the entrance {}: {why}", entrance.label),
             }
         }
     }
 
     /// Puts the new entrances in force. Open flows go on, unless their client is no longer admitted.
-    pub(crate) async fn commit(&mut self, Change { entrances, caps, mut bound, displaced }: Change) {
+    pub(crate) async fn commit(&mut self, Change { entrances, caps, bound, displaced }: Change) {
         let old = self.listeners.iter().map(|(&address, listener)| (address, listener.entrance()));
         let old: Vec<_> = old.chain(displaced).collect();
-        self.evict(old.iter().filter_map(|(address, old)| Some((&**old, entrances.get(address)?))));
+        self.evict(old.iter().filter_map(|(address, old)| Some((&**old, &**entrances.get(address)?))));
 
         let removed: Vec<_> =
             self.listeners.extract_if(.., |address, _| !entrances.contains_key(address)).collect();
-        for (address, entrance) in entrances {
-            match bound.remove(&address) {
-                Some(bound) => self.open(address, bound, Arc::new(entrance)),
-                None => self.listeners[&address].update(entrance),
-            }
+        for (address, listener) in &self.listeners {
+            listener.update(entrances[address].clone());
+        }
+        for bound in bound {
+            let entrance = entrances[&bound.address].clone();
+            self.open(bound, entrance);
         }
         self.caps = caps;
         for (_, listener) in removed {
@@ -119,8 +117,8 @@ impl Entrances {
         }
     }
 
-    fn open(&mut self, address: SocketAddr, bound: Bound, entrance: Arc<Entrance>) {
-        self.listeners.insert(address, Listener::start(bound, entrance, self.shared.clone()));
+    fn open(&mut self, bound: Bound, entrance: Arc<Entrance>) {
+        self.listeners.insert(bound.address, Listener::start(bound, entrance, self.shared.clone()));
     }
 
     /// Resets the flows that came in by an old entrance, and that its successor would not have admitted.

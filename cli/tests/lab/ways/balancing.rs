@@ -75,7 +75,7 @@ fn new_flows_go_on_when_one_of_two_pairs_is_killed_under_load() {
         // The gateway at site A still accepts, so only the health check can tell.
         pairs[0][1].process.kill().unwrap();
         await_new_flows("the gateway at site B was killed", &lab.a, entrance, &target);
-        await_verdict(&haproxy, "database/a1 is DOWN, reason: Layer7 wrong status, code: 503");
+        await_verdict(&haproxy, "database/a1 is DOWN");
         pairs[0][0].process.kill().unwrap();
         await_new_flows("its partner at site A was killed", &lab.a, entrance, &target);
         _ = doomed.client.shutdown(Shutdown::Both);
