@@ -46,6 +46,9 @@ fn check_one(peer: &Peer, status: Option<&Status>) -> Vec<Finding> {
             let (rtt, loss) = (text::latency(session.rtt_seconds), text::percent(session.loss_ratio));
             Finding::ok(TOPIC, format!("{name} is up: {rtt}, {loss} loss, MTU {}", session.mtu_bytes))
         }
+        Some(Some(api::Peer { state, .. })) if state == "draining" => {
+            Finding::note(TOPIC, format!("{name} is draining, and takes no new flows until it has restarted"))
+        }
         Some(Some(_)) if peer.addresses.is_empty() => Finding::amiss(
             Level::Warn,
             TOPIC,

@@ -93,8 +93,6 @@ impl Entrances {
     pub(crate) async fn commit(&mut self, Change { entrances, caps, bound, displaced }: Change) {
         let old = self.listeners.iter().map(|(&address, listener)| (address, listener.entrance()));
         let old: Vec<_> = old.chain(displaced).collect();
-        self.evict(old.iter().filter_map(|(address, old)| Some((&**old, &**entrances.get(address)?))));
-
         let removed: Vec<_> =
             self.listeners.extract_if(.., |address, _| !entrances.contains_key(address)).collect();
         for (address, listener) in &self.listeners {
@@ -104,10 +102,11 @@ impl Entrances {
             let entrance = entrances[&bound.address].clone();
             self.open(bound, entrance);
         }
-        self.caps = caps;
         for (_, listener) in removed {
             listener.close().await;
         }
+        self.caps = caps;
+        self.evict(&old, &entrances);
     }
 
     /// Takes no more connections.
@@ -122,15 +121,21 @@ impl Entrances {
     }
 
     /// Resets the flows that came in by an old entrance, and that its successor would not have admitted.
-    fn evict<'a>(&self, successions: impl Iterator<Item = (&'a Entrance, &'a Entrance)>) {
+    fn evict(&self, old: &[(SocketAddr, Arc<Entrance>)], new: &BTreeMap<SocketAddr, Arc<Entrance>>) {
         let mut judges = HashMap::new();
-        for (old, new) in successions.filter(|(old, new)| old.access != new.access) {
-            let judge = |user: Option<&User>| (old.label_for(user), (new.access.clone(), user.cloned()));
-            judges.extend(old.access.identities().into_iter().map(judge));
+        for (address, old) in old {
+            let access = new.get(address).map(|new| &new.access);
+            // Flows outlive their listener, but not the login that went with it.
+            if access.map_or(old.access.users.is_some(), |access| *access != old.access) {
+                let judge = |user: Option<&User>| (old.label_for(user), (access.cloned(), user.cloned()));
+                judges.extend(old.access.identities().into_iter().map(judge));
+            }
         }
         if let Some(datapath) = self.shared.datapath.upgrade().filter(|_| !judges.is_empty()) {
             datapath.evict(move |label, source| {
-                judges.get(label).is_some_and(|(access, user)| !access.admits(source.ip(), user.as_ref()))
+                judges.get(label).is_some_and(|(access, user)| {
+                    access.as_ref().is_none_or(|access| !access.admits(source.ip(), user.as_ref()))
+                })
             });
         }
     }

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::{Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::net::TcpStream;
 
 use longhaul_bench::load::MIB;
 use longhaul_bench::{Family, Scratch, require_root};
@@ -164,6 +164,9 @@ fn passwords_are_checked_and_a_reload_ends_a_removed_users_flows() {
     bob_in_mid_handshake.write_all(request).unwrap();
     assert_reset(&bob_in_mid_handshake);
     ann.exchange(MIB);
-    ann.client.shutdown(Shutdown::Write).unwrap();
+
+    tunnel.plan.near.peer_lines.clear();
+    tunnel.reload_near();
+    assert_reset(&ann.client);
     assert!(!["sesame", "swordfish"].iter().any(|secret| tunnel.near.process.stderr().contains(secret)));
 }
