@@ -2,6 +2,7 @@
 
 mod cable;
 mod namespace;
+mod nat;
 mod privilege;
 mod process;
 mod procfs;

@@ -10,6 +10,7 @@ mod lifecycle;
 mod notify;
 mod programs;
 mod setup;
+mod sockets;
 mod support;
 mod tunnel;
 mod ways;

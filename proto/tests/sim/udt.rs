@@ -1,9 +1,13 @@
 //! Two plain UDT connections.
 
+mod controllers;
+mod messages;
+mod rendezvous;
+
 use std::time::Duration;
 
 use longhaul_proto::congestion::{Algorithm, Choice};
-use longhaul_proto::udt::{Config, Connection, Dialer, Kind, screen};
+use longhaul_proto::udt::{Config, Connection, Dialer, Kind, Rendezvous, Terms, screen};
 use longhaul_proto::wire::{SeqNo, SocketId, destination};
 use longhaul_proto::{CookieJar, Discard, Ending, Failure, Instant, Packet, Path, earliest};
 use proptest::prelude::*;
@@ -43,9 +47,11 @@ struct Pair {
     /// Hides Longhaul's offer, so that each end takes the other for stock UDT.
     stock: bool,
     dialer: Option<Dialer>,
+    meetings: [Option<Rendezvous>; 2],
     dial_failure: Option<Failure>,
     ends: [Option<Connection<Bytes>>; 2],
     apps: [App; 2],
+    mail: [messages::Mail; 2],
     /// Indexed by the end that sends into it.
     links: [Link; 2],
 }
@@ -63,6 +69,8 @@ impl Pair {
             congestion: Choice { algorithm: Algorithm::Native, cap: None },
             stock: false,
             dialer: Some(Dialer::new(Instant::ZERO, config, path(), SocketId(1), SeqNo::new(initial_seq))),
+            meetings: [None, None],
+            mail: Default::default(),
             dial_failure: None,
             ends: [None, None],
             apps,
@@ -86,15 +94,26 @@ impl Pair {
         match &mut self.ends[SERVER] {
             Some(server) => server.accept_again(),
             vacant => {
-                let terms = request.accept(self.config, SocketId(2)).unwrap();
+                let Ok(terms) = request.accept(self.config, SocketId(2)) else {
+                    return request.refuse(&mut outlet);
+                };
                 *vacant = Some(Connection::new(self.now, terms, self.congestion.build()));
             }
         }
     }
 
+    fn conclude(&mut self, side: usize, outcome: Result<Terms, Failure>) {
+        self.dial_failure = outcome.err();
+        self.ends[side] = outcome.ok().map(|terms| Connection::new(self.now, terms, self.congestion.build()));
+    }
+
     fn step(&mut self) {
         for side in [CLIENT, SERVER] {
             while let Some(datagram) = self.links[1 - side].pop(self.now).map(|arrival| arrival.datagram) {
+                if let Some(meeting) = &mut self.meetings[side] {
+                    _ = meeting.handle(self.now, &datagram);
+                    continue;
+                }
                 match (&mut self.ends[side], &mut self.dialer) {
                     _ if destination(&datagram) == Ok(SocketId::LISTENER) => self.listen(datagram),
                     (Some(end), _) => _ = end.handle(self.now, datagram),
@@ -107,15 +126,22 @@ impl Pair {
         if let Some(outcome) = self.dialer.as_mut().and_then(|dialer| dialer.transmit(self.now, &mut outlet))
         {
             self.dialer = None;
-            self.dial_failure = outcome.err();
-            self.ends[CLIENT] =
-                outcome.ok().map(|terms| Connection::new(self.now, terms, self.congestion.build()));
+            self.conclude(CLIENT, outcome);
         }
         for side in [CLIENT, SERVER] {
+            let mut outlet = self.links[side].outlet(self.now, path());
+            if let Some(outcome) =
+                self.meetings[side].as_mut().and_then(|meeting| meeting.transmit(self.now, &mut outlet))
+            {
+                self.meetings[side] = None;
+                self.conclude(side, outcome);
+            }
             if let Some(end) = &mut self.ends[side] {
                 self.apps[side].run(end);
+                self.mail[side].run(end);
                 end.transmit(self.now, &mut self.links[side].outlet(self.now, path()));
                 self.apps[side].run(end);
+                self.mail[side].run(end);
             }
         }
     }
@@ -132,6 +158,7 @@ impl Pair {
             let [client, server] = [CLIENT, SERVER].map(|side| {
                 earliest([
                     self.links[side].next_arrival(),
+                    self.meetings[side].as_ref().map(Rendezvous::deadline),
                     self.ends[side].as_ref().and_then(Connection::deadline),
                 ])
             });
