@@ -61,7 +61,7 @@ pub enum ErrorCode {
     /// `EWRPERM`
     #[error("the file could not be written")]
     Write = 4004,
-    /// `EINVOP`
+    /// `EINVOP`. The heading of its group, never returned.
     #[error("the socket does not support this in its present state")]
     InvalidOperation = 5000,
     /// `EBOUNDSOCK`

@@ -199,6 +199,10 @@ impl<B: Buffer> Receiver<B> {
         // Even a stale request is answered: it shows that our ACK was lost.
         self.ack_at = Some(now);
         self.assembly.discard(message, packets.clone());
+        // Gaps may always be filled, so opening them beyond the window would get round it.
+        if packets.end > self.frontier().max(self.next + self.window(terms)) {
+            return Err(Discard::NoRoom);
+        }
         if packets.end > self.next {
             self.seen = self.seen.max(packets.end);
             self.extend_to(now, packets.clone());
