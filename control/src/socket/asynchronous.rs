@@ -33,7 +33,11 @@ struct Waiting<'a>(&'a Endpoint, Option<Waker>);
 
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
-        self.1.iter().for_each(|waker| self.0.forget(waker));
+        if let Some(waker) = self.1.take() {
+            self.0.forget(&waker);
+            // The task may be waiting on this socket elsewhere too, and must then register again.
+            waker.wake();
+        }
     }
 }
 

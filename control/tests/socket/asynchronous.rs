@@ -45,6 +45,21 @@ async fn a_cancelled_receive_loses_no_message() {
 }
 
 #[tokio::test]
+async fn cancelling_one_call_does_not_strand_another_in_the_same_task() {
+    let ((client, server), mut buffers) = (async_pair(Kind::Stream, &[]).await, [[0]; 2]);
+    let [kept, cancelled] = &mut buffers;
+    let cancel_and_send = async {
+        timeout(BRIEFLY, server.recv(cancelled)).await.unwrap_err();
+        client.send(b"x").await
+    };
+    tokio::select! {
+        biased;
+        () = tokio::time::sleep(PATIENCE) => panic!("the task was never woken"),
+        outcome = async { tokio::try_join!(biased; server.recv(kept), cancel_and_send) } => assert_eq!(outcome.unwrap(), (1, 1)),
+    }
+}
+
+#[tokio::test]
 async fn a_refusal_reaches_the_task_that_connects() {
     let (listener, client) = (listener(Kind::Stream, &[]), AsyncSocket::from(socket(Kind::Messages, &[])));
     assert_eq!(code(client.connect(listener.local_addr().unwrap()).await), ErrorCode::Rejected);

@@ -26,6 +26,13 @@ pub(super) struct Port {
     pub(super) meetings: HashMap<SocketAddr, SocketId>,
 }
 
+impl Port {
+    fn join(&mut self, is_shared: bool) -> SocketAddr {
+        (self.sockets, self.is_shared) = (self.sockets + 1, is_shared);
+        self.address
+    }
+}
+
 /// By port number. Several can have one number, on different IP addresses.
 #[derive(Default)]
 pub(super) struct PortTable(HashMap<u16, Vec<Port>>);
@@ -44,9 +51,11 @@ impl PortTable {
             Source::Socket(socket) => udp::Bound::adopt(socket, Service::Plain)?,
             Source::Address(address) => match self.covering(address) {
                 // A port that only serves closed sockets' last packets is anybody's.
-                Some(port) if port.sockets == 0 || (port.is_shared && binding.is_shared) => {
-                    (port.sockets, port.is_shared) = (port.sockets + 1, binding.is_shared);
-                    return Ok(port.address);
+                Some(port) if port.sockets == 0 && port.address == address => {
+                    return Ok(port.join(binding.is_shared));
+                }
+                Some(port) if port.sockets > 0 && port.is_shared && binding.is_shared => {
+                    return Ok(port.join(true));
                 }
                 _ => udp::Bound::new(address, Service::Plain, false)?,
             },

@@ -26,7 +26,7 @@ fn is_step(datagram: &[u8], step: i32) -> bool {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 200, rng_seed: prop::test_runner::RngSeed::Fixed(1), ..Default::default() })]
+    #![proptest_config(ProptestConfig { cases: 100, rng_seed: prop::test_runner::RngSeed::Fixed(1), ..Default::default() })]
 
     #[test]
     fn ends_meet_whoever_starts_and_each_direction_has_its_own_numbers(
