@@ -13,9 +13,10 @@ const SMALL: usize = 2048;
 /// What each message counts for at least, so that tiny ones cannot take unbounded memory.
 const MIN_MESSAGE_WEIGHT: usize = 64;
 
+type Channel<T> = (Sender<T>, Receiver<T>);
+
 /// Emptied chunks. The allocator would hand their pages back to the kernel each time that a queue runs dry.
-static SPARE: LazyLock<(Sender<Vec<u8>>, Receiver<Vec<u8>>)> =
-    LazyLock::new(|| crossbeam_channel::bounded(64));
+static SPARE: LazyLock<Channel<Vec<u8>>> = LazyLock::new(|| crossbeam_channel::bounded(64));
 
 /// One whole message, or a piece of a stream.
 pub(crate) struct Chunk {
