@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 
 use longhaul_bench::libudt::{Library, Program};
-use longhaul_bench::{Family, Lab, PATIENCE, Process, Protocol};
+use longhaul_bench::{Family, Lab, PATIENCE, Process, Protocol, wait_until};
 
 use crate::support::{STOCK_ARCHIVE, emulated_lab, in_every_pairing, source};
 
@@ -41,8 +41,8 @@ fn figure(log: &str, name: &str) -> u64 {
     value.unwrap_or_else(|| panic!("no {name} in {log}"))
 }
 
-fn await_fact(process: &mut Process, fact: &str) {
-    process.wait_until_ready(|process| Ok(process.stdout().contains(&format!("seen: {fact}\n")))).unwrap();
+fn has_seen(log: &str, fact: &str) -> bool {
+    log.contains(&format!("seen: {fact}\n"))
 }
 
 in_every_pairing!(cudpblast_sends_at_the_rate_set_through_its_handle);
@@ -67,17 +67,17 @@ fn ctcp_keeps_to_its_window(client: &Library, server: &Library) {
 in_every_pairing!(every_callback_comes_with_sound_arguments);
 fn every_callback_comes_with_sound_arguments(client: &Library, server: &Library) {
     let lab = emulated_lab(0.0);
-    let mut transfer = Transfer::start(&lab, "witness", client, server);
+    let transfer = Transfer::start(&lab, "witness", client, server);
     for (loss, fact) in [(0.0, "onACK"), (0.05, "onLoss"), (1.0, "onTimeout")] {
         lab.link().change(|path| *path = path.with_loss(loss));
-        await_fact(&mut transfer.client, fact);
+        wait_until(fact, || Ok(has_seen(&transfer.client.stdout(), fact))).unwrap();
     }
     lab.link().change(|path| *path = path.with_loss(0.0));
     let (sender, receiver) = transfer.finish();
 
     let senders = ["init", "parameter", "onPktSent", "estimates", "answer", "close", "destroyed"];
     for (log, facts) in [(sender, &senders[..]), (receiver, &["init", "onPktReceived", "question"])] {
-        assert!(facts.iter().all(|fact| log.contains(&format!("seen: {fact}\n"))), "{log}");
+        assert!(facts.iter().all(|fact| has_seen(&log, fact)), "{log}");
         assert!(!log.contains("WRONG"), "{log}");
     }
 }

@@ -43,13 +43,13 @@ fn appclient_feeds_appserver(client: &Library, server: &Library) {
 
 in_every_pairing!(recvfile_fetches_from_sendfile);
 fn recvfile_fetches_from_sendfile(client: &Library, server: &Library) {
-    // More than one block of either program's, and not a whole number of packets.
-    let payload = || Payload::new(7 * MIB + 1);
+    // Several blocks of either library's, and not a whole number of packets.
+    let payload = || Payload::new(MIB + 1);
     let scratch = Scratch::new().unwrap();
     let (original, copy) = (scratch.path("original"), scratch.path("copy"));
     io::copy(&mut payload(), &mut File::create(&original).unwrap()).unwrap();
 
-    let lab = emulated_lab(0.002);
+    let lab = emulated_lab(0.01);
     let (_server, [ip, port]) = serve(&SENDFILE, server, &lab);
     let arguments = [Path::new(&ip), Path::new(&port), &original, &copy];
     RECVFILE.spawn_on(client, &lab.a, arguments).unwrap().finish(PATIENCE).unwrap();

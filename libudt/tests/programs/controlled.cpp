@@ -4,6 +4,7 @@
 
 #include <cc.h>
 
+#include <algorithm>
 #include <chrono>
 #include <mutex>
 #include <vector>
@@ -34,10 +35,10 @@ class Witness : public CCC
 		seen("destroyed");
 	}
 
-	bool has_seen(const std::string &fact)
+	bool has_seen(const std::set<std::string> &wanted)
 	{
 		const std::lock_guard guard(lock);
-		return facts.count(fact) != 0;
+		return std::includes(facts.begin(), facts.end(), wanted.begin(), wanted.end());
 	}
 
 	void send(int32_t subtype)
@@ -176,8 +177,7 @@ void transmit(UDTSOCKET socket, const Address &address, const std::string &kind)
 	const auto drain = [&] { await([&] { return get<int>(socket, UDT_SNDDATA) == 0; }); };
 	if (kind == "witness") {
 		auto &witness = controller_of<Witness>(socket);
-		while (
-			!(witness.has_seen("onTimeout") && witness.has_seen("answer") && witness.has_seen("estimates"))) {
+		while (!witness.has_seen({"onLoss", "onTimeout", "answer", "estimates"})) {
 			await([&] { return get<int>(socket, UDT_SNDDATA) < 100; });
 			send();
 			witness.send(question);

@@ -75,8 +75,11 @@ inline void epoll()
 	const int poll = must(UDT::epoll_create());
 	const UDTSOCKET listener = listening();
 	const UDTSOCKET client = fresh();
-	call("epoll_add_usock", UDT::epoll_add_usock(poll, listener));
-	call("epoll_add_usock twice", UDT::epoll_add_usock(poll, listener));
+	const int in = UDT_EPOLL_IN;
+	call("epoll_add_usock", UDT::epoll_add_usock(poll, listener, &in));
+	call("epoll_add_usock twice", UDT::epoll_add_usock(poll, listener, &in));
+	const int everything = must(UDT::epoll_create());
+	must(UDT::epoll_add_usock(everything, listener));
 	poll_now("idle listener", poll);
 	must(connect_to(client, Address::of(listener)));
 	await_readable(poll);
@@ -88,6 +91,7 @@ inline void epoll()
 	must(UDT::send(client, "xy", 2, 0));
 	await_readable(poll);
 	poll_now("connection with data", poll);
+	poll_now("listener watched for everything", everything);
 
 	must(UDT::epoll_add_usock(poll, client));
 	UDTSOCKET readable[2] = {};
@@ -99,7 +103,6 @@ inline void epoll()
 	call("epoll_remove_usock", UDT::epoll_remove_usock(poll, client));
 
 	const int reads = must(UDT::epoll_create());
-	const int in = UDT_EPOLL_IN;
 	must(UDT::epoll_add_usock(reads, server, &in));
 	poll_now("watching for data alone", reads);
 	char buffer[2];
@@ -107,6 +110,9 @@ inline void epoll()
 	poll_now("data half read", reads);
 	must(UDT::recv(server, buffer, 1, 0));
 	poll_now("data all read", reads);
+	// Stock soon forgets a broken socket unless it holds data.
+	must(UDT::send(client, "z", 1, 0));
+	await_readable(poll);
 	must(UDT::close(client));
 	await([&] { return UDT::getsockstate(server) == BROKEN; });
 	poll_now("broken connection", poll);
@@ -117,7 +123,7 @@ inline void epoll()
 	must(UDT::epoll_add_usock(late, listening()));
 	std::thread waiter([&] { await_readable(late); });
 	usleep(50'000);
-	must(UDT::epoll_add_usock(late, listener));
+	must(UDT::epoll_add_usock(late, listener, &in));
 	must(connect_to(fresh(), Address::of(listener)));
 	waiter.join();
 	poll_now("added during a wait", late);

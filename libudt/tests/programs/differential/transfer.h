@@ -51,6 +51,8 @@ template <class Send, class Receive> void exchange(int type, Send send, Receive 
 	call("receive the rest", receive(server, buffer, sizeof buffer));
 
 	call("send before closing", send(client, "last", 4));
+	// Stock soon forgets a broken socket unless it holds data.
+	must(send(client, "unread", 6));
 	call("close", UDT::close(client));
 	await([server = server] { return UDT::getsockstate(server) == BROKEN; });
 	call("receive what came before the close", receive(server, buffer, 2));
