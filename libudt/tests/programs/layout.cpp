@@ -16,7 +16,7 @@ namespace shim
 	static_assert(sizeof(type) == sizeof(shim::type) && alignof(type) == alignof(shim::type))
 #define SAME(type, theirs, ours)                                                                             \
 	static_assert(offsetof(type, theirs) == offsetof(shim::type, ours) &&                                    \
-	              sizeof(type::theirs) == sizeof(shim::type::ours))
+	              sizeof(decltype(type::theirs)) == sizeof(decltype(shim::type::ours)))
 
 SAME_SIZE(CUDTException);
 SAME(CUDTException, m_iMajor, major);

@@ -60,7 +60,7 @@ template <class T> int set(UDTSOCKET socket, UDTOpt option, T value)
 template <class T> T get(UDTSOCKET socket, UDTOpt option)
 {
 	T value{};
-	int length = sizeof(T);
+	int length = sizeof value; // NOLINT(bugprone-sizeof-expression): UDT_CC is a pointer.
 	must(UDT::getsockopt(socket, 0, option, &value, &length));
 	return value;
 }
