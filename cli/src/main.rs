@@ -23,7 +23,7 @@ use std::process::ExitCode;
 use clap::Parser;
 
 #[derive(Parser)]
-#[command(name = "longhaul", version, about)]
+#[command(name = "longhaul", version, about, long_about = manual::DESCRIPTION)]
 enum Command {
     /// Write a key and a configuration, and print the block that other sites need
     Init(init::Arguments),

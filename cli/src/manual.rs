@@ -9,6 +9,14 @@ use clap_complete::Shell;
 
 use crate::{Command, text};
 
+pub(crate) const DESCRIPTION: &str = "\
+Longhaul carries TCP flows between datacenters in encrypted tunnels over UDT.
+
+To join two sites, run `longhaul init` at each and exchange the blocks that it prints.
+Then start the gateways, and let `longhaul doctor` say what remains to be mended.
+
+The service reads /etc/longhaul/longhaul.toml. The package's manual is in /usr/share/doc/longhaul.";
+
 #[derive(clap::Args)]
 pub(crate) struct Completions {
     /// The shell to write them for

@@ -4,7 +4,7 @@ use std::fs;
 use std::time::Duration;
 
 use longhaul_bench::load::MIB;
-use longhaul_bench::{Conditions, Datapath, Direction, Family, Lab, Rate, Site, wait_until};
+use longhaul_bench::{Conditions, Config, Datapath, Direction, Family, Lab, Rate, Site, wait_until};
 
 use crate::support::{Pair, Via, mode};
 
@@ -78,6 +78,16 @@ fn auto_takes_zero_copy_and_gets_it_again_after_a_kill() {
 
     pair.near.restart().unwrap();
     pair.near.wait_for_peer("up").unwrap();
+    assert_zero_copy(&pair);
+    pair.open_flow().exchange(MIB);
+}
+
+#[test]
+#[ignore = "run by `make test-vm`"]
+fn a_worker_can_poll_the_driver_itself() {
+    let config = Config::new(Datapath::XdpZerocopy);
+    let polling = config.clone().gateway("cores = [0]\nbusy_poll = true");
+    let pair = Pair::configured(Via::Tunnel, direct_lab(), Family::V6, polling, config);
     assert_zero_copy(&pair);
     pair.open_flow().exchange(MIB);
 }
