@@ -53,7 +53,8 @@ impl Local {
             socket_id: SocketId::random(&mut self.random, self.seat.worker, |id| {
                 self.owners.contains_key(&id)
             }),
-            initial_seq: SeqNo::new(self.random.random()),
+            // Every session wraps within its first packets, so a fault in wrapping cannot hide for hours.
+            initial_seq: SeqNo::new(self.random.random::<u32>() | !0xFF),
             instance: self.instance,
             current,
             budget: in_kib(budget),

@@ -33,7 +33,7 @@ pub(crate) struct App {
     pub(crate) read: usize,
     /// Set once everything before it was read.
     pub(crate) ending: Option<Ending>,
-    finished: bool,
+    pub(crate) finished: bool,
 }
 
 impl App {

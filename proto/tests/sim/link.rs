@@ -10,7 +10,7 @@ use proptest::prelude::*;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-pub(crate) type Bytes = Rc<[u8]>;
+pub(crate) use crate::buffer::{Bytes, empty_packet};
 
 /// Ethernet, IPv4 and UDP headers.
 const FRAMING: usize = 42;
@@ -163,6 +163,11 @@ impl Link {
         self.is_in_burst
     }
 
+    /// The datagrams under way.
+    pub(crate) fn len(&self) -> usize {
+        self.under_way.len()
+    }
+
     pub(crate) fn next_arrival(&self) -> Option<Instant> {
         self.under_way.first_key_value().map(|(key, _)| key.0)
     }
@@ -181,10 +186,6 @@ pub(crate) struct LinkOutlet<'a> {
     link: &'a mut Link,
     now: Instant,
     path: Path,
-}
-
-pub(crate) fn empty_packet() -> Packet<Bytes> {
-    Packet::new([0; 1600].into(), 0..0)
 }
 
 impl Outlet<Bytes> for LinkOutlet<'_> {

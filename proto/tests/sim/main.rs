@@ -1,8 +1,10 @@
 //! Whole connections on a virtual clock.
 
 mod app;
+mod buffer;
 mod congestion;
 mod cubic;
+mod faults;
 mod lanes;
 mod link;
 mod recovery;

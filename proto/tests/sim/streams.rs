@@ -1,51 +1,11 @@
 //! Streams in a tunnel behave as TCP flows do, and independently of each other.
 
 use longhaul_proto::{Ending, Failure};
-use proptest::prelude::*;
 
 use crate::app::App;
 use crate::congestion::LONG_HAUL;
 use crate::link::{Shape, ms};
 use crate::world::{A, B, MIB, World};
-
-fn is_tidy(world: &mut World) -> bool {
-    [A, B].iter().all(|&site| world.tunnel(site).is_idle() && world.tunnel(site).held() == 0)
-}
-
-proptest! {
-    #![proptest_config(ProptestConfig { cases: 300, rng_seed: prop::test_runner::RngSeed::Fixed(1), ..Default::default() })]
-
-    #[test]
-    fn every_stream_arrives_whole_or_is_reset_and_nothing_is_left(
-        shape in Shape::any(),
-        seed: u64,
-        flows in prop::collection::vec((0..2usize, [0..300_000usize, 0..3000usize], 1..3000usize, prop::option::weighted(0.2, 0..2usize)), 1..12),
-        budget in prop_oneof![Just(64 * 1024), Just(64 * MIB)],
-        rekey_volume in 20_000..2_000_000u64,
-        (mtu, outage) in (prop_oneof![Just(1500), 1280..1500usize], prop_oneof![Just(0), 0..5000u64]),
-    ) {
-        let mut world = World::configured(shape, seed, |site| (site.budget, site.config.rekey_volume) = (budget, rekey_volume));
-        for &(opener, sizes, largest_write, reset) in &flows {
-            let mut apps = sizes.map(App::sending);
-            apps[0].largest_write = largest_write.max(sizes[0] / 500);
-            let flow = world.open(opener, apps);
-            world.run_for(shape.delay);
-            reset.into_iter().for_each(|end| world.reset(flow, end));
-        }
-        world.reshape(|shape| (shape.mtu, shape.loss) = (mtu, 1.0));
-        world.run_for(ms(outage));
-        world.reshape(|link| link.loss = shape.loss);
-
-        prop_assert!(world.run_until(ms(3_600_000), is_tidy).is_some(), "stalled");
-        for (flow, &(.., reset)) in world.flows.iter().zip(&flows) {
-            prop_assert!(flow.is_finished() || reset.is_some(), "{:?}", flow.apps);
-            for end in 0..2 {
-                let is_clean = flow.apps[end].ending == Some(Ending::Finished);
-                prop_assert!(!is_clean || flow.apps[end].read == flow.apps[1 - end].to_write);
-            }
-        }
-    }
-}
 
 #[test]
 fn a_new_flow_costs_no_extra_round_trip_whoever_opens_or_speaks_first() {
@@ -85,7 +45,7 @@ fn a_reset_follows_its_data_and_a_refusal_gives_its_reason() {
     world.reset(reset, 0);
     let refused = world.open(A, [App::open(50_000), App::open(0)]);
     world.flows[refused].refusal = Some(Failure::NotAllowed);
-    assert!(world.run_until(ms(10_000), is_tidy).is_some());
+    assert!(world.run_until(ms(10_000), World::is_tidy).is_some());
     let target = &world.flows[reset].apps[1];
     assert_eq!((target.read, target.ending), (50_000, Some(Ending::Cut(Failure::Reset))));
     assert_eq!(world.flows[refused].apps[0].ending, Some(Ending::Cut(Failure::NotAllowed)));

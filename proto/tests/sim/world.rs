@@ -193,6 +193,17 @@ impl World {
         site.lanes().into_iter().map(|lane| site.lane(lane).state(self.now)).collect()
     }
 
+    pub(crate) fn has_session(&mut self, site: usize, lane: usize) -> bool {
+        let site = &mut self.sites[site];
+        site.lanes().contains(&lane) && site.lane(lane).path().is_some()
+    }
+
+    /// Whether no stream and no data is left anywhere.
+    pub(crate) fn is_tidy(&mut self) -> bool {
+        let is_tidy = |lane: &mut Lane<Bytes>| lane.is_idle() && lane.held() == 0;
+        self.sites.iter_mut().all(|site| site.lanes().into_iter().all(|lane| is_tidy(site.lane(lane))))
+    }
+
     pub(crate) fn state(&mut self, site: usize) -> State {
         let now = self.now;
         self.tunnel(site).state(now)
