@@ -128,18 +128,21 @@ impl Watcher {
             let mut sources =
                 [requests.as_fd(), self.changes.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
             _ = poll(&mut sources, PollTimeout::NONE);
+            // One look serves all requests that have gathered. Those who wait are let go after it.
+            let (mut has_new_ports, mut waiting) = (false, Vec::new());
             for request in (0..requests.open()).filter_map(|_| requests.take()) {
                 match request {
                     Request::Follow(worker, ends) => self.update_hop(worker, ends),
                     Request::Forget(worker, ends) => _ = self.hops.remove(&(worker, ends)),
-                    Request::Steer(address, _done) => {
+                    Request::Steer(address, done) => {
                         self.sockets.push(address);
-                        self.refresh();
+                        waiting.push(done);
+                        has_new_ports = true;
                     }
                     Request::Unsteer(address) => {
                         if let Some(position) = self.sockets.iter().position(|&socket| socket == address) {
                             self.sockets.swap_remove(position);
-                            self.refresh();
+                            has_new_ports = true;
                         }
                     }
                     Request::Stop => return,
@@ -148,6 +151,8 @@ impl Watcher {
             if self.changes.drain().unwrap_or(true) {
                 self.refresh();
                 std::thread::sleep(SETTLE);
+            } else if has_new_ports {
+                self.refresh();
             }
         }
     }

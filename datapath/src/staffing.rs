@@ -1,6 +1,7 @@
 //! How many workers there are, on which cores, and with how much memory, where the configuration is silent.
 
 use std::fs;
+use std::path::Path;
 
 use longhaul_proto::tunnel::MAX_LANES;
 use nix::sched::{CpuSet, sched_getaffinity};
@@ -23,7 +24,8 @@ impl Staff {
     pub(crate) fn choose(settings: &Settings, interface: Option<&str>) -> Self {
         let mut cores: Vec<_> = settings.cores.iter().copied().map(Some).collect();
         if let (true, Some(interface)) = (cores.is_empty(), interface) {
-            let affordable = settings.memory.unwrap_or_else(|| physical_memory() / 4) / MEMORY_PER_WORKER;
+            let affordable = settings.memory.unwrap_or_else(|| physical_memory().min(container_memory()) / 4)
+                / MEMORY_PER_WORKER;
             // This heeds a container's CPU quota as well.
             let parallelism = std::thread::available_parallelism().map_or(1, usize::from);
             let most =
@@ -81,6 +83,20 @@ fn physical_memory() -> usize {
     let [pages, size] =
         [SysconfVar::_PHYS_PAGES, SysconfVar::PAGE_SIZE].map(|name| sysconf(name).ok().flatten());
     (pages.unwrap_or(0) as usize).saturating_mul(size.unwrap_or(0) as usize)
+}
+
+/// The lowest limit of our control group and its parents.
+fn container_memory() -> usize {
+    let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+    let group = groups.lines().find_map(|line| line.strip_prefix("0::/")).unwrap_or_default();
+    let limit = |group: &Path| {
+        fs::read_to_string(Path::new("/sys/fs/cgroup").join(group).join("memory.max"))
+            .ok()?
+            .trim()
+            .parse()
+            .ok()
+    };
+    Path::new(group).ancestors().filter_map(limit).min().unwrap_or(usize::MAX)
 }
 
 #[cfg(test)]

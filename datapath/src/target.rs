@@ -51,6 +51,11 @@ pub type Answer = Box<dyn FnOnce(io::Result<Vec<SocketAddr>>) + Send>;
 pub trait Resolver: Send + Sync {
     /// Must return at once, and call `answer` within a bounded time.
     fn resolve(&self, name: Arc<str>, answer: Answer);
+
+    /// The same for a name that `peer` has chosen, which must not hold up anyone else's.
+    fn resolve_for(&self, _peer: &str, name: Arc<str>, answer: Answer) {
+        self.resolve(name, answer);
+    }
 }
 
 /// Says whether an address is allowed. It runs on a worker, so it must be quick.

@@ -39,7 +39,6 @@ pub struct PeerStatus {
     /// `up` when usable.
     pub state: String,
     /// How many of its lanes are up.
-    #[serde(default)]
     pub lanes: usize,
     /// Where the peer is.
     pub address: Option<SocketAddr>,

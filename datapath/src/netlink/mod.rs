@@ -12,6 +12,7 @@ mod route;
 mod socket;
 #[cfg(test)]
 mod tests;
+mod unix_peer;
 
 use std::net::IpAddr;
 
@@ -20,6 +21,7 @@ use netlink_packet_route::AddressFamily;
 pub(crate) use self::{
     changes::Changes, ethtool::receive_queues, features::XdpFeatures, link::Link, socket::Netlink,
 };
+pub(crate) use unix_peer::is_peer_blocked;
 
 fn family(address: IpAddr) -> AddressFamily {
     match address {

@@ -54,7 +54,7 @@ pub(crate) fn datagram_offset(path: &Path) -> usize {
 pub(crate) struct Ports {
     pub(crate) pool: Pool,
     /// The largest IP packet that we send.
-    max_mtu: usize,
+    pub(crate) max_mtu: usize,
     sockets: Slab<udp::Socket>,
     /// The sockets that may have datagrams for us, and those for which we have some. Idle ones cost nothing.
     readable: Vec<usize>,

@@ -23,6 +23,7 @@ pub(crate) struct Transfer {
     packets: usize,
     bytes: usize,
     result: i32,
+    has_more: bool,
 }
 
 /// The outcome of one transfer.
@@ -32,6 +33,8 @@ pub(crate) struct Done<'a> {
     /// The bytes that were offered or asked for.
     pub(crate) wanted: usize,
     pub(crate) result: io::Result<usize>,
+    /// For a read from TCP, whether more may be waiting.
+    pub(crate) has_more: bool,
     /// For a read, the packets that received data, cut to length.
     pub(crate) filled: &'a mut dyn Iterator<Item = Packet>,
 }
@@ -74,6 +77,7 @@ impl Batch {
             packets,
             bytes,
             result: -libc::EAGAIN,
+            has_more: false,
         })
     }
 
@@ -103,14 +107,17 @@ impl Batch {
         }
     }
 
-    pub(super) fn complete(&mut self, index: usize, result: i32) {
-        self.transfers[index].result = result;
+    pub(super) fn complete(&mut self, index: usize, result: i32, has_more: bool) {
+        let transfer = &mut self.transfers[index];
+        (transfer.result, transfer.has_more) = (result, has_more);
     }
 
     /// Reports each transfer in the order queued, and empties the batch.
     pub(crate) fn drain(&mut self, mut report: impl FnMut(Done<'_>)) {
         let mut packets = self.packets.drain(..);
-        for Transfer { owner, direction, packets: count, bytes, result, .. } in self.transfers.drain(..) {
+        for Transfer { owner, direction, packets: count, bytes, result, has_more, .. } in
+            self.transfers.drain(..)
+        {
             let result = usize::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result));
             let mut left = if direction == Direction::Read { *result.as_ref().unwrap_or(&0) } else { 0 };
             let mut filled = packets.by_ref().take(count).filter_map(|mut packet| {
@@ -118,7 +125,7 @@ impl Batch {
                 left -= packet.len();
                 (!packet.is_empty()).then_some(packet)
             });
-            report(Done { owner, direction, wanted: bytes, result, filled: &mut filled });
+            report(Done { owner, direction, wanted: bytes, result, has_more, filled: &mut filled });
             filled.for_each(drop);
         }
         self.iovecs.clear();

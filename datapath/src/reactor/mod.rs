@@ -37,6 +37,8 @@ pub(crate) struct Reactor<T> {
     events: Vec<(T, PollFlags)>,
     /// Watches that the kernel ended by itself, as it does when completions overflow.
     lapsed: Vec<usize>,
+    /// Whether a read says that it has left data behind, as it does since Linux 5.19.
+    reports_leftovers: bool,
 }
 
 impl<T: Copy> Reactor<T> {
@@ -47,7 +49,11 @@ impl<T: Copy> Reactor<T> {
         // Since Linux 6.1 completions can wait until we ask, instead of interrupting the packet loop.
         let deferred = builder.clone().setup_single_issuer().setup_defer_taskrun().build(SUBMISSIONS);
         let ring = deferred.or_else(|_| builder.build(SUBMISSIONS))?;
-        Ok(Self { ring, watches: Slab::new(), events: Vec::new(), lapsed: Vec::new() })
+        let mut probe = io_uring::Probe::new();
+        // That came in the same release as this operation.
+        let reports_leftovers =
+            ring.submitter().register_probe(&mut probe).is_ok() && probe.is_supported(opcode::Socket::CODE);
+        Ok(Self { ring, watches: Slab::new(), events: Vec::new(), lapsed: Vec::new(), reports_leftovers })
     }
 
     /// `fd` must stay open until the watch is cancelled.
@@ -90,7 +96,7 @@ impl<T: Copy> Reactor<T> {
         }
         let timeout = if self.events.is_empty() { timeout } else { Some(Duration::ZERO) };
         self.enter(1, timeout);
-        self.reap(|_, _| unreachable!("transfers complete before `run` returns"));
+        self.reap(|_, _, _| unreachable!("transfers complete before `run` returns"));
         events.append(&mut self.events);
     }
 
@@ -106,8 +112,8 @@ impl<T: Copy> Reactor<T> {
         }
         while outstanding > 0 {
             self.enter(outstanding.min(SUBMISSIONS as usize), None);
-            self.reap(|index, result| {
-                batch.complete(index, result);
+            self.reap(|index, result, has_more| {
+                batch.complete(index, result, has_more);
                 outstanding -= 1;
             });
         }
@@ -138,11 +144,14 @@ impl<T: Copy> Reactor<T> {
         }
     }
 
-    fn reap(&mut self, mut on_transfer: impl FnMut(usize, i32)) {
+    fn reap(&mut self, mut on_transfer: impl FnMut(usize, i32, bool)) {
         for completion in self.ring.completion() {
             match completion.user_data() {
                 CANCELLATION => {}
-                data if data & TRANSFER != 0 => on_transfer((data & !TRANSFER) as usize, completion.result()),
+                data if data & TRANSFER != 0 => {
+                    let has_more = !self.reports_leftovers || cqueue::sock_nonempty(completion.flags());
+                    on_transfer((data & !TRANSFER) as usize, completion.result(), has_more)
+                }
                 key => {
                     if let (Some(token), 1..) = (self.watches[key as usize].token, completion.result()) {
                         self.events.push((token, PollFlags::from_bits_retain(completion.result() as i16)));

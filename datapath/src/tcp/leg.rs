@@ -12,7 +12,8 @@ use longhaul_proto::{Ending, Failure, Instant, Stream, earliest};
 use nix::poll::PollFlags;
 use socket2::{Domain, Socket};
 
-use super::{Cap, Throttle, unix};
+use super::unix::Hold;
+use super::{Cap, Throttle};
 use crate::counters::Counter;
 use crate::frame::{Frame, Packet};
 use crate::reactor::{Batch, Direction, Done, Watch};
@@ -47,15 +48,16 @@ pub(crate) struct Moved {
 
 pub(crate) struct Leg {
     socket: Socket,
-    is_unix: bool,
+    /// Only a Unix socket has one.
+    hold: Option<Hold>,
     pub(crate) dialled: Option<SocketAddr>,
     pub(crate) moved: Moved,
     watch: Watch,
     throttle: Option<Throttle>,
     readable: bool,
     writable: bool,
-    /// The application has closed, reset or sent urgent data, so a short read does not mean that nothing is left to read.
-    may_stop_short: bool,
+    /// The application has closed or reset, so there is an end to read even after a short read.
+    has_hung_up: bool,
     read_all: bool,
     wrote_all: bool,
     /// The socket's error. The kernel reports it once; afterwards a reset would read like a clean end.
@@ -74,21 +76,18 @@ fn is_cut(stream: &dyn Stream<Frame>) -> bool {
 
 impl Leg {
     pub(super) fn new(socket: Socket, token: Token, context: &mut Context) -> Self {
-        let watch = context.reactor.watch(
-            socket.as_fd(),
-            PollFlags::POLLIN | PollFlags::POLLOUT | PollFlags::POLLPRI | POLLRDHUP,
-            token,
-        );
+        let watch =
+            context.reactor.watch(socket.as_fd(), PollFlags::POLLIN | PollFlags::POLLOUT | POLLRDHUP, token);
         Self {
             socket,
-            is_unix: false,
+            hold: None,
             dialled: None,
             moved: Moved::default(),
             watch,
             throttle: None,
             readable: true,
             writable: false,
-            may_stop_short: false,
+            has_hung_up: false,
             read_all: false,
             wrote_all: false,
             error: None,
@@ -102,8 +101,11 @@ impl Leg {
     /// A leg for a socket that is connected already.
     pub(crate) fn adopt(socket: Socket, token: Token, cap: Option<Cap>, context: &mut Context) -> Self {
         let is_unix = socket.domain().is_ok_and(|domain| domain == Domain::UNIX);
-        let error = is_unix.then(|| unix::skip_held_byte(&socket).err()).flatten();
-        Self { is_unix, error, throttle: cap.map(Throttle::new), ..Self::new(socket, token, context) }
+        let (hold, error) = match is_unix.then(|| Hold::new(&socket)).transpose() {
+            Ok(hold) => (hold, None),
+            Err(error) => (None, Some(error)),
+        };
+        Self { hold, error, throttle: cap.map(Throttle::new), ..Self::new(socket, token, context) }
     }
 
     /// Writes a few bytes ahead of the stream's. The socket's buffer is empty, so they fit.
@@ -142,8 +144,8 @@ impl Leg {
     }
 
     pub(crate) fn on_ready(&mut self, flags: PollFlags) {
-        self.may_stop_short |= flags.intersects(POLLRDHUP | PollFlags::POLLHUP | PollFlags::POLLPRI);
-        self.readable |= self.may_stop_short || flags.contains(PollFlags::POLLIN);
+        self.has_hung_up |= flags.intersects(POLLRDHUP | PollFlags::POLLHUP);
+        self.readable |= self.has_hung_up || flags.contains(PollFlags::POLLIN);
         self.writable |= flags.contains(PollFlags::POLLOUT);
         if flags.contains(PollFlags::POLLERR) && self.error.is_none() {
             self.error = self.socket.take_error().unwrap_or_else(Some);
@@ -181,13 +183,13 @@ impl Leg {
         self.can_write(stream) || self.can_read(stream)
     }
 
-    /// Queues a write and a read, as far as possible. Datagrams start at `offset` in their frames.
+    /// Queues a write and a read, as far as possible. It may take `frames`, in which datagrams start at `offset`.
     /// Returns whether the read must wait for frames.
     pub(crate) fn plan(
         &mut self,
         owner: usize,
         stream: &mut dyn Stream<Frame>,
-        offset: usize,
+        (offset, frames): (usize, usize),
         batch: &mut Batch,
         context: &Context,
     ) -> bool {
@@ -205,14 +207,14 @@ impl Leg {
             return false;
         }
         let (room, pool) = (stream.write_room(), &context.ports.pool);
-        let count = self.read_packets.min(pool.spare_for_sending());
+        let count = self.read_packets.min(frames);
         if count > 0 {
             let start = offset + room.headroom;
             let bytes = room.bytes.min(self.allowance(Direction::Read));
             stream.reserve(bytes.min(count * room.per_packet));
             let sizes = (0..bytes).step_by(room.per_packet).map(|done| room.per_packet.min(bytes - done));
             let packets = sizes.take(count).map(|size| Packet::new(pool.take(), start..start + size));
-            batch.push(owner, self.socket.as_fd(), Direction::Read, packets).only_peeks = self.is_unix;
+            batch.push(owner, self.socket.as_fd(), Direction::Read, packets).only_peeks = self.hold.is_some();
         }
         count == 0
     }
@@ -246,12 +248,13 @@ impl Leg {
                     (self.read_packets / 2).max(2 * used)
                 };
                 self.read_packets = next.clamp(MIN_READ_PACKETS, MAX_PACKETS);
-                (self.readable, self.last_read) = (filled_all || self.may_stop_short, context.now);
+                // An urgent byte stops a read short. Only for TCP does every recent kernel say that more is there.
+                let may_have_more = done.has_more || self.hold.is_some();
+                (self.readable, self.last_read) =
+                    (filled_all || may_have_more || self.has_hung_up, context.now);
                 self.moved.sent += bytes as u64;
                 context.counters.add(Counter::TcpBytesRead, bytes);
-                if self.is_unix {
-                    unix::discard(&self.socket, bytes);
-                }
+                self.hold.iter_mut().for_each(|hold| hold.on_peeked(&self.socket, bytes));
             }
             (Direction::Write, Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {
                 self.writable = false
@@ -261,7 +264,7 @@ impl Leg {
             }
             (_, Err(error)) => {
                 self.error.get_or_insert(error);
-                (self.readable, self.may_stop_short) = (true, true);
+                (self.readable, self.has_hung_up) = (true, true);
             }
         }
     }
@@ -294,9 +297,7 @@ impl Leg {
             _ => {}
         }
         if self.read_all && self.wrote_all {
-            if self.is_unix {
-                unix::discard(&self.socket, 1);
-            }
+            self.hold.iter_mut().for_each(|hold| hold.release(&self.socket));
             _ = self.socket.set_linger(None);
             return Verdict::Finished;
         }
@@ -304,7 +305,9 @@ impl Leg {
         if spill_at.is_some_and(|at| at <= now) {
             stream.spill();
         }
-        Verdict::Continue(earliest([spill_at.filter(|&at| at > now), resume_at]))
+        let hold = self.hold.as_mut().filter(|_| !self.readable && !self.read_all);
+        let check_at = hold.and_then(|hold| hold.on_silence(&self.socket, now, self.last_read));
+        Verdict::Continue(earliest([spill_at.filter(|&at| at > now), resume_at, check_at]))
     }
 
     fn reset_deadline(&mut self, now: Instant, last_progress: Instant) -> Instant {

@@ -6,14 +6,65 @@
 use std::io;
 use std::mem::MaybeUninit;
 use std::os::fd::AsFd;
+use std::time::Duration;
 
+use longhaul_proto::Instant;
 use socket2::Socket;
 
+use crate::netlink::is_peer_blocked;
 use crate::sys::set_option;
 
-/// Starts peeking after the one byte that the socket was handed over with.
-pub(super) fn skip_held_byte(socket: &Socket) -> io::Result<()> {
-    set_option(socket.as_fd(), libc::SOL_SOCKET, libc::SO_PEEK_OFF, 1)
+/// The held byte keeps its whole kernel buffer charged to the client. After `sendfile`, or with a small
+/// `SO_SNDBUF`, that is enough to block it. So a client that pauses for this long is checked on.
+const PAUSE: Duration = Duration::from_millis(5);
+/// No buffer with fewer bytes than this blocks anyone.
+const HARMLESS: usize = 1024;
+
+/// The byte that a socket keeps unread.
+pub(super) struct Hold {
+    is_held: bool,
+    /// Bytes read since the client was last known to be able to write.
+    unchecked: usize,
+    /// It has been blocked before, so its byte is let go as soon as there is nothing else to read.
+    blocks: bool,
+}
+
+impl Hold {
+    /// Starts peeking after the one byte that the socket was handed over with.
+    pub(super) fn new(socket: &Socket) -> io::Result<Self> {
+        set_option(socket.as_fd(), libc::SOL_SOCKET, libc::SO_PEEK_OFF, 1)?;
+        Ok(Self { is_held: true, unchecked: 0, blocks: false })
+    }
+
+    pub(super) fn on_peeked(&mut self, socket: &Socket, bytes: usize) {
+        discard(socket, bytes - usize::from(!std::mem::replace(&mut self.is_held, true)));
+        self.unchecked = self.unchecked.saturating_add(bytes);
+    }
+
+    /// The socket has had nothing to read since `last_read`. Returns when to call again.
+    pub(super) fn on_silence(
+        &mut self,
+        socket: &Socket,
+        now: Instant,
+        last_read: Instant,
+    ) -> Option<Instant> {
+        if self.unchecked < HARMLESS {
+            return None;
+        }
+        if !self.blocks && now < last_read + PAUSE {
+            return Some(last_read + PAUSE);
+        }
+        self.unchecked = 0;
+        self.blocks = self.blocks || is_peer_blocked(socket.as_fd()).unwrap_or(true);
+        if self.blocks {
+            self.release(socket);
+        }
+        None
+    }
+
+    pub(super) fn release(&mut self, socket: &Socket) {
+        discard(socket, std::mem::take(&mut self.is_held).into());
+    }
 }
 
 /// Drops up to `count` bytes that wait in the socket.
@@ -25,5 +76,43 @@ pub(super) fn discard(socket: &Socket, mut count: usize) {
             Ok(dropped @ 1..) => count -= dropped,
             _ => return,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Write};
+    use std::os::unix::net::UnixStream;
+
+    use nix::poll::{PollFd, PollFlags, poll};
+
+    use super::*;
+
+    /// A client with a send buffer of `size` that has sent `bytes`, all of which have been passed on.
+    fn after_a_pause(size: usize, bytes: usize) -> (UnixStream, Socket) {
+        let (mut client, ours) = UnixStream::pair().unwrap();
+        let ours = Socket::from(std::os::fd::OwnedFd::from(ours));
+        socket2::SockRef::from(&client).set_send_buffer_size(size).unwrap();
+        client.write_all(b"\n").unwrap();
+        let mut hold = Hold::new(&ours).unwrap();
+        client.write_all(&vec![7; bytes]).unwrap();
+        assert_eq!(ours.peek(&mut vec![MaybeUninit::uninit(); 2 * bytes]).unwrap(), bytes);
+        hold.on_peeked(&ours, bytes);
+        let again = hold.on_silence(&ours, Instant::ZERO, Instant::ZERO);
+        again.into_iter().for_each(|now| assert_eq!(hold.on_silence(&ours, now, Instant::ZERO), None));
+        (client, ours)
+    }
+
+    #[test]
+    fn closing_resets_the_client() {
+        let (mut client, ours) = after_a_pause(100_000, 100);
+        drop(ours);
+        assert_eq!(client.read(&mut [0]).unwrap_err().kind(), io::ErrorKind::ConnectionReset);
+    }
+
+    #[test]
+    fn a_client_with_a_small_send_buffer_can_write_on() {
+        let (client, _ours) = after_a_pause(8192, 7000);
+        assert_eq!(poll(&mut [PollFd::new(client.as_fd(), PollFlags::POLLOUT)], 0u8), Ok(1));
     }
 }

@@ -10,6 +10,7 @@ mod context;
 mod flows;
 mod listeners;
 mod load;
+mod quota;
 mod raw;
 mod requests;
 mod sockets;

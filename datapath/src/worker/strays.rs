@@ -10,8 +10,10 @@ use longhaul_proto::{Discard, Path};
 use super::{Context, job};
 use crate::port::Received;
 
-/// Packets that one worker may have on their way to another.
-const BACKLOG: usize = 8192;
+/// Bytes that one worker may have on their way to another.
+const BACKLOG: usize = 16 << 20;
+/// What a packet costs besides its bytes, with its share of a message.
+const OVERHEAD: usize = 256;
 
 #[derive(Default)]
 struct Bundle {
@@ -44,9 +46,10 @@ impl Strays {
                 continue;
             }
             let (Bundle { bytes, packets }, under_way) = (std::mem::take(bundle), under_way.clone());
-            under_way.fetch_add(packets.len(), Relaxed);
+            let cost = bytes.len() + packets.len() * OVERHEAD;
+            under_way.fetch_add(cost, Relaxed);
             owner.post(job(move |worker| {
-                under_way.fetch_sub(packets.len(), Relaxed);
+                under_way.fetch_sub(cost, Relaxed);
                 let mut start = 0;
                 for (path, congested, end) in packets {
                     let datagram =

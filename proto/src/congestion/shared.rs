@@ -26,12 +26,17 @@ struct State {
     packets: u64,
 }
 
+impl State {
+    fn new(choice: Choice) -> Self {
+        let (pacer, delivery) = Default::default();
+        Self { controller: choice.build(), pacer, delivery, lanes: 0, in_flight: 0, packets: 0 }
+    }
+}
+
 impl SharedRate {
     /// A budget that no lane uses yet.
     pub fn new(choice: Choice) -> Self {
-        let (pacer, delivery) = Default::default();
-        let state = State { controller: choice.build(), pacer, delivery, lanes: 0, in_flight: 0, packets: 0 };
-        Self { choice, state: Arc::new(Mutex::new(state)) }
+        Self { choice, state: Arc::new(Mutex::new(State::new(choice))) }
     }
 
     /// What it was made from.
@@ -67,10 +72,11 @@ impl Share {
     /// The first lane to join starts the controller afresh.
     pub(crate) fn join(rate: SharedRate, setup: &Setup) -> Self {
         let (sent, outcomes, period, catch_up) = Default::default();
-        let packet_size = setup.packet_size;
+        let (packet_size, choice) = (setup.packet_size, rate.choice);
         let mut share = Self { rate, packet_size, sent, outcomes, in_flight: 0, period, window: 0, catch_up };
         share.exchange(|state| {
             if state.lanes == 0 {
+                *state = State::new(choice);
                 state.controller.init(setup);
             }
             state.lanes += 1;

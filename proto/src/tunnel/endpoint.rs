@@ -149,8 +149,10 @@ impl<B: Buffer> Endpoint<B> {
             ids.drain(..).for_each(|socket| _ = self.local.owners.remove(&socket));
             ids.extend(lane.ids());
             self.local.owners.extend(ids.iter().map(|&socket| (socket, id)));
-            let lanes = lane.tunnel_width();
-            self.widen(id.peer, lanes);
+            if let Some(width) = lane.newly_learnt_width.take() {
+                self.widen(id.peer, width);
+                self.peers[id.peer.0].iter_mut().for_each(|(lane, _)| lane.is_surplus = lane.number >= width);
+            }
         }
     }
 
@@ -259,6 +261,9 @@ impl<B: Buffer> Endpoint<B> {
             return Err(Rejection::UnknownKey(key));
         };
         let origin = HelloOrigin { path: *path, interface_mtu, ephemeral };
+        if number >= seat.workers.max(responder.greeting().workers as usize) {
+            return Err(Discard::Unexpected.into());
+        }
         self.widen(peer, number + 1);
         let id = LaneId { peer, index: number / seat.workers };
         reply(WELCOME, &self.peers[peer.0][id.index].0.on_hello(now, responder, origin, &mut self.local)?);

@@ -12,6 +12,7 @@ use std::time::Duration;
 use super::dialer::{Answer, Dialer};
 use super::endpoint::Local;
 use super::noise::{Responder, Verdict};
+use super::repair::Decodes;
 use super::session::{Origin, Session};
 use super::{Arrival, Config, Event, Loss, Router, State, Statistics, StreamHandle, StreamId, Survey};
 use crate::congestion::SharedRate;
@@ -43,7 +44,10 @@ struct Candidate<B> {
 
 /// One of the connections that make up the tunnel to a peer.
 pub struct Lane<B> {
-    number: usize,
+    pub(super) number: usize,
+    /// The peer has come back with fewer workers, and the tunnel no longer has this lane.
+    pub(super) is_surplus: bool,
+    decodes: Decodes,
     config: Config,
     rate: SharedRate,
     /// Whether we have the lower key.
@@ -57,12 +61,15 @@ pub struct Lane<B> {
     events: VecDeque<Event>,
     /// Whether socket IDs have come into use or gone out of it since the endpoint last asked.
     pub(super) ids_changed: bool,
+    pub(super) newly_learnt_width: Option<usize>,
 }
 
 impl<B: Buffer> Lane<B> {
     pub(super) fn new(number: usize, config: Config, rate: SharedRate, decides: bool, budget: usize) -> Self {
         Self {
             number,
+            is_surplus: false,
+            decodes: Decodes::default(),
             config,
             rate,
             decides,
@@ -74,12 +81,14 @@ impl<B: Buffer> Lane<B> {
             budget,
             events: VecDeque::new(),
             ids_changed: false,
+            newly_learnt_width: None,
         }
     }
 
     /// Another lane to the same peer.
     pub(super) fn sibling(&self, number: usize) -> Self {
-        Self::new(number, self.config, self.rate.clone(), self.decides, self.budget)
+        let lane = Self::new(number, self.config, self.rate.clone(), self.decides, self.budget);
+        Self { decodes: self.decodes.clone(), ..lane }
     }
 
     /// Applies new settings to the running session. The peer's key must be the same.
@@ -93,9 +102,9 @@ impl<B: Buffer> Lane<B> {
         (self.config, self.rate) = (config, rate);
     }
 
-    /// How many lanes the whole tunnel has, as far as our session knows.
-    pub fn tunnel_width(&self) -> usize {
-        self.session.as_ref().map_or(1, |session| session.tunnel_width)
+    /// How many lanes the whole tunnel has, by our session.
+    pub fn tunnel_width(&self) -> Option<usize> {
+        self.session.as_ref().map(|session| session.tunnel_width)
     }
 
     /// Whether it was we who dialled the session. Only that side can choose another port: it may be behind NAT.
@@ -149,6 +158,11 @@ impl<B: Buffer> Lane<B> {
         self.session.iter_mut().for_each(|session| session.budget = bytes);
     }
 
+    /// The host's buffers that wait to be sent or acknowledged.
+    pub fn buffers(&self) -> usize {
+        self.session.as_ref().map_or(0, |session| session.buffers())
+    }
+
     /// Whether closing now would cut nothing off.
     pub fn is_idle(&self) -> bool {
         self.session.as_ref().is_none_or(|session| session.is_idle())
@@ -193,7 +207,7 @@ impl<B: Buffer> Lane<B> {
     fn needs_session_at(&self) -> Option<Instant> {
         let is_confirming = self.candidates.iter().any(|candidate| candidate.welcome.is_none());
         let at = self.session.as_ref().map_or(Some(Instant::ZERO), |session| session.suspect_at());
-        at.filter(|_| self.config.dials && !is_confirming)
+        at.filter(|_| self.config.dials && !is_confirming && !self.is_surplus)
     }
 
     pub(super) fn dial(&mut self, now: Instant, route: Option<(Path, usize)>, local: &mut Local) {
@@ -263,7 +277,7 @@ impl<B: Buffer> Lane<B> {
     fn add_candidate(&mut self, now: Instant, origin: Origin, welcome: Option<([u8; 32], Vec<u8>)>) {
         self.candidates.truncate(MAX_CANDIDATES - 1);
         self.candidates.push_front(Candidate {
-            session: Session::new(now, origin, &self.config, self.rate.choice()),
+            session: Session::new(now, origin, &self.config, self.rate.choice(), self.decodes.clone()),
             began: now,
             welcome,
         });
@@ -276,6 +290,7 @@ impl<B: Buffer> Lane<B> {
             session.guess_rtt(now - began);
         }
         session.reconfigure(&self.config);
+        self.newly_learnt_width = Some(session.tunnel_width);
         session.budget = self.budget;
         if self.session.take().is_some() {
             self.events.push_back(Event::Down(Loss::Replaced));
@@ -342,7 +357,11 @@ impl<B: Buffer> Lane<B> {
     }
 
     pub(super) fn transmit(&mut self, now: Instant, router: &mut impl Router<B>) {
-        if let Some(loss) = self.session.as_ref().and_then(|session| session.end(now)) {
+        if let Some(loss) = self
+            .session
+            .as_ref()
+            .and_then(|session| session.end(now).or(self.is_surplus.then_some(Loss::Replaced)))
+        {
             self.close(router);
             self.events.push_back(Event::Down(loss));
         }

@@ -101,6 +101,21 @@ fn all_lanes_return_after_a_restart_under_load() {
 }
 
 #[test]
+fn a_peer_that_returns_with_fewer_workers_gets_fewer_lanes() {
+    let mut world = with_workers(Shape::CLEAN, [1, 4], false);
+    let [.., last] = bulk_on_each::<4>(&mut world);
+    world.sites[B].workers = 1;
+    world.boot(B);
+    world.run_for(ms(3000));
+    assert_eq!(world.lane_states(A), [State::Up, State::Down, State::Down, State::Down]);
+    assert!(world.flows[last].apps[0].ending.is_some());
+
+    world.sites[B].workers = 4;
+    world.boot(B);
+    await_lanes(&mut world, 4);
+}
+
+#[test]
 fn a_tunnel_says_what_limits_it() {
     let mut world = World::new(Shape::CLEAN);
     let limit_after_a_while = |world: &mut World| {

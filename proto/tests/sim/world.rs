@@ -200,7 +200,7 @@ impl World {
 
     /// Whether no stream and no data is left anywhere.
     pub(crate) fn is_tidy(&mut self) -> bool {
-        let is_tidy = |lane: &mut Lane<Bytes>| lane.is_idle() && lane.held() == 0;
+        let is_tidy = |lane: &mut Lane<Bytes>| lane.is_idle() && lane.held() + lane.buffers() == 0;
         self.sites.iter_mut().all(|site| site.lanes().into_iter().all(|lane| is_tidy(site.lane(lane))))
     }
 

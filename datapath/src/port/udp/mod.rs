@@ -4,6 +4,7 @@ mod message;
 mod receiver;
 mod sender;
 
+use std::collections::HashSet;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -97,13 +98,13 @@ pub(crate) struct Socket {
     bound: Bound,
     pub(super) readable: bool,
     queue: Vec<(Path, Packet)>,
-    /// Cleared when the device turns out to be unable.
-    segments: bool,
+    /// Where segmentation has failed. That depends on the route: IPsec refuses it, and so do some devices.
+    unsegmented: HashSet<IpAddr>,
 }
 
 impl Socket {
     pub(crate) fn new(bound: Bound) -> Self {
-        Self { bound, readable: false, queue: Vec::new(), segments: true }
+        Self { bound, readable: false, queue: Vec::new(), unsegmented: HashSet::new() }
     }
 
     pub(super) fn address(&self) -> SocketAddr {
@@ -197,6 +198,29 @@ mod tests {
         let sizes =
             [&[1472; 50][..], &[100], &[1200; 9], &[20; 70], &[1472, 1472, 5000, 1, 1300, 1300, 7]].concat();
         exchange("127.0.0.1:0", "127.0.0.1:0", "127.0.0.1", &sizes);
+    }
+
+    /// The kernel answers segmented UDP-Lite with the same `EIO` as a device that cannot segment.
+    #[test]
+    fn datagrams_leave_one_by_one_where_segmentation_fails() {
+        let lite = || socket2::Socket::new(Domain::IPV4, Type::DGRAM, Some(libc::IPPROTO_UDPLITE.into()));
+        let (Ok(from), Ok(to)) = (lite(), lite()) else {
+            return eprintln!("SKIPPED: the kernel has no UDP-Lite");
+        };
+        let [from, to] = [from, to].map(|socket| {
+            socket.bind(&SocketAddr::from((Ipv4Addr::LOCALHOST, 0)).into()).unwrap();
+            UdpSocket::from(socket)
+        });
+        let path = Path { local: from.local_addr().unwrap(), remote: to.local_addr().unwrap() };
+        let mut from = Socket::new(Bound::adopt(from, Service::Plain).unwrap());
+        assert!((0..3).all(|byte| from.enqueue(path, Packet::on_heap(&[byte; 1000]))));
+        assert!(!Sender::default().flush(&mut from, &Counters::default()));
+
+        assert!(from.unsegmented.contains(&path.remote.ip()));
+        for byte in 0..3 {
+            let mut datagram = [9; 2000];
+            assert_eq!((to.recv(&mut datagram).unwrap(), datagram[0]), (1000, byte));
+        }
     }
 
     #[test]

@@ -14,6 +14,8 @@ use crate::frame::Packet;
 /// The kernel's limits for one segmented message.
 const MAX_SEGMENTS: usize = 64;
 const MAX_BYTES: usize = 65_000;
+/// Addresses for which a socket remembers that segmentation fails.
+const MAX_UNSEGMENTED: usize = 4096;
 
 /// Scratch space, reused from call to call.
 #[derive(Default)]
@@ -36,8 +38,13 @@ impl Sender {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return true,
                 Err(error) => match (error.raw_os_error(), self.runs[0].len()) {
                     (Some(libc::EIO), 2..) => {
-                        tracing::warn!("the device cannot segment UDP, so datagrams now leave one by one");
-                        socket.segments = false;
+                        let to = socket.queue[0].0.remote.ip();
+                        if socket.unsegmented.is_empty() {
+                            tracing::warn!(%to, "the kernel cannot segment UDP on this route, so datagrams leave one by one");
+                        } else if socket.unsegmented.len() == MAX_UNSEGMENTED {
+                            socket.unsegmented.clear();
+                        }
+                        socket.unsegmented.insert(to);
                         continue;
                     }
                     // Segments may not be fragmented, whereas a single datagram may.
@@ -63,7 +70,11 @@ impl Sender {
         self.envelopes.clear();
         let mut start = 0;
         while let Some((path, first)) = socket.queue.get(start) {
-            let len = if socket.segments && start >= singly { run_length(&socket.queue[start..]) } else { 1 };
+            let len = if start >= singly && !socket.unsegmented.contains(&path.remote.ip()) {
+                run_length(&socket.queue[start..])
+            } else {
+                1
+            };
             self.envelopes.push(Envelope::for_sending(
                 path,
                 socket.address(),

@@ -1,9 +1,11 @@
 //! What is known about a flow besides its bytes.
 
 use std::net::SocketAddr;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use crate::dispatcher::LaneTicket;
+use crate::worker::quota::Quota;
 use crate::{FlowDirection, Policy, Request, Target};
 
 pub(in crate::worker) struct Details {
@@ -16,6 +18,9 @@ pub(in crate::worker) struct Details {
     pub(in crate::worker) policy: Option<Arc<dyn Policy>>,
     /// The request for the remaining peers, should this one never answer.
     pub(in crate::worker) fallback: Option<Box<Request>>,
+    pub(in crate::worker) quota: Option<Rc<Quota>>,
+    /// Held until the far side has been told that its target has taken the flow.
+    pub(in crate::worker) connecting: Option<Rc<()>>,
     pub(in crate::worker) _ticket: Option<LaneTicket>,
 }
 
@@ -26,7 +31,18 @@ impl Details {
         direction: FlowDirection,
     ) -> Self {
         let (target, label) = (target.clone(), "bridge".into());
-        Self { peer: None, target, source, label, direction, policy: None, fallback: None, _ticket: None }
+        Self {
+            peer: None,
+            target,
+            source,
+            label,
+            direction,
+            policy: None,
+            fallback: None,
+            quota: None,
+            connecting: None,
+            _ticket: None,
+        }
     }
 
     pub(super) fn permits(&self, address: SocketAddr) -> bool {

@@ -7,6 +7,8 @@ mod oversight;
 mod resident;
 mod state;
 
+use std::time::Duration;
+
 pub(super) use details::Details;
 use longhaul_proto::{Failure, Instant, Stream};
 use nix::poll::PollFlags;
@@ -14,11 +16,15 @@ use slab::Slab;
 use state::State;
 
 use super::carriers::{Carrier, Carriers};
+use super::quota::Quota;
 use super::{Context, Token};
 use crate::counters::Counter;
 use crate::frame::Frame;
 use crate::reactor::Batch;
 use crate::tcp::Verdict;
+
+/// Data for a target that has not answered within this time is copied out of its frames.
+const SLOW_TO_CONNECT: Duration = Duration::from_millis(10);
 
 struct Flow {
     /// Unlike its key, this is never used again, here or in another worker.
@@ -29,8 +35,6 @@ struct Flow {
     state: State,
     is_awake: bool,
     is_starved: bool,
-    /// The far side has yet to hear that its target has taken the flow.
-    owes_accept: bool,
 }
 
 #[derive(Default)]
@@ -84,27 +88,43 @@ impl Flows {
         !self.starved.is_empty() && context.ports.pool.spare_for_sending() > 0
     }
 
+    fn feed(&mut self, key: usize) {
+        self.flows.get_mut(key).into_iter().for_each(|flow| flow.is_starved = false);
+        self.wake(key);
+    }
+
+    /// Wakes the flows that have waited longest for their peer's quota, as far as it now has frames.
+    pub(super) fn feed_within(&mut self, quota: &Quota, context: &Context) {
+        let frames = quota.frames(context.ports.pool.spare_for_sending());
+        std::iter::from_fn(|| quota.next_starved()).take(frames.div_ceil(4)).for_each(|key| self.feed(key));
+    }
+
     /// Moves the bytes of all flows that are awake, in one system call.
     pub(super) fn pump(&mut self, carriers: &mut Carriers, context: &mut Context) {
         if self.can_feed_starved(context) {
-            while let Some(key) = self.starved.pop() {
-                self.flows.get_mut(key).into_iter().for_each(|flow| flow.is_starved = false);
-                self.wake(key);
-            }
+            std::mem::take(&mut self.starved).into_iter().for_each(|key| self.feed(key));
         }
         std::mem::swap(&mut self.awake, &mut self.current);
         for &key in &self.current {
             let flow = &mut self.flows[key];
             flow.is_awake = false;
             flow.advance_dial(key, context);
-            let carrier = flow.carrier;
+            let (carrier, pool) = (flow.carrier, &context.ports.pool);
+            let spare = pool.spare_for_sending();
+            let frames = flow.details.quota.as_ref().map_or(spare, |quota| quota.frames(spare));
             let plan = |stream: &mut dyn Stream<Frame>, offset| {
-                flow.plan(key, stream, offset, &mut self.batch, context)
+                flow.plan(key, stream, (offset, frames), &mut self.batch, context)
             };
-            if carriers.with_stream(carrier, plan) == Some(true)
-                && !std::mem::replace(&mut flow.is_starved, true)
-            {
-                self.starved.push(key);
+            let lacks_frames = carriers.with_stream(carrier, plan) == Some(true);
+            flow.details
+                .quota
+                .iter()
+                .for_each(|quota| quota.take_frames(spare.saturating_sub(pool.spare_for_sending())));
+            if lacks_frames && !std::mem::replace(&mut flow.is_starved, true) {
+                match &flow.details.quota {
+                    Some(quota) if frames < spare => quota.starve(key),
+                    _ => self.starved.push(key),
+                }
             }
         }
         context.reactor.run(&mut self.batch);
@@ -180,19 +200,25 @@ impl Flow {
         &mut self,
         key: usize,
         stream: &mut dyn Stream<Frame>,
-        offset: usize,
+        frames: (usize, usize),
         batch: &mut Batch,
         context: &Context,
     ) -> bool {
         self.state.confirm(stream);
-        if matches!(self.state, State::Open(_) | State::Resident(_)) && std::mem::take(&mut self.owes_accept)
+        if matches!(self.state, State::Open(_) | State::Resident(_))
+            && self.details.connecting.take().is_some()
         {
             stream.accept();
         }
         match &mut self.state {
-            State::Open(leg) => leg.plan(key, stream, offset, batch, context),
-            State::Resident(resident) => resident.run(stream, offset, context),
-            _ => false,
+            State::Open(leg) => leg.plan(key, stream, frames, batch, context),
+            State::Resident(resident) => resident.run(stream, frames, context),
+            _ => {
+                if context.now - self.began >= SLOW_TO_CONNECT {
+                    stream.spill();
+                }
+                false
+            }
         }
     }
 

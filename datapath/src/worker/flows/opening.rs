@@ -30,7 +30,6 @@ impl Flows {
             state,
             is_awake: false,
             is_starved: false,
-            owes_accept: false,
         });
         self.wake(key);
         key
@@ -69,18 +68,23 @@ impl Flows {
         let target = details.target.clone();
         let key = self.insert(carrier, State::Resolving, details, context);
         let flow = &mut self.flows[key];
-        flow.owes_accept = true;
         let id = flow.id;
         match (&target, target.service()) {
             (_, Some(name)) => flow.state = flow.open_service(key, name, services, context),
             (Target::Address(address), _) => {
                 flow.state = State::connecting(key, &flow.details, Ok(vec![*address]), context)
             }
-            (Target::Name(name), _) => context.resolve(name.clone(), move |worker, addresses| {
-                if let Some(flow) = worker.flows.resume(key, id) {
-                    flow.state = State::connecting(key, &flow.details, addresses, &mut worker.context);
+            (Target::Name(name), _) => {
+                let answer = context.callback(move |worker, addresses| {
+                    if let Some(flow) = worker.flows.resume(key, id) {
+                        flow.state = State::connecting(key, &flow.details, addresses, &mut worker.context);
+                    }
+                });
+                match &flow.details.peer {
+                    Some(peer) => context.resolver.resolve_for(peer, name.clone(), answer),
+                    None => context.resolver.resolve(name.clone(), answer),
                 }
-            }),
+            }
         }
         key
     }

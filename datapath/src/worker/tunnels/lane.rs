@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use longhaul_proto::tunnel::{Endpoint, Event, Lane, LaneId, Seat, State, StreamId, Survey};
@@ -16,13 +17,9 @@ use crate::request::Order;
 use crate::worker::budget::Share;
 use crate::worker::carriers::Carrier;
 use crate::worker::flows::{Details, Flows};
+use crate::worker::quota::{Quota, Usage};
 use crate::worker::{Context, Token};
 use crate::{FlowDirection, PeerStatus, Services, Target, Traffic};
-
-/// The budget to offer a peer: most of what the other lanes leave, so that no one peer can take all.
-pub(super) fn offer(held: usize, is_alone: bool, context: &Context) -> usize {
-    (held + context.budget.spare()) / 8 * if is_alone { 7 } else { 5 }
-}
 
 pub(in crate::worker) struct Tunneled {
     pub(super) id: LaneId,
@@ -35,6 +32,8 @@ pub(in crate::worker) struct Tunneled {
     route: Option<Route>,
     placement: Placement,
     share: Share,
+    quota: Rc<Quota>,
+    usage: Usage,
     ticket: LaneTicket,
     traffic: Traffic,
     /// Whether the packet in hand came through another worker.
@@ -63,6 +62,8 @@ impl Tunneled {
             route: None,
             placement: Placement::new(from, seat.lane_number(id.index)),
             share: Share::default(),
+            quota: Rc::default(),
+            usage: Usage::default(),
             ticket: LaneTicket::default(),
             traffic: Traffic::default(),
             was_handed_over: false,
@@ -73,7 +74,8 @@ impl Tunneled {
     }
 
     pub(super) fn sibling(&self, id: LaneId) -> Self {
-        Self::new(id, self.seat, self.remote.clone(), self.from, self.services.clone())
+        let lane = Self::new(id, self.seat, self.remote.clone(), self.from, self.services.clone());
+        Self { quota: self.quota.clone(), ..lane }
     }
 
     fn number(&self) -> usize {
@@ -118,6 +120,8 @@ impl Tunneled {
             label: request.label,
             direction: FlowDirection::Outbound,
             policy: None,
+            quota: Some(self.quota.clone()),
+            connecting: None,
             _ticket: Some(ticket),
         };
         flows.adopt(end, (request.cap, request.reply), Carrier::Stream(self.id, stream), details, context);
@@ -133,7 +137,9 @@ impl Tunneled {
         self.is_touched = false;
         let (lane, before) = (endpoint.lane(self.id), context.counters.sent());
         context.budget.charge(&mut self.share, lane.held());
-        lane.set_budget(offer(lane.held(), is_alone, context));
+        self.quota.update(&mut self.usage, Usage { held: lane.held(), frames: lane.buffers() }, is_alone);
+        lane.set_budget(self.quota.offer(self.usage, context.budget.spare()));
+        flows.feed_within(&self.quota, context);
         if context.is_draining {
             lane.announce_drain(context.now);
         }
@@ -212,16 +218,16 @@ impl Tunneled {
                 Event::Up => {
                     (self.trouble, self.route) = (None, None);
                     self.publish(State::Up, context);
-                    if self.speaks() {
+                    if self.speaks() && context.may_log() {
                         let address = lane.path().map(|path| tracing::field::display(path.remote));
                         tracing::info!(peer = &*self.remote.name, address, "the tunnel is up");
                     }
                 }
                 Event::Down(loss) => {
                     let (peer, flows) = (&*self.remote.name, flows.cut_off(self.id, context));
-                    if self.speaks() {
+                    if self.speaks() && context.may_log() {
                         tracing::warn!(peer, flows, "the tunnel is down and its flows are reset: {loss}");
-                    } else if flows > 0 {
+                    } else if flows > 0 && context.may_log() {
                         tracing::warn!(peer, flows, "a lane is down and its flows are reset: {loss}");
                     }
                 }
@@ -237,7 +243,8 @@ impl Tunneled {
         flows: &mut Flows,
         context: &mut Context,
     ) {
-        if context.is_draining {
+        let connecting = self.quota.admit().filter(|_| !context.is_draining);
+        if connecting.is_none() {
             return lane.release(stream, Some(Failure::Overloaded));
         }
         let details = Details {
@@ -248,6 +255,8 @@ impl Tunneled {
             direction: FlowDirection::Inbound,
             policy: Some(self.remote.policy.clone()),
             fallback: None,
+            quota: Some(self.quota.clone()),
+            connecting,
             _ticket: Some(self.ticket.clone()),
         };
         let flow = flows.dial(Carrier::Stream(self.id, stream), details, self.services.as_deref(), context);

@@ -81,6 +81,10 @@ impl Tunnels {
         context: &mut Context,
     ) -> Result<(), Discard> {
         let (from, len, before) = (arrival.path.remote, arrival.datagram.len(), context.counters.sent());
+        // Only fragments can add up to this. Whatever keeps a piece of it would keep all.
+        if len > context.ports.max_mtu {
+            return Err(Discard::Malformed);
+        }
         let mut router = PortRouter::new(&mut context.ports, None);
         match self.endpoint.handle(context.now, arrival, &mut router) {
             Ok(Some(id)) => {
@@ -136,7 +140,7 @@ impl Tunnels {
     }
 
     pub(super) fn transmit(&mut self, flows: &mut Flows, context: &mut Context) {
-        let is_alone = matches!(&self.lanes[..], [lanes] if lanes.len() == 1);
+        let is_alone = self.lanes.iter().filter(|lanes| !lanes.is_empty()).nth(1).is_none();
         for id in self.touched.drain(..) {
             if let Some(lane) = find(&mut self.lanes, id) {
                 lane.transmit(is_alone, &mut self.endpoint, flows, context);

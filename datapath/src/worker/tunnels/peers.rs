@@ -5,7 +5,6 @@ use std::sync::Arc;
 use longhaul_proto::congestion::SharedRate;
 use longhaul_proto::tunnel::{Config, Endpoint, LaneId, PeerId};
 
-use super::lane::offer;
 use super::{PortRouter, Tunneled, Tunnels};
 use crate::worker::Context;
 use crate::worker::flows::Flows;
@@ -49,8 +48,7 @@ impl Tunnels {
     }
 
     fn add_peer(&mut self, remote: Arc<Remote>, context: &Context) {
-        let peer =
-            self.endpoint.add(remote.config, remote.rate.clone(), offer(0, self.lanes.is_empty(), context));
+        let peer = self.endpoint.add(remote.config, remote.rate.clone(), context.budget.spare() / 2);
         let id = LaneId { peer, index: 0 };
         self.lanes.resize_with(self.lanes.len().max(peer.0 + 1), Vec::new);
         self.lanes[peer.0].push(Tunneled::new(

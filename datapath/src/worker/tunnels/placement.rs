@@ -86,7 +86,7 @@ impl Placement {
         context: &mut Context,
     ) -> Option<Instant> {
         if self.until <= context.now {
-            self.step = match lane.path().filter(|_| lane.has_dialled() && lane.tunnel_width() > 1) {
+            self.step = match lane.path().filter(|_| lane.has_dialled() && lane.tunnel_width() > Some(1)) {
                 Some(path) => self.next_step(path, lane, traffic, context),
                 None => Step::Resting,
             };

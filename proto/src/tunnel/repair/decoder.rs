@@ -1,7 +1,9 @@
 //! Rebuilds lost packets from their neighbours and repairs.
 
+use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::rc::Rc;
 use std::time::Duration;
 
 use super::{MAX_REACH, RepairHeader};
@@ -17,6 +19,9 @@ const DECODE_BURST: u32 = 64;
 /// After this long without a packet, the buffers are given back.
 const LINGER: Duration = Duration::from_millis(500);
 
+/// The decodes that one peer may have, in all its lanes on this worker.
+pub(in crate::tunnel) type Decodes = Rc<RefCell<Allowance>>;
+
 struct Run<B> {
     numbers: Range<u64>,
     repairs: u8,
@@ -29,21 +34,14 @@ pub(in crate::tunnel) struct Decoder<B> {
     recent: Vec<Option<(u64, Packet<B>)>>,
     runs: VecDeque<Run<B>>,
     last_used: Instant,
-    decodes: Allowance,
-}
-
-impl<B> Default for Decoder<B> {
-    fn default() -> Self {
-        Self {
-            recent: Vec::new(),
-            runs: VecDeque::new(),
-            last_used: Instant::ZERO,
-            decodes: Allowance::default(),
-        }
-    }
+    decodes: Decodes,
 }
 
 impl<B: Buffer> Decoder<B> {
+    pub(in crate::tunnel) fn new(decodes: Decodes) -> Self {
+        Self { recent: Vec::new(), runs: VecDeque::new(), last_used: Instant::ZERO, decodes }
+    }
+
     pub(in crate::tunnel) fn keep(&mut self, now: Instant, number: u64, payload: &Packet<B>) {
         self.recent.resize(KEPT, None);
         let slot = &mut self.recent[number as usize % KEPT];
@@ -56,7 +54,7 @@ impl<B: Buffer> Decoder<B> {
     /// Called at least once a second, for the keepalive.
     pub(in crate::tunnel) fn tick(&mut self, now: Instant) {
         if now >= self.last_used + LINGER && !(self.recent.is_empty() && self.runs.is_empty()) {
-            *self = Self::default();
+            (self.recent, self.runs) = Default::default();
         }
     }
 
@@ -91,7 +89,7 @@ impl<B: Buffer> Decoder<B> {
         run.shards.push((header.index.into(), shard));
 
         if run.numbers.clone().filter(|&number| self.payload(number).is_none()).count() <= run.shards.len() {
-            let may_decode = self.decodes.take(now, DECODE_INTERVAL, DECODE_BURST);
+            let may_decode = self.decodes.borrow_mut().take(now, DECODE_INTERVAL, DECODE_BURST);
             return if may_decode { self.decode(&run) } else { Err(Discard::NoRoom) };
         }
         self.runs.truncate(OPEN_RUNS - 1);
@@ -129,7 +127,7 @@ mod tests {
     fn any_two_repairs_rebuild_any_two_packets() {
         let payloads: Vec<Vec<u8>> = (1..=5).map(|n| vec![n; 100 * usize::from(n) + 1]).collect();
         let shards = encode(payloads.clone(), 3);
-        let mut decoder = Decoder::<Rc<[u8]>>::default();
+        let mut decoder = Decoder::<Rc<[u8]>>::new(Decodes::default());
         for index in [0, 2, 3] {
             decoder.keep(Instant::ZERO, 10 + index as u64, &Packet::on_heap(&payloads[index]));
         }

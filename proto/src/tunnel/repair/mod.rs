@@ -6,7 +6,7 @@
 mod decoder;
 mod planner;
 
-pub(super) use decoder::Decoder;
+pub(super) use decoder::{Decoder, Decodes};
 pub(super) use planner::Planner;
 
 use crate::Discard;

@@ -50,6 +50,8 @@ pub(super) struct Flight<B> {
     /// Transmissions in the order in which they left. Entries that have been settled are skipped.
     order: VecDeque<(u64, Instant)>,
     bytes: usize,
+    /// How many of `sent` still have their datagram.
+    buffers: usize,
     frontier: u64,
     /// When the latest packet or ping that is known to have arrived left.
     evidence: Instant,
@@ -66,6 +68,7 @@ impl<B> Default for Flight<B> {
             lost: RangeSet::default(),
             order: VecDeque::new(),
             bytes: 0,
+            buffers: 0,
             frontier: 0,
             evidence: Instant::ZERO,
             reordering: Default::default(),
@@ -81,6 +84,10 @@ impl<B: Buffer> Flight<B> {
 
     pub(super) fn bytes(&self) -> usize {
         self.bytes
+    }
+
+    pub(super) fn buffers(&self) -> usize {
+        self.buffers
     }
 
     pub(super) fn has_lost(&self) -> bool {
@@ -103,12 +110,13 @@ impl<B: Buffer> Flight<B> {
 
     /// Gives up the sealed packet. Its number still has to be acknowledged.
     pub(super) fn withdraw(&mut self, number: u64) -> Option<Packet<B>> {
-        self.get(number)?.datagram.take()
+        self.get(number)?.datagram.take().inspect(|_| self.buffers -= 1)
     }
 
     pub(super) fn on_sent(&mut self, now: Instant, datagram: Packet<B>, bytes: usize) {
         let number = self.span().end;
         self.sent.push_back(Sent { datagram: Some(datagram), at: now, before: None, bytes: bytes as u32 });
+        self.buffers += 1;
         self.unacknowledged.insert(number..number + 1);
         self.order.push_back((number, now));
         self.bytes += bytes;
@@ -187,7 +195,7 @@ impl<B: Buffer> Flight<B> {
         report: &mut impl FnMut(Outcome),
     ) -> Instant {
         let sent = &mut self.sent[(number - self.base) as usize];
-        sent.datagram = None;
+        self.buffers -= usize::from(sent.datagram.take().is_some());
         let bytes = std::mem::take(&mut sent.bytes) as usize;
         if bytes > 0 {
             self.bytes -= bytes;

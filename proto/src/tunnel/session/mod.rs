@@ -32,7 +32,7 @@ pub use statistics::Statistics;
 
 use super::keys::TAG_LEN;
 use super::noise::Agreement;
-use super::repair::{Decoder, Planner, REPAIR_HEADER_LEN, RepairHeader};
+use super::repair::{Decoder, Decodes, Planner, REPAIR_HEADER_LEN, RepairHeader};
 use super::streams::Streams;
 use super::wire::FRAME_HEADER_LEN;
 use super::{Config, Event, Loss, MAX_LANES};
@@ -99,7 +99,13 @@ pub(super) struct Session<B> {
 }
 
 impl<B: Buffer> Session<B> {
-    pub(super) fn new(now: Instant, origin: Origin, config: &Config, congestion: Choice) -> Box<Self> {
+    pub(super) fn new(
+        now: Instant,
+        origin: Origin,
+        config: &Config,
+        congestion: Choice,
+        decodes: Decodes,
+    ) -> Box<Self> {
         let Origin { agreement, dialled, path, interface_mtu, rtt, random } = origin;
         let mut session = Box::new(Self {
             id: agreement.ours.socket_id,
@@ -113,7 +119,7 @@ impl<B: Buffer> Session<B> {
             migration: Migration::new(path),
             random,
             arrivals: Arrivals::default(),
-            decoder: Decoder::default(),
+            decoder: Decoder::new(decodes),
             packets_rebuilt: 0,
             flight: Flight::default(),
             controller: Governor::Own(congestion.build()),
@@ -233,6 +239,10 @@ impl<B: Buffer> Session<B> {
         } else {
             (self.pings.dead_at(&self.rtt) <= now || self.channel.is_exhausted()).then_some(Loss::TimedOut)
         }
+    }
+
+    pub(super) fn buffers(&self) -> usize {
+        self.streams.queued() + self.flight.buffers()
     }
 
     /// Whether closing now would cut nothing off.

@@ -60,7 +60,7 @@ impl<B: Buffer> Stream<B> for StreamHandle<'_, B> {
 
     fn write(&mut self, payload: Packet<B>) {
         self.credit.outstanding += payload.len() as u64;
-        self.entry.outbound.push(payload, self.per_packet);
+        self.scheduler.queued += usize::from(self.entry.outbound.push(payload, self.per_packet));
         self.scheduler.enlist(self.id, &mut self.entry.outbound);
     }
 

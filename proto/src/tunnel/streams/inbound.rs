@@ -6,8 +6,8 @@ use crate::{Buffer, Ending, Inbox, Packet};
 
 /// What an early piece costs beyond its bytes, so that tiny ones cannot get round the budget.
 const PIECE_OVERHEAD: usize = 96;
-/// An early piece this short is copied rather than keep a whole buffer.
-const COPY_BELOW: usize = 256;
+/// An early piece is copied rather than keep a buffer that is more than this many times its size.
+const MAX_WASTE: usize = 3;
 
 pub(super) struct Inbound<B> {
     pub(super) inbox: Inbox<B>,
@@ -69,7 +69,11 @@ impl<B: Buffer> Inbound<B> {
     }
 
     fn keep(&mut self, offset: u64, piece: Packet<B>) {
-        let piece = if piece.len() < COPY_BELOW { Packet::on_heap(&piece) } else { piece };
+        let piece = if piece.len() * MAX_WASTE < piece.buffer().bytes().len() {
+            Packet::on_heap(&piece)
+        } else {
+            piece
+        };
         self.early_cost += piece.len() + PIECE_OVERHEAD;
         if let Some(mut other) = self.early.insert(offset, piece) {
             let kept = self.early.get_mut(&offset).expect("just inserted");

@@ -25,6 +25,10 @@ use crate::{Buffer, Discard, Ending, Failure, Instant, Packet};
 
 /// Streams that may be open at once, counting both directions.
 const MAX_STREAMS: usize = 1 << 16;
+/// Streams whose open frame is missing. A lost packet leaves a few dozen.
+const MAX_UNOPENED: usize = 4096;
+/// Gaps among the IDs that the peer has used, each of which is a lost packet.
+const MAX_GAPS: usize = 8192;
 const MAX_TARGET_LEN: usize = 300;
 
 /// A reset's reasons, in the order of their codes. Any other code is a plain reset.
@@ -63,6 +67,7 @@ pub(super) struct Streams<B> {
     next_id: u64,
     /// The halved IDs of every stream that the peer has ever opened, to tell late frames from early ones.
     seen: RangeSet,
+    unopened: usize,
     credit: Credit,
     scheduler: Scheduler<B>,
     /// Bytes that wait for readers.
@@ -78,6 +83,7 @@ impl<B: Buffer> Streams<B> {
             table: FxHashMap::default(),
             next_id: u64::from(!dialled),
             seen: RangeSet::default(),
+            unopened: 0,
             credit: Credit::default(),
             scheduler: Scheduler::default(),
             held: 0,
@@ -92,6 +98,10 @@ impl<B: Buffer> Streams<B> {
 
     pub(super) fn held(&self) -> usize {
         self.held
+    }
+
+    pub(super) fn queued(&self) -> usize {
+        self.scheduler.queued
     }
 
     pub(super) fn next_event(&mut self) -> Option<Event> {
@@ -162,7 +172,7 @@ impl<B: Buffer> Streams<B> {
     /// Checks a payload before it is acknowledged, and returns the bytes that it would add to our memory.
     pub(super) fn vet(&self, payload: &[u8]) -> Result<usize, Discard> {
         // Each of these grows only if the peer opens streams wildly or never acknowledges our answers.
-        if self.seen.ranges() > MAX_STREAMS || self.scheduler.backlog() > 4 * MAX_STREAMS {
+        if self.seen.ranges() > MAX_GAPS || self.scheduler.backlog() > 4 * MAX_STREAMS {
             return Err(Discard::NoRoom);
         }
         frames(payload).try_fold(0, |bytes, frame| {
@@ -179,7 +189,7 @@ impl<B: Buffer> Streams<B> {
 
     fn on_frame(&mut self, Frame { kind, stream: id, offset }: Frame, body: Packet<B>) {
         if !self.table.contains_key(&id) {
-            self.admit(id);
+            self.admit(id, kind);
         }
         let Some(entry) = self.table.get_mut(&id) else { return };
         let (held, is_released) =
@@ -194,13 +204,19 @@ impl<B: Buffer> Streams<B> {
                     body.first().and_then(|&code| REASONS.get(usize::from(code))).unwrap_or(&Failure::Reset);
                 entry.inbound.on_end(offset, Ending::Cut(*failure));
                 self.credit.outstanding -= entry.outbound.on_consumed(u64::MAX);
-                (entry.outbound.is_refused, entry.outbound.queue) = (true, VecDeque::new());
+                self.scheduler.queued -= std::mem::take(&mut entry.outbound.queue).len();
+                entry.outbound.is_refused = true;
             }
             _ if is_released => {}
+            // It may wait for ever, with no host to spill it.
+            Kind::Data if entry.owner == Owner::Unopened => {
+                entry.inbound.on_data(offset, Packet::on_heap(&body))
+            }
             Kind::Data => entry.inbound.on_data(offset, body),
             Kind::Finish => entry.inbound.on_end(offset, Ending::Finished),
             Kind::Open if entry.owner == Owner::Unopened => {
                 entry.owner = Owner::Announced;
+                self.unopened -= 1;
                 let target = String::from_utf8_lossy(&body[..body.len().min(MAX_TARGET_LEN)]).into();
                 self.events.push_back(Event::Opened { stream: id, target });
             }
@@ -217,16 +233,17 @@ impl<B: Buffer> Streams<B> {
     }
 
     /// Adds a stream that is not in the table, if that is because it is new.
-    fn admit(&mut self, id: StreamId) {
+    fn admit(&mut self, id: StreamId, first: Kind) {
         let index = id.0 / 2;
         if id.0 % 2 == self.next_id % 2 || self.seen.containing(index).is_some() {
             return;
         }
         self.seen.insert(index..index + 1);
-        if self.table.len() >= MAX_STREAMS {
+        if self.table.len() >= MAX_STREAMS || (first != Kind::Open && self.unopened >= MAX_UNOPENED) {
             self.scheduler.announce_end(id, 0, Ending::Cut(Failure::Overloaded));
         } else {
             self.table.insert(id, Entry::new(Owner::Unopened));
+            self.unopened += 1;
         }
     }
 

@@ -46,8 +46,8 @@ impl<B: Buffer> Outbound<B> {
         self.written - self.consumed
     }
 
-    /// `per_packet` is the most payload that one packet takes.
-    pub(super) fn push(&mut self, payload: Packet<B>, per_packet: usize) {
+    /// `per_packet` is the most payload that one packet takes. Returns whether the queue has grown.
+    pub(super) fn push(&mut self, payload: Packet<B>, per_packet: usize) -> bool {
         self.written += payload.len() as u64;
         if payload.len() < MERGE_BELOW
             && let Some(last) = self.queue.back_mut()
@@ -55,8 +55,10 @@ impl<B: Buffer> Outbound<B> {
             && last.get_mut().is_some()
         {
             last.append(&payload);
+            false
         } else {
             self.queue.push_back(payload);
+            true
         }
     }
 

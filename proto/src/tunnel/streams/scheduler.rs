@@ -38,6 +38,8 @@ pub(in crate::tunnel) enum Content {
 pub(super) struct Scheduler<B> {
     /// Control frames, and frames taken out of packets that no longer fit the path.
     urgent: VecDeque<(Frame, Option<Packet<B>>)>,
+    /// Packets in the queues of all streams.
+    pub(super) queued: usize,
     fresh: VecDeque<StreamId>,
     busy: VecDeque<StreamId>,
     /// The turns that busy streams have had.
@@ -52,6 +54,7 @@ impl<B> Default for Scheduler<B> {
     fn default() -> Self {
         Self {
             urgent: VecDeque::new(),
+            queued: 0,
             fresh: VecDeque::new(),
             busy: VecDeque::new(),
             turns: 0,
@@ -269,8 +272,10 @@ impl<B: Buffer> Streams<B> {
         let frame = Frame { kind: Kind::Data, stream: id, offset: outbound.sent };
         // A stream that has more waiting than its turn allows is bulk, however new it is.
         let is_sparse = is_fresh && outbound.written - outbound.sent <= outbound.allowance as u64;
+        scheduler.queued -= outbound.queue.len();
         let taken =
             draft.take(frame, &mut outbound.queue, if is_sparse { Content::Sparse } else { Content::Bulk });
+        scheduler.queued += outbound.queue.len();
         outbound.sent += taken as u64;
         outbound.allowance = outbound.allowance.saturating_sub(taken);
 
