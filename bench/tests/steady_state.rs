@@ -28,12 +28,14 @@ static COPIES: AtomicU64 = AtomicU64::new(0);
 
 fn count(counter: &AtomicU64) {
     thread_local!(static IS_WORKER: Cell<bool> = const { Cell::new(false) });
-    let mut name = [0u8; 16];
+    let has_a_workers_name = || {
+        let mut name = [0u8; 16];
+        // SAFETY: the buffer has the 16 bytes that a thread's name may take.
+        unsafe { libc::prctl(libc::PR_GET_NAME, name.as_mut_ptr()) };
+        name.starts_with(b"worker")
+    };
     // A thread gets its name after it has started, so only a yes is remembered.
-    // SAFETY: the buffer has the 16 bytes that a thread's name may take.
-    if IS_WORKER.get()
-        || (unsafe { libc::prctl(libc::PR_GET_NAME, name.as_mut_ptr()) } == 0 && name.starts_with(b"worker"))
-    {
+    if IS_WORKER.get() || has_a_workers_name() {
         IS_WORKER.set(true);
         counter.fetch_add(1, Relaxed);
     }

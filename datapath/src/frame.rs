@@ -138,6 +138,17 @@ impl Pool {
         self.layout
     }
 
+    /// Hints that `len` bytes from `offset` in the mapping will soon be read.
+    pub(crate) fn prefetch(&self, offset: usize, len: usize) {
+        #[cfg(target_arch = "x86_64")]
+        for line in (offset..offset + len).step_by(64) {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            // SAFETY: every x86-64 processor has it, and a prefetch of any address is harmless.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(self.base.as_ptr().wrapping_add(line).cast()) };
+        }
+        _ = (offset, len);
+    }
+
     pub(crate) fn available(&self) -> usize {
         self.free.borrow().len() + self.layout.frames - self.untouched.get()
     }

@@ -27,6 +27,7 @@ impl Pacer {
     }
 
     /// Up to `credit` of sending time can have been saved up.
+    #[inline]
     pub(crate) fn charge(&mut self, now: Instant, cost: Duration, credit: Duration) {
         self.next = self.next.max(now - credit) + cost;
     }

@@ -78,6 +78,9 @@ impl Worker {
             let more_packets = self.context.ports.receive(&mut packets);
             packets.drain(..).for_each(|received| self.dispatch(received, false));
             self.strays.hand_over(&self.context);
+            if let Some(tunnels) = &mut self.carriers.tunnels {
+                tunnels.end_batch(&mut self.flows, &mut self.context);
+            }
             self.flows.pump(&mut self.carriers, &mut self.context);
 
             self.context.read_clock();

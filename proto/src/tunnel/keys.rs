@@ -79,6 +79,7 @@ impl Keys {
         Self::derive(self.epoch.wrapping_add(1), self.cipher, &self.next_secret)
     }
 
+    #[inline]
     fn select(&self, slot: Slot) -> (&LessSafeKey, Nonce) {
         let (key, counter) = match slot {
             Slot::Data(number) => (&self.data, number),

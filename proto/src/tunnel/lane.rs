@@ -168,6 +168,11 @@ impl<B: Buffer> Lane<B> {
         self.session.as_ref().is_none_or(|session| session.is_idle())
     }
 
+    /// Whether there are events about more than streams. Those about streams can wait for a batch to end.
+    pub fn has_news(&self) -> bool {
+        !self.events.is_empty() || self.session.as_ref().is_some_and(|session| session.survey.is_some())
+    }
+
     /// The next event. Take them all before using a stream, since IDs start afresh with each session.
     pub fn next_event(&mut self) -> Option<Event> {
         self.events.pop_front().or_else(|| self.session.as_mut()?.next_event())

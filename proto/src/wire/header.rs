@@ -43,6 +43,7 @@ impl SocketId {
 }
 
 /// The socket to which a datagram is addressed.
+#[inline]
 pub fn destination(datagram: &[u8]) -> Result<SocketId, Discard> {
     words::<4>(datagram).map(|header| SocketId(header[3]))
 }
@@ -82,6 +83,7 @@ pub(crate) enum ControlKind {
 }
 
 impl Header {
+    #[inline]
     pub(crate) fn parse(datagram: &[u8]) -> Result<Self, Discard> {
         let [first, info, timestamp, _] = words(datagram)?;
         Ok(if first & CONTROL == 0 {
@@ -94,6 +96,7 @@ impl Header {
 
 impl DataHeader {
     /// Writes the header over the start of `datagram`.
+    #[inline]
     pub(crate) fn emit(self, to: SocketId, datagram: &mut [u8]) {
         let words = [self.seq.word(), WHOLE_MESSAGE | self.message & MESSAGE_NUMBER, self.timestamp, to.0];
         datagram[..HEADER_LEN].copy_from_slice(words.map(u32::to_be_bytes).as_flattened());
@@ -101,6 +104,7 @@ impl DataHeader {
 }
 
 impl ControlKind {
+    #[inline]
     fn parse(word: u32) -> Self {
         match ((word & !CONTROL) >> 16) as u16 {
             0 => Self::Handshake,

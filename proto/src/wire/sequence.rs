@@ -19,12 +19,14 @@ impl SeqNo {
     }
 
     /// The sequence number of packet `number` on a connection that started at `self`.
+    #[inline]
     pub(crate) fn of_packet(self, number: u64) -> Self {
         Self::new(self.0.wrapping_add(number as u32))
     }
 
     /// The packet number closest to `near` that has sequence number `seq` on a connection that started at
     /// `self`. `None` if it lies before the start.
+    #[inline]
     pub(crate) fn packet_number(self, seq: Self, near: u64) -> Option<u64> {
         // Shifting up and back extends the sign of the 31-bit difference.
         let distance = ((seq.0.wrapping_sub(self.of_packet(near).0) << 1) as i32) >> 1;

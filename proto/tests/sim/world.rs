@@ -275,8 +275,8 @@ impl World {
 
     fn serve(&mut self, index: usize, end: usize) {
         let flow = &mut self.flows[index];
-        let tunnel = self.sites[flow.opener ^ end].lane(flow.lane);
         let Some(id) = flow.streams[end] else { return };
+        let tunnel = self.sites[flow.opener ^ end].lane(flow.lane);
         let (app, mut stream) =
             (&mut flow.apps[end], tunnel.stream(id).expect("the stream was not released"));
         app.run(&mut stream);

@@ -122,10 +122,16 @@ impl Port {
             let count = unsafe { self.queues[queue].rx.consume(&mut self.scratch) };
             more |= count == BATCH;
             self.unfilled[queue] += count;
-            for descriptor in &self.scratch[..count] {
-                let frame =
-                    self.lent[descriptor.addr() / self.frame_size].take().expect("the frame was lent");
-                let start = descriptor.addr() % self.frame_size;
+            // Frame sizes are powers of two.
+            let (shift, mask) = (self.frame_size.trailing_zeros(), self.frame_size - 1);
+            let arrived = &self.scratch[..count];
+            for (at, descriptor) in arrived.iter().enumerate() {
+                // Another core or the NIC wrote it, so it is fetched while this one is summed.
+                if let Some(next) = arrived.get(at + 1) {
+                    pool.prefetch(next.addr(), next.lengths().data());
+                }
+                let frame = self.lent[descriptor.addr() >> shift].take().expect("the frame was lent");
+                let start = descriptor.addr() & mask;
                 let mut datagram = Packet::new(frame, start..start + descriptor.lengths().data());
                 match ip::parse(&datagram, self.interface) {
                     Ok(parsed) => {
@@ -216,9 +222,9 @@ impl Port {
             if count == 0 {
                 break;
             }
-            self.scratch[..count]
-                .iter()
-                .for_each(|descriptor| self.lent[descriptor.addr() / self.frame_size] = None);
+            self.scratch[..count].iter().for_each(|descriptor| {
+                self.lent[descriptor.addr() >> self.frame_size.trailing_zeros()] = None
+            });
             self.sending -= count;
             self.fruitless_flushes = 0;
         }

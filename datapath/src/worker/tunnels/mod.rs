@@ -92,7 +92,9 @@ impl Tunnels {
                 self.touch(id);
                 let lane = &mut self.lanes[id.peer.0][id.index];
                 lane.on_packet(len, was_handed_over, context.counters.sent() - before);
-                lane.take_events(&mut self.endpoint, flows, context);
+                if self.endpoint.lane(id).has_news() {
+                    lane.take_events(&mut self.endpoint, flows, context);
+                }
             }
             Ok(None) => {}
             Err(rejection) => {
@@ -101,6 +103,15 @@ impl Tunnels {
             }
         }
         Ok(())
+    }
+
+    /// Wakes the flows that this turn's packets were for.
+    pub(super) fn end_batch(&mut self, flows: &mut Flows, context: &mut Context) {
+        for &id in &self.touched {
+            if let Some(lane) = find(&mut self.lanes, id) {
+                lane.take_events(&mut self.endpoint, flows, context);
+            }
+        }
     }
 
     /// Lane `number` to `peer`, if it is up. Whatever is done with it is sent at the end of the turn.

@@ -43,6 +43,7 @@ pub(super) struct Arrivals {
 
 impl Arrivals {
     /// The first packet that has not arrived.
+    #[inline]
     fn next(&self) -> u64 {
         self.received.first_run().filter(|range| range.start == 0).map_or(0, |range| range.end)
     }
@@ -51,11 +52,13 @@ impl Arrivals {
         self.frontier
     }
 
+    #[inline]
     pub(super) fn has(&self, number: u64) -> bool {
         number < self.frontier && self.received.containing(number).is_some()
     }
 
     /// Whether packet `number` could be recorded.
+    #[inline]
     pub(super) fn admits(&self, number: u64) -> Result<(), Discard> {
         let extends_a_run = || number == 0 || self.has(number - 1);
         if self.has(number) {
@@ -69,6 +72,7 @@ impl Arrivals {
         }
     }
 
+    #[inline]
     pub(super) fn record(&mut self, now: Instant, number: u64, min_rtt: Duration) {
         self.received.insert(number..number + 1);
         if number >= self.frontier {

@@ -23,6 +23,7 @@ impl Migration {
 
     /// A new, authentic packet came by `path`. Anyone on the way can copy one and race it from elsewhere, so
     /// this only starts a check. Each challenge answers a packet at least as long, so nothing is amplified.
+    #[inline]
     pub(super) fn on_packet(&mut self, now: Instant, path: Path, random: impl FnOnce() -> u64) {
         if path == self.path || now < self.next_challenge {
             return;

@@ -95,7 +95,7 @@ pub(super) struct Session<B> {
     is_draining: bool,
     pub(super) is_peer_draining: bool,
     is_closed_by_peer: bool,
-    survey: Option<Event>,
+    pub(super) survey: Option<Event>,
 }
 
 impl<B: Buffer> Session<B> {

@@ -141,6 +141,7 @@ impl Mtu {
     }
 
     /// A data packet of `size` that left at `sent_at` has arrived, or is lost.
+    #[inline]
     pub(super) fn on_outcome(&mut self, now: Instant, sent_at: Instant, size: usize, arrived: bool) {
         if size <= BASE || size > self.current || sent_at < self.since {
             return;

@@ -188,10 +188,12 @@ impl<B: Buffer> Streams<B> {
     }
 
     fn on_frame(&mut self, Frame { kind, stream: id, offset }: Frame, body: Packet<B>) {
-        if !self.table.contains_key(&id) {
-            self.admit(id, kind);
-        }
-        let Some(entry) = self.table.get_mut(&id) else { return };
+        let Some(entry) = self.table.get_mut(&id) else {
+            if self.admit(id, kind) {
+                self.on_frame(Frame { kind, stream: id, offset }, body);
+            }
+            return;
+        };
         let (held, is_released) =
             (entry.inbound.held(), matches!(entry.owner, Owner::Finished | Owner::Reset));
         match kind {
@@ -232,19 +234,20 @@ impl<B: Buffer> Streams<B> {
         }
     }
 
-    /// Adds a stream that is not in the table, if that is because it is new.
-    fn admit(&mut self, id: StreamId, first: Kind) {
+    /// Adds a stream that is not in the table, if that is because it is new. Returns whether it has.
+    fn admit(&mut self, id: StreamId, first: Kind) -> bool {
         let index = id.0 / 2;
         if id.0 % 2 == self.next_id % 2 || self.seen.containing(index).is_some() {
-            return;
+            return false;
         }
         self.seen.insert(index..index + 1);
         if self.table.len() >= MAX_STREAMS || (first != Kind::Open && self.unopened >= MAX_UNOPENED) {
             self.scheduler.announce_end(id, 0, Ending::Cut(Failure::Overloaded));
-        } else {
-            self.table.insert(id, Entry::new(Owner::Unopened));
-            self.unopened += 1;
+            return false;
         }
+        self.table.insert(id, Entry::new(Owner::Unopened));
+        self.unopened += 1;
+        true
     }
 
     pub(super) fn lacks_credit(&self) -> bool {

@@ -42,6 +42,7 @@ impl Frame {
 }
 
 /// Each frame of a payload, and where its body lies. Ends after the first error.
+#[inline]
 pub(in crate::tunnel) fn frames(
     payload: &[u8],
 ) -> impl Iterator<Item = Result<(Frame, Range<usize>), Discard>> {
