@@ -87,6 +87,16 @@ impl<T: Copy> Reactor<T> {
 
     /// Sleeps until something is ready or `timeout` has passed, and moves the events into `events`.
     pub(crate) fn wait(&mut self, timeout: Option<Duration>, events: &mut Vec<(T, PollFlags)>) {
+        let timeout = if self.events.is_empty() { timeout } else { Some(Duration::ZERO) };
+        self.collect(1, timeout, events);
+    }
+
+    /// Like [`wait`](Self::wait), but a few events do not end the sleep.
+    pub(crate) fn pause(&mut self, time: Duration, events: &mut Vec<(T, PollFlags)>) {
+        self.collect(SUBMISSIONS as usize, Some(time), events);
+    }
+
+    fn collect(&mut self, completions: usize, timeout: Option<Duration>, events: &mut Vec<(T, PollFlags)>) {
         while let Some(key) = self.lapsed.pop() {
             if self.watches[key].token.is_some() {
                 self.arm(key);
@@ -94,8 +104,7 @@ impl<T: Copy> Reactor<T> {
                 self.watches.remove(key);
             }
         }
-        let timeout = if self.events.is_empty() { timeout } else { Some(Duration::ZERO) };
-        self.enter(1, timeout);
+        self.enter(completions, timeout);
         self.reap(|_, _, _| unreachable!("transfers complete before `run` returns"));
         events.append(&mut self.events);
     }

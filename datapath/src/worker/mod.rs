@@ -10,6 +10,7 @@ mod context;
 mod flows;
 mod listeners;
 mod load;
+mod moderation;
 mod quota;
 mod raw;
 mod requests;
@@ -28,6 +29,7 @@ pub(crate) use listeners::Entrance;
 use listeners::Listeners;
 use load::Load;
 use longhaul_proto::wire;
+use moderation::Moderation;
 use nix::poll::PollFlags;
 pub(crate) use raw::Raw;
 pub(crate) use sockets::Sockets;
@@ -54,6 +56,7 @@ pub(crate) struct Worker {
     flows: Flows,
     strays: Strays,
     load: Load,
+    moderation: Moderation,
     mailbox: Mailbox<Job>,
     busy_poll: bool,
     is_stopped: bool,
@@ -61,8 +64,19 @@ pub(crate) struct Worker {
 
 impl Worker {
     fn new(context: Context, mailbox: Mailbox<Job>, busy_poll: bool) -> Self {
-        let (listeners, carriers, flows, strays, load) = Default::default();
-        Self { context, listeners, carriers, flows, strays, load, mailbox, busy_poll, is_stopped: false }
+        let (listeners, carriers, flows, strays, load, moderation) = Default::default();
+        Self {
+            context,
+            listeners,
+            carriers,
+            flows,
+            strays,
+            load,
+            moderation,
+            mailbox,
+            busy_poll,
+            is_stopped: false,
+        }
     }
 
     fn run(mut self) {
@@ -76,6 +90,7 @@ impl Worker {
             }
 
             let more_packets = self.context.ports.receive(&mut packets);
+            self.moderation.on_turn(self.context.now, packets.len());
             packets.drain(..).for_each(|received| self.dispatch(received, false));
             self.strays.hand_over(&self.context);
             if let Some(tunnels) = &mut self.carriers.tunnels {
@@ -98,7 +113,13 @@ impl Worker {
             if self.busy_poll {
                 context.ports.poll_driver();
             }
-            context.reactor.wait(if self.busy_poll { Some(Duration::ZERO) } else { timeout }, events);
+            match self.moderation.pause(context.now) {
+                _ if self.busy_poll => context.reactor.wait(Some(Duration::ZERO), events),
+                Some(pause) => {
+                    context.reactor.pause(timeout.map_or(pause, |timeout| timeout.min(pause)), events)
+                }
+                None => context.reactor.wait(timeout, events),
+            }
             context.read_clock();
             if !self.busy_poll
                 || !events.is_empty()

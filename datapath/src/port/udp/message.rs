@@ -85,9 +85,11 @@ impl Envelope {
         libc::mmsghdr { msg_hdr, msg_len: 0 }
     }
 
-    /// Reads what the kernel wrote through `header`, on a socket bound to `port`.
-    pub(super) fn arrival(&self, header: &libc::msghdr, port: u16) -> Option<Arrival> {
-        let (mut local, mut class, mut segment) = (None, 0, None);
+    /// Reads what the kernel wrote through `header`, on a socket bound to `bound`.
+    pub(super) fn arrival(&self, header: &libc::msghdr, bound: SocketAddr) -> Option<Arrival> {
+        let (mut local, port) =
+            (Some(bound).filter(|bound| bound.is_ipv4() && !bound.ip().is_unspecified()), bound.port());
+        let (mut class, mut segment) = (0, None);
         let mut rest = self.control.get(..header.msg_controllen)?;
         while let Some(len) = field(rest, 0).map(usize::from_ne_bytes) {
             let data = rest.get(HEADER..len)?;

@@ -66,7 +66,7 @@ impl Bound {
         _ = set_option(fd, libc::SOL_UDP, libc::UDP_GRO, 1);
         set_option(fd, libc::IPPROTO_IP, libc::IP_RECVTOS, 1)?;
         if address.is_ipv4() {
-            set_option(fd, libc::IPPROTO_IP, libc::IP_PKTINFO, 1)?;
+            set_option(fd, libc::IPPROTO_IP, libc::IP_PKTINFO, address.ip().is_unspecified().into())?;
         } else {
             set_option(fd, libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, 1)?;
             set_option(fd, libc::IPPROTO_IPV6, libc::IPV6_RECVTCLASS, 1)?;

@@ -1,7 +1,8 @@
-//! Receives merged datagrams straight into one frame each.
+//! Receives datagrams straight into one frame each, whether the kernel has merged them or not.
 //!
-//! The kernel says how large the merged datagrams were only after it has copied them. So the buffers are
-//! cut to the size last seen, which bulk traffic keeps; if the guess is wrong, the bytes are copied once more.
+//! The kernel says how large merged datagrams were only after it has copied them, and charges for every buffer
+//! on offer. So the buffers are laid out for what came last, which bulk traffic repeats; if that guess is
+//! wrong, the bytes are copied once more.
 
 use std::os::fd::{AsFd, AsRawFd};
 
@@ -12,21 +13,30 @@ use super::message::Envelope;
 use crate::frame::{Frame, Packet, Pool};
 use crate::port::Received;
 
-const MESSAGES: usize = 8;
 const MAX_MESSAGE: usize = 1 << 16;
 /// Smaller datagrams are not worth a guess.
 const MIN_STRIDE: usize = 1024;
-const FRAMES_PER_MESSAGE: usize = MAX_MESSAGE / MIN_STRIDE;
+/// Messages per call, when they are expected to come singly and merged.
+const SINGLE_MESSAGES: usize = 32;
+const MERGED_MESSAGES: usize = 8;
+const FRAMES: usize = MERGED_MESSAGES * MAX_MESSAGE / MIN_STRIDE;
+/// After this many single datagrams in a row, no merged ones are expected.
+const FORGET_MERGING: usize = 1024;
 /// A call stops reading once it has this many datagrams, so that they are handled while still in cache.
 const ENOUGH: usize = 128;
 
 pub(crate) struct Receiver {
-    /// The guess: how many bytes go into each frame.
+    /// How many bytes go into each frame, and how many frames a message has.
     stride: usize,
+    frames_per_message: usize,
+    singles_in_a_row: usize,
     frames: Vec<Frame>,
-    /// One for each of `frames`.
+    /// For each message, its frames and then its part of `overflow`.
     iovecs: Vec<libc::iovec>,
-    envelopes: [Envelope; MESSAGES],
+    /// What the frames cannot hold. It is not resident until that happens.
+    overflow: Vec<u8>,
+    envelopes: Vec<Envelope>,
+    headers: Vec<libc::mmsghdr>,
     scratch: Vec<u8>,
 }
 
@@ -39,26 +49,39 @@ impl Receiver {
     pub(crate) fn new(pool: &Pool) -> Self {
         let mut receiver = Self {
             stride: 0,
-            frames: (0..MESSAGES * FRAMES_PER_MESSAGE).map(|_| pool.take()).collect(),
+            frames_per_message: 0,
+            singles_in_a_row: 0,
+            frames: (0..FRAMES).map(|_| pool.take()).collect(),
             iovecs: Vec::new(),
-            envelopes: std::array::from_fn(|_| Envelope::for_receiving()),
+            overflow: vec![0; SINGLE_MESSAGES * MAX_MESSAGE],
+            envelopes: vec![Envelope::for_receiving(); SINGLE_MESSAGES],
+            headers: Vec::new(),
             scratch: Vec::with_capacity(MAX_MESSAGE),
         };
-        receiver.set_stride(pool.layout().frame_size);
+        receiver.expect(None, pool);
         receiver
     }
 
-    fn set_stride(&mut self, stride: usize) {
-        self.stride = stride;
+    /// Lays the buffers out for merged datagrams of `size`, or else for single ones.
+    fn expect(&mut self, size: Option<usize>, pool: &Pool) {
+        let messages;
+        (self.stride, self.frames_per_message, messages) = match size {
+            Some(size) => (size, MAX_MESSAGE.div_ceil(size), MERGED_MESSAGES),
+            None => (pool.layout().frame_size, 1, SINGLE_MESSAGES),
+        };
         self.iovecs.clear();
-        self.iovecs.extend(self.frames.iter_mut().map(|frame| iovec(frame, stride)));
+        for (message, frames) in self.frames.chunks_mut(self.frames_per_message).take(messages).enumerate() {
+            self.iovecs.extend(frames.iter_mut().map(|frame| iovec(frame, self.stride)));
+            let overflow = self.overflow.as_mut_ptr().wrapping_add(message * MAX_MESSAGE);
+            self.iovecs.push(libc::iovec { iov_base: overflow.cast(), iov_len: MAX_MESSAGE });
+        }
     }
 
     /// Appends datagrams to `into`. Returns whether more may be waiting.
     pub(crate) fn receive(&mut self, socket: &Socket, pool: &Pool, into: &mut Vec<Received>) -> bool {
         let before = into.len();
-        for _ in 0..ENOUGH / MESSAGES {
-            if self.receive_messages(socket, pool, into) < MESSAGES {
+        for _ in 0..ENOUGH / MERGED_MESSAGES {
+            if !self.receive_messages(socket, pool, into) {
                 return false;
             }
             if into.len() - before >= ENOUGH {
@@ -68,57 +91,61 @@ impl Receiver {
         true
     }
 
-    fn receive_messages(&mut self, socket: &Socket, pool: &Pool, into: &mut Vec<Received>) -> usize {
-        let frames_needed = MAX_MESSAGE.div_ceil(self.stride);
-        let mut parts = self.envelopes.iter_mut().zip(self.iovecs.chunks_mut(FRAMES_PER_MESSAGE));
-        let mut headers: [_; MESSAGES] = std::array::from_fn(|_| {
-            let (envelope, iovecs) = parts.next().expect("one part per message");
-            envelope.header(&mut iovecs[..frames_needed])
-        });
-        let fd = socket.as_fd().as_raw_fd();
-        // SAFETY: the headers point to our envelopes and to frames that only we refer to, within their
-        // lengths, and the call returns before any of them is touched again.
+    /// Returns whether every message on offer was filled.
+    fn receive_messages(&mut self, socket: &Socket, pool: &Pool, into: &mut Vec<Received>) -> bool {
+        let parts = self.envelopes.iter_mut().zip(self.iovecs.chunks_mut(self.frames_per_message + 1));
+        self.headers.clear();
+        self.headers.extend(parts.map(|(envelope, iovecs)| envelope.header(iovecs)));
+        let (fd, offered) = (socket.as_fd().as_raw_fd(), self.headers.len());
+        // SAFETY: the headers point to our envelopes, to `overflow` and to frames that only we refer to, within
+        // their lengths, and the call returns before any of them is touched again.
         let count =
-            unsafe { libc::recvmmsg(fd, headers.as_mut_ptr(), MESSAGES as _, 0, std::ptr::null_mut()) };
+            unsafe { libc::recvmmsg(fd, self.headers.as_mut_ptr(), offered as _, 0, std::ptr::null_mut()) };
         let count = usize::try_from(count).unwrap_or(0);
 
-        let mut better_stride = None;
-        for (message, header) in headers[..count].iter().enumerate() {
-            let Some(arrival) = self.envelopes[message].arrival(&header.msg_hdr, socket.address().port())
-            else {
+        let mut better_guess = None;
+        for message in 0..count {
+            let header = &self.headers[message];
+            let Some(arrival) = self.envelopes[message].arrival(&header.msg_hdr, socket.address()) else {
                 continue;
             };
-            let (first, len) = (message * FRAMES_PER_MESSAGE, header.msg_len as usize);
-            let segment = arrival.segment.unwrap_or(len).min(len);
+            let len = header.msg_len as usize;
+            let size = arrival.segment.unwrap_or(len).min(len);
+            self.singles_in_a_row = if size == len { self.singles_in_a_row.saturating_add(1) } else { 0 };
             let mut deliver =
                 |datagram| into.push(Received { path: arrival.path, congested: arrival.congested, datagram });
-            if segment == self.stride || (segment == len && len < self.stride) {
-                for (slot, start) in (first..).zip((0..len.max(1)).step_by(self.stride)) {
-                    deliver(Packet::new(self.replace(slot, pool), 0..self.stride.min(len - start)));
+            if size == len && len <= self.stride {
+                deliver(Packet::new(self.replace(message, 0, pool), 0..len));
+            } else if size == self.stride && self.frames_per_message > 1 {
+                for (frame, start) in (0..len).step_by(size).enumerate() {
+                    deliver(Packet::new(self.replace(message, frame, pool), 0..size.min(len - start)));
                 }
             } else {
-                self.gather(first, len).chunks(segment).for_each(|bytes| deliver(pool.copy(bytes)));
-                if (MIN_STRIDE..=pool.layout().frame_size).contains(&segment) {
-                    better_stride = Some(segment);
-                }
+                self.gather(message, len).chunks(size).for_each(|bytes| deliver(pool.copy(bytes)));
+                better_guess =
+                    Some(size).filter(|size| (MIN_STRIDE..=pool.layout().frame_size).contains(size));
             }
         }
-        if let Some(stride) = better_stride {
-            self.set_stride(stride);
+        if better_guess.is_some() || (self.frames_per_message > 1 && self.singles_in_a_row >= FORGET_MERGING)
+        {
+            self.expect(better_guess, pool);
         }
-        count
+        count == offered
     }
 
-    fn replace(&mut self, slot: usize, pool: &Pool) -> Frame {
+    fn replace(&mut self, message: usize, frame: usize, pool: &Pool) -> Frame {
+        let slot = message * self.frames_per_message + frame;
         let full = std::mem::replace(&mut self.frames[slot], pool.take());
-        self.iovecs[slot] = iovec(&mut self.frames[slot], self.stride);
+        self.iovecs[slot + message] = iovec(&mut self.frames[slot], self.stride);
         full
     }
 
-    fn gather(&mut self, first: usize, len: usize) -> &[u8] {
+    fn gather(&mut self, message: usize, len: usize) -> &[u8] {
+        let frames = self.frames[message * self.frames_per_message..].iter().take(self.frames_per_message);
+        let overflow = &self.overflow[message * MAX_MESSAGE..][..MAX_MESSAGE];
         self.scratch.clear();
-        for (frame, start) in self.frames[first..].iter().zip((0..len).step_by(self.stride)) {
-            self.scratch.extend_from_slice(&frame.bytes()[..self.stride.min(len - start)]);
+        for part in frames.map(|frame| &frame.bytes()[..self.stride]).chain([overflow]) {
+            self.scratch.extend_from_slice(&part[..part.len().min(len - self.scratch.len())]);
         }
         &self.scratch
     }

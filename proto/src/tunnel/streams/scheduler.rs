@@ -15,8 +15,11 @@ use crate::{Buffer, Ending, Instant, Outlet, Packet, earliest};
 
 /// Bytes per turn. The receiver can then write a useful amount to each socket at once.
 pub(super) const QUANTUM: usize = 24 * 1024;
+/// Among this many busy streams, turns are longer: each finds its sockets out of cache, which is then the main cost.
+const CROWD: usize = 64;
+const CROWD_QUANTUM: usize = 64 * 1024;
 /// Packets to take from writers before they can be sent: for all streams together, and for each.
-const READ_AHEAD: usize = 16 * 1024;
+const READ_AHEAD: usize = 48 * 1024;
 const STREAM_READ_AHEAD: std::ops::RangeInclusive<usize> = 6..=192;
 /// Credit waits for a packet that goes anyway: long while little has built up, briefly once a good part of the
 /// smallest usual window has, and not at all beyond that.
@@ -261,7 +264,8 @@ impl<B: Buffer> Streams<B> {
             scheduler.turns += u64::from(!is_fresh);
             outbound.is_scheduled = !outbound.queue.is_empty();
             if outbound.is_scheduled {
-                (outbound.allowance, outbound.last_turn) = (QUANTUM, scheduler.turns);
+                let quantum = if scheduler.busy.len() < CROWD { QUANTUM } else { CROWD_QUANTUM };
+                (outbound.allowance, outbound.last_turn) = (quantum, scheduler.turns);
                 scheduler.busy.push_back(id);
             }
             return true;
