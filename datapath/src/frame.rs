@@ -75,7 +75,23 @@ impl Buffer for Frame {
     fn on_heap(bytes: &[u8]) -> Self {
         Self::from_box(bytes.into())
     }
+
+    fn prefetch(bytes: &[u8]) {
+        prefetch(bytes.as_ptr(), bytes.len());
+    }
 }
+
+#[cfg(target_arch = "x86_64")]
+fn prefetch(start: *const u8, len: usize) {
+    use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+    for line in (0..len).step_by(64) {
+        // SAFETY: every x86-64 processor has it, and a prefetch of any address is harmless.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(line).cast()) };
+    }
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+fn prefetch(_start: *const u8, _len: usize) {}
 
 impl Drop for Frame {
     fn drop(&mut self) {
@@ -140,13 +156,7 @@ impl Pool {
 
     /// Hints that `len` bytes from `offset` in the mapping will soon be read.
     pub(crate) fn prefetch(&self, offset: usize, len: usize) {
-        #[cfg(target_arch = "x86_64")]
-        for line in (offset..offset + len).step_by(64) {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            // SAFETY: every x86-64 processor has it, and a prefetch of any address is harmless.
-            unsafe { _mm_prefetch::<_MM_HINT_T0>(self.base.as_ptr().wrapping_add(line).cast()) };
-        }
-        _ = (offset, len);
+        prefetch(self.base.as_ptr().wrapping_add(offset), len);
     }
 
     pub(crate) fn available(&self) -> usize {

@@ -13,6 +13,9 @@ pub trait Buffer: Clone {
 
     /// A copy of `bytes` in ordinary memory, for data that must not tie up the host's packet buffers.
     fn on_heap(bytes: &[u8]) -> Self;
+
+    /// Hints that `bytes`, which are some buffer's, will soon be used.
+    fn prefetch(_bytes: &[u8]) {}
 }
 
 impl Buffer for Rc<[u8]> {

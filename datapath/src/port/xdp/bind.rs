@@ -11,11 +11,14 @@ use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, TxQueue, Umem};
 
 use crate::frame::Layout;
 use crate::netlink::Link;
-use crate::sys::{get_option, outlast_predecessor, set_buffer_sizes};
+use crate::sys::{get_option, outlast_predecessor, set_buffer_sizes, set_option};
 
 pub(super) const TX_RING: usize = 2048;
 /// At 10 Gbit/s, this many frames outlast five milliseconds in which the worker is off its core.
 const MAX_RX_RING: usize = 4096;
+
+/// Linux 6.17 has it; the libc crate does not yet.
+const XDP_MAX_TX_SKB_BUDGET: libc::c_int = 9;
 
 /// The four rings of one socket.
 pub(super) struct Queue {
@@ -100,6 +103,8 @@ impl Bound {
             // In copy mode, packets count against the send buffer until the driver is done with them.
             let bytes = TX_RING * layout.frame_size;
             set_buffer_sizes(queue.fd(), bytes, bytes);
+            // Older kernels lack this, and send 32 frames per system call.
+            _ = set_option(queue.fd(), libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, 256);
             Ok(queue)
         };
         let queues = queues.iter().map(bind).collect::<io::Result<_>>()?;

@@ -280,6 +280,8 @@ impl<B: Buffer> Streams<B> {
         let taken =
             draft.take(frame, &mut outbound.queue, if is_sparse { Content::Sparse } else { Content::Bulk });
         scheduler.queued += outbound.queue.len();
+        // It has waited long enough to leave the cache, and can come back while this one is sealed.
+        outbound.queue.front().into_iter().for_each(|next| B::prefetch(next));
         outbound.sent += taken as u64;
         outbound.allowance = outbound.allowance.saturating_sub(taken);
 
