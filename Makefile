@@ -11,6 +11,9 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 # The Cargo profile of `make deb` and `make test-install`.
 PROFILE ?= release
 
+# Most tests wait for the network more than they compute.
+TEST_THREADS ?= $(shell echo $$(($$(nproc) + 2)))
+
 # Finds a Rust that rustup has installed since this shell started.
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
@@ -34,7 +37,7 @@ build:
 	cargo build --release --locked --workspace
 
 test: lint
-	cargo test --locked --workspace --no-fail-fast
+	RUST_TEST_THREADS=$(TEST_THREADS) cargo test --locked --workspace --no-fail-fast
 	@unshare --net true 2>/dev/null || echo 'The lab tests were SKIPPED: they need root. See docs/lab.md.'
 
 # Runs the zero-copy tests on the virtio NICs of a virtual machine.

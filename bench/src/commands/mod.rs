@@ -35,5 +35,5 @@ fn two_cores() -> Result<[usize; 2]> {
 }
 
 fn on_separate_cores(datapath: Datapath) -> Result<[Config; 2]> {
-    Ok(two_cores()?.map(|core| Config::new(datapath).gateway(&format!("cores = [{core}]"))))
+    Ok(two_cores()?.map(|core| Config::full_size(datapath).gateway(&format!("cores = [{core}]"))))
 }

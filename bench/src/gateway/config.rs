@@ -42,17 +42,25 @@ impl fmt::Display for Datapath {
 pub struct Config {
     gateway: String,
     tables: String,
+    memory: Option<&'static str>,
 }
 
 impl Config {
-    /// A gateway on this datapath, with defaults for the rest.
+    /// A gateway on this datapath. It has little `memory` unless a line sets that, since AF_XDP clears it all
+    /// at each start.
     pub fn new(datapath: Datapath) -> Self {
+        Self { memory: Some("128MiB"), ..Self::full_size(datapath) }
+    }
+
+    /// A gateway on this datapath, with defaults for the rest.
+    pub fn full_size(datapath: Datapath) -> Self {
         let gateway = format!("[gateway]\ndatapath = \"{datapath}\"\napi_socket = \"{API_SOCKET}\"\n");
-        Self { gateway, tables: String::new() }
+        Self { gateway, tables: String::new(), memory: None }
     }
 
     /// Adds a line of TOML to the `[gateway]` table.
     pub fn gateway(mut self, line: &str) -> Self {
+        self.memory = self.memory.filter(|_| !line.contains("memory ="));
         self.gateway.extend([line, "\n"]);
         self
     }
@@ -76,6 +84,7 @@ impl Config {
 
 impl fmt::Display for Config {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}{}", self.gateway, self.tables)
+        let memory = self.memory.map(|size| format!("memory = \"{size}\"\n")).unwrap_or_default();
+        write!(f, "{}{memory}{}", self.gateway, self.tables)
     }
 }

@@ -108,15 +108,15 @@ fn frames_lie_in_huge_pages_while_there_are_enough() {
     let free = || fs::read_to_string(format!("{PAGES}/free_hugepages")).unwrap().trim().parse::<u32>();
     // This comes first since it fails outside the guest, whose memory is ours to set aside.
     let lab = direct_lab();
-    // Each gateway has 256 MiB of frames, so the second finds too few.
-    fs::write(format!("{PAGES}/nr_hugepages"), "130").unwrap();
-    assert_eq!(free(), Ok(130));
+    // Each gateway has 64 MiB of frames, so the second finds too few.
+    fs::write(format!("{PAGES}/nr_hugepages"), "34").unwrap();
+    assert_eq!(free(), Ok(34));
 
     let pair = Pair::across(Via::Tunnel, lab, Family::V4, Datapath::Xdp);
     assert_zero_copy(&pair);
     assert_eq!(free(), Ok(2));
     pair.open_flow().exchange(MIB);
     drop(pair);
-    wait_until("the pages are free again", || Ok(free()? == 130)).unwrap();
+    wait_until("the pages are free again", || Ok(free()? == 34)).unwrap();
     fs::write(format!("{PAGES}/nr_hugepages"), "0").unwrap();
 }

@@ -72,7 +72,7 @@ fn longhaul(
 ) -> Result<TunnelPair> {
     // An interface takes one XDP program, and twins must be alike.
     let datapath = if workload == Workload::LateTwin { Datapath::Udp } else { tuning.datapath };
-    let config = Config::new(datapath).gateway(&tuning.gateway_line.join("\n"));
+    let config = Config::full_size(datapath).gateway(&tuning.gateway_line.join("\n"));
     let mut plan = TunnelPlan::new(binary, route, (&lab.a, config.clone()), (&lab.b, config))?;
     tuning.peer_line.iter().for_each(|line| plan.add_peer_line(line));
     plan.start()

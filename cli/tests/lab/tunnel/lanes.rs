@@ -8,9 +8,8 @@ use longhaul_bench::{Config, Datapath, Family, Gateway, INTERFACE, Lab, wait_unt
 use crate::support::{Flow, Pair, Via, cases, on_both_datapaths};
 
 fn start(datapaths: [Datapath; 2], queues: usize, cores: [&str; 2]) -> (Pair, Vec<Flow>) {
-    let [near, far] = [0, 1].map(|side| {
-        Config::new(datapaths[side]).gateway(&format!("cores = [{}]\nmemory = \"128MiB\"", cores[side]))
-    });
+    let [near, far] =
+        [0, 1].map(|side| Config::new(datapaths[side]).gateway(&format!("cores = [{}]", cores[side])));
     let pair =
         Pair::configured(Via::Tunnel, Lab::builder().queues(queues).build().unwrap(), Family::V4, near, far);
     for gateway in pair.gateways() {
