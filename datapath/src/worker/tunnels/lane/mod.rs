@@ -1,25 +1,25 @@
-//! Joins one lane to the worker: its flows, its addresses and its log lines.
+//! Joins one lane to the worker: its turn, its events and its log lines.
 
-use std::io;
+mod dialing;
+mod opening;
+
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use longhaul_proto::tunnel::{Endpoint, Event, Lane, LaneId, Seat, State, StreamId, Survey};
-use longhaul_proto::{Failure, Instant, Stream, earliest};
+use longhaul_proto::tunnel::{Endpoint, Event, Lane, LaneId, Seat, State, Survey};
+use longhaul_proto::{Instant, Stream, earliest};
 
 use super::placement::Placement;
 use super::{PortRouter, Remote};
 use crate::dispatcher::LaneTicket;
-use crate::frame::{Frame, Packet};
-use crate::port::{Route, datagram_offset};
-use crate::request::Order;
+use crate::frame::Frame;
+use crate::port::Route;
 use crate::worker::budget::Share;
-use crate::worker::carriers::Carrier;
-use crate::worker::flows::{Details, Flows};
+use crate::worker::flows::Flows;
 use crate::worker::quota::{Quota, Usage};
 use crate::worker::{Context, Token};
-use crate::{FlowDirection, PeerStatus, Services, Target, Traffic};
+use crate::{PeerStatus, Services, Traffic};
 
 pub(in crate::worker) struct Tunneled {
     pub(super) id: LaneId,
@@ -95,36 +95,6 @@ impl Tunneled {
     pub(super) fn on_packet(&mut self, len: usize, was_handed_over: bool, replies: Traffic) {
         self.was_handed_over = was_handed_over;
         self.traffic = self.traffic + Traffic { packets_received: 1, bytes_received: len as u64, ..replies };
-    }
-
-    pub(in crate::worker) fn start_flow(
-        &self,
-        order: Order,
-        ticket: LaneTicket,
-        endpoint: &mut Endpoint<Frame>,
-        flows: &mut Flows,
-        context: &mut Context,
-    ) {
-        let lane = endpoint.lane(self.id);
-        let stream = match lane.open(&order.request.target, flows.next_key()) {
-            Ok(stream) => stream,
-            Err(failure) => return context.refuse(order, failure),
-        };
-        let Order { end, request } = order;
-        write_preamble(&request.preamble, lane, stream, context);
-        let details = Details {
-            fallback: request.fallback(&self.remote.name),
-            peer: Some(self.remote.name.clone()),
-            target: request.target.as_str().into(),
-            source: request.source,
-            label: request.label,
-            direction: FlowDirection::Outbound,
-            policy: None,
-            quota: Some(self.quota.clone()),
-            connecting: None,
-            _ticket: Some(ticket),
-        };
-        flows.adopt(end, (request.cap, request.reply), Carrier::Stream(self.id, stream), details, context);
     }
 
     pub(super) fn transmit(
@@ -235,82 +205,6 @@ impl Tunneled {
         }
     }
 
-    fn on_opened(
-        &self,
-        stream: StreamId,
-        target: &str,
-        lane: &mut Lane<Frame>,
-        flows: &mut Flows,
-        context: &mut Context,
-    ) {
-        let connecting = self.quota.admit().filter(|_| !context.is_draining);
-        if connecting.is_none() {
-            return lane.release(stream, Some(Failure::Overloaded));
-        }
-        let details = Details {
-            peer: Some(self.remote.name.clone()),
-            target: target.into(),
-            source: None,
-            label: "tunnel".into(),
-            direction: FlowDirection::Inbound,
-            policy: Some(self.remote.policy.clone()),
-            fallback: None,
-            quota: Some(self.quota.clone()),
-            connecting,
-            _ticket: Some(self.ticket.clone()),
-        };
-        let flow = flows.dial(Carrier::Stream(self.id, stream), details, self.services.as_deref(), context);
-        lane.stream(stream).into_iter().for_each(|mut stream| stream.claim(flow));
-    }
-
-    /// The address of the attempt with this number. Successive attempts take them in turn.
-    fn address(&self, attempt: usize) -> Option<&Target> {
-        self.remote.addresses.get(attempt.checked_rem(self.remote.addresses.len())?)
-    }
-
-    fn look_up(&mut self, endpoint: &mut Endpoint<Frame>, context: &mut Context) {
-        let id = self.id;
-        match self.address(self.attempts) {
-            Some(Target::Name(name)) => context.resolve(name.clone(), move |worker, addresses| {
-                if let Some(tunnels) = &mut worker.carriers.tunnels {
-                    tunnels.dial(id, addresses, &mut worker.context);
-                }
-            }),
-            Some(Target::Address(address)) => self.dial(Ok(vec![*address]), endpoint, context),
-            None => self.dial(Ok(Vec::new()), endpoint, context),
-        }
-    }
-
-    /// A name's addresses take turns as well.
-    pub(super) fn dial(
-        &mut self,
-        addresses: io::Result<Vec<SocketAddr>>,
-        endpoint: &mut Endpoint<Frame>,
-        context: &mut Context,
-    ) {
-        let round = self.attempts / self.remote.addresses.len().max(1);
-        self.attempts += 1;
-        let path = addresses.and_then(|mut addresses| {
-            let turn = round % addresses.len().max(1);
-            addresses.rotate_left(turn);
-            context.ports.find_first_path(self.from, &mut addresses.into_iter())
-        });
-        let path = path.map(|(path, _)| path).map_err(|error| self.report_trouble(error.to_string())).ok();
-        endpoint.dial(context.now, self.id, path, &mut PortRouter::new(&mut context.ports, None));
-    }
-
-    fn report_trouble(&mut self, trouble: String) {
-        if self.speaks() && self.trouble.as_ref() != Some(&trouble) {
-            let address = self.address(self.attempts.saturating_sub(1)).map(tracing::field::display);
-            tracing::warn!(
-                peer = &*self.remote.name,
-                address,
-                "cannot reach the peer, and will keep trying: {trouble}"
-            );
-        }
-        self.trouble = Some(trouble);
-    }
-
     /// Its peer has been removed.
     pub(super) fn close(mut self, flows: &mut Flows, context: &mut Context) {
         self.publish(State::Down, context);
@@ -331,16 +225,5 @@ impl Tunneled {
             statistics: lane.statistics(),
             traffic: self.traffic,
         }
-    }
-}
-
-fn write_preamble(preamble: &[u8], lane: &mut Lane<Frame>, stream: StreamId, context: &Context) {
-    let (Some(path), Some(mut stream)) = (lane.path(), lane.stream(stream)) else { return };
-    let room = stream.write_room();
-    let start = datagram_offset(&path) + room.headroom;
-    for piece in preamble.chunks(room.per_packet) {
-        let mut payload = Packet::new(context.ports.pool.take(), start..start);
-        payload.append(piece);
-        stream.write(payload);
     }
 }
