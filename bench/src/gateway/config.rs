@@ -54,7 +54,7 @@ impl Config {
 
     /// A gateway on this datapath, with defaults for the rest.
     pub fn full_size(datapath: Datapath) -> Self {
-        let gateway = format!("[gateway]\ndatapath = \"{datapath}\"\napi_socket = \"{API_SOCKET}\"\n");
+        let gateway = format!("datapath = \"{datapath}\"\napi_socket = \"{API_SOCKET}\"\n");
         Self { gateway, tables: String::new(), memory: None }
     }
 
@@ -63,6 +63,11 @@ impl Config {
         self.memory = self.memory.filter(|_| !line.contains("memory ="));
         self.gateway.extend([line, "\n"]);
         self
+    }
+
+    /// Changes text that was added to the `[gateway]` table.
+    pub fn replace(self, old: &str, new: &str) -> Self {
+        Self { gateway: self.gateway.replace(old, new), ..self }
     }
 
     /// Adds TOML at the end: a key of the last table, or further tables.
@@ -85,6 +90,6 @@ impl Config {
 impl fmt::Display for Config {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let memory = self.memory.map(|size| format!("memory = \"{size}\"\n")).unwrap_or_default();
-        write!(f, "{}{memory}{}", self.gateway, self.tables)
+        write!(f, "[gateway]\n{memory}{}{}", self.gateway, self.tables)
     }
 }

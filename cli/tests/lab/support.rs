@@ -91,7 +91,7 @@ pub(crate) struct Pair {
     pub(crate) route: Route,
     pub(crate) lab: Lab,
     /// Owns a tunnel's key files.
-    _plan: Option<TunnelPlan>,
+    pub(crate) plan: Option<TunnelPlan>,
 }
 
 impl Pair {
@@ -110,7 +110,7 @@ impl Pair {
         match via {
             Via::Bridge => {
                 let BridgePair { near, far } = BridgePair::start(binary(), &route, near, far).unwrap();
-                Self { near, far, route, lab, _plan: None }
+                Self { near, far, route, lab, plan: None }
             }
             Via::Tunnel => {
                 let plan = TunnelPlan::new(binary(), &route, near, far).unwrap();
@@ -126,7 +126,7 @@ impl Pair {
                 let (route, timeout) = (Route::to(&lab.b, Family::V4), r#"peer_timeout = "3s""#);
                 let far = start_gateway(&lab.b, &route.far_bridge(Config::new(datapath)).append(timeout));
                 let near = start_gateway(&lab.a, &route.near_bridge(Config::new(datapath)).append(timeout));
-                Self { near, far, route, lab, _plan: None }
+                Self { near, far, route, lab, plan: None }
             }
             Via::Tunnel => Self::tunnel(lab, datapath, |plan| plan.add_peer_line(r#"outage_timeout = "3s""#)),
         }
@@ -142,7 +142,7 @@ impl Pair {
 
     pub(crate) fn planned(lab: Lab, route: Route, plan: TunnelPlan) -> Self {
         let TunnelPair { near, far, plan } = plan.start().unwrap();
-        Self { near, far, route, lab, _plan: Some(plan) }
+        Self { near, far, route, lab, plan: Some(plan) }
     }
 
     pub(crate) fn open_flow(&self) -> Flow {

@@ -28,6 +28,8 @@ use crate::config::{self, Config, User};
 pub(crate) struct Entrances {
     listeners: BTreeMap<SocketAddr, Listener>,
     caps: Caps,
+    /// For each label that an open flow may have, the listener and the user that it stands for.
+    origins: HashMap<Arc<str>, (SocketAddr, Option<User>)>,
     shared: Arc<Shared>,
 }
 
@@ -44,7 +46,8 @@ pub(crate) struct Change {
 
 impl Entrances {
     pub(crate) fn new(datapath: Weak<Datapath>) -> Self {
-        Self { listeners: BTreeMap::new(), caps: Caps::default(), shared: Arc::new(Shared::new(datapath)) }
+        let (listeners, caps, origins) = Default::default();
+        Self { listeners, caps, origins, shared: Arc::new(Shared::new(datapath)) }
     }
 
     /// Binds what `config` needs. After an error the entrances are as they were.
@@ -120,22 +123,22 @@ impl Entrances {
         self.listeners.insert(bound.address, Listener::start(bound, entrance, self.shared.clone()));
     }
 
-    /// Resets the flows that came in by an old entrance, and that its successor would not have admitted.
-    fn evict(&self, old: &[(SocketAddr, Arc<Entrance>)], new: &BTreeMap<SocketAddr, Arc<Entrance>>) {
-        let mut judges = HashMap::new();
+    /// Resets the flows that came in by any earlier entrance, and that its successor would not have admitted.
+    fn evict(&mut self, old: &[(SocketAddr, Arc<Entrance>)], new: &BTreeMap<SocketAddr, Arc<Entrance>>) {
         for (address, old) in old {
-            let access = new.get(address).map(|new| &new.access);
-            // Flows outlive their listener, but not the login that went with it.
-            if access.map_or(old.access.users.is_some(), |access| *access != old.access) {
-                let judge = |user: Option<&User>| (old.label_for(user), (access.cloned(), user.cloned()));
-                judges.extend(old.access.identities().into_iter().map(judge));
-            }
+            let origin = |user: Option<&User>| (old.label_for(user), (*address, user.cloned()));
+            self.origins.extend(old.access.identities().into_iter().map(origin));
         }
-        if let Some(datapath) = self.shared.datapath.upgrade().filter(|_| !judges.is_empty()) {
-            datapath.evict(move |label, source| {
-                judges.get(label).is_some_and(|(access, user)| {
-                    access.as_ref().is_none_or(|access| !access.admits(source.ip(), user.as_ref()))
-                })
+        let judge = |(label, (address, user)): (&Arc<str>, &(SocketAddr, Option<User>))| {
+            (label.clone(), (new.get(address).map(|new| new.access.clone()), user.clone()))
+        };
+        let judges: HashMap<_, _> = self.origins.iter().map(judge).collect();
+        if let Some(datapath) = self.shared.datapath.upgrade() {
+            datapath.evict(move |label, source| match judges.get(label) {
+                Some((Some(access), user)) => !access.admits(source.ip(), user.as_ref()),
+                // Flows outlive their listener, but not the login that went with it.
+                Some((None, user)) => user.is_some(),
+                None => false,
             });
         }
     }

@@ -85,7 +85,11 @@ impl Usher {
     }
 
     fn is_own_address(&self, destination: SocketAddr) -> bool {
-        destination == self.listen || destination.ip().is_loopback()
+        // Only an address of this host can be bound.
+        let is_local = || std::net::UdpSocket::bind((destination.ip(), 0)).is_ok();
+        let is_behind_wildcard =
+            self.listen.ip().is_unspecified() && destination.port() == self.listen.port();
+        destination == self.listen || destination.ip().is_loopback() || (is_behind_wildcard && is_local())
     }
 
     async fn negotiate(&self, stream: TcpStream, ends: Ends, protocol: ProxyProtocol) -> io::Result<()> {

@@ -19,6 +19,7 @@ use crate::sys::set_option;
 const PAUSE: Duration = Duration::from_millis(5);
 /// No buffer with fewer bytes than this blocks anyone.
 const HARMLESS: usize = 1024;
+const LIKELY_HARMLESS: usize = 8 * 1024;
 
 /// The byte that a socket keeps unread.
 pub(super) struct Hold {
@@ -54,8 +55,13 @@ impl Hold {
         if !self.blocks && now < last_read + PAUSE {
             return Some(last_read + PAUSE);
         }
+        match if self.blocks { Ok(true) } else { is_peer_blocked(socket.as_fd()) } {
+            Ok(blocks) => self.blocks = blocks,
+            // The kernel does not tell of a client in another network namespace.
+            Err(_) if self.unchecked < LIKELY_HARMLESS => return None,
+            Err(_) => self.release(socket),
+        }
         self.unchecked = 0;
-        self.blocks = self.blocks || is_peer_blocked(socket.as_fd()).unwrap_or(true);
         if self.blocks {
             self.release(socket);
         }

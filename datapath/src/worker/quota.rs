@@ -47,7 +47,7 @@ impl Quota {
     /// How many of the `spare` frames the peer may take: up to three quarters of what others leave.
     pub(super) fn frames(&self, spare: usize) -> usize {
         let own = self.usage.get().frames + self.fresh_frames.get();
-        if self.is_alone.get() { spare } else { ((own + spare) / 4 * 3).saturating_sub(own) }
+        if self.is_alone.get() { spare } else { ((own + spare) * 3).div_ceil(4).saturating_sub(own) }
     }
 
     pub(super) fn take_frames(&self, count: usize) {

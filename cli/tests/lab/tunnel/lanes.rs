@@ -56,6 +56,21 @@ fn any_mix_of_queues_and_workers_carries_flows_on_every_lane(
 }
 
 #[test]
+fn lanes_follow_a_peer_whose_number_of_workers_changes() {
+    longhaul_bench::require_root!();
+    let (mut pair, _flows) = start([Datapath::Udp; 2], 1, ["0", "0, 1"]);
+    let wide = pair.plan.as_ref().unwrap().far.config();
+    for (config, lanes) in [(wide.clone().replace("0, 1", "0"), 1), (wide, 2)] {
+        pair.far.rewrite(&config).unwrap();
+        pair.far.restart().unwrap();
+        for gateway in pair.gateways().into_iter().rev() {
+            wait_until("the lanes match the workers", || Ok(gateway.peer()?.lanes == lanes)).unwrap();
+        }
+        pair.open_flow().exchange(MIB);
+    }
+}
+
+#[test]
 fn lanes_find_ports_that_reach_the_right_sockets() {
     longhaul_bench::require_root!();
     let (pair, flows) = start([Datapath::Udp; 2], 1, ["0, 1", "0, 1"]);

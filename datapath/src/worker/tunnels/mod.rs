@@ -94,6 +94,8 @@ impl Tunnels {
                 lane.on_packet(len, was_handed_over, context.counters.sent() - before);
                 if self.endpoint.lane(id).has_news() {
                     lane.take_events(&mut self.endpoint, flows, context);
+                    // A new session may have changed which lanes the tunnel has.
+                    self.endpoint.lanes(id.peer).for_each(|sibling| self.touch(sibling));
                 }
             }
             Ok(None) => {}

@@ -266,4 +266,3 @@ pub(in crate::tunnel) struct HelloOrigin {
     /// The ephemeral key that starts it, and makes it unique.
     pub(in crate::tunnel) ephemeral: [u8; 32],
 }
-

@@ -171,8 +171,13 @@ impl<B: Buffer> Streams<B> {
 
     /// Checks a payload before it is acknowledged, and returns the bytes that it would add to our memory.
     pub(super) fn vet(&self, payload: &[u8]) -> Result<usize, Discard> {
-        // Each of these grows only if the peer opens streams wildly or never acknowledges our answers.
-        if self.seen.ranges() > MAX_GAPS || self.scheduler.backlog() > 4 * MAX_STREAMS {
+        // These grow only if the peer opens streams wildly or never acknowledges our answers.
+        let adds_a_gap = |(Frame { stream: StreamId(id), .. }, _)| {
+            let has = |index| self.seen.containing(index).is_some();
+            id % 2 != self.next_id % 2 && id > 1 && !has(id / 2) && !has(id / 2 - 1)
+        };
+        let has_too_many_gaps = self.seen.ranges() > MAX_GAPS && frames(payload).flatten().any(adds_a_gap);
+        if has_too_many_gaps || self.scheduler.backlog() > 4 * MAX_STREAMS {
             return Err(Discard::NoRoom);
         }
         frames(payload).try_fold(0, |bytes, frame| {
@@ -280,5 +285,36 @@ impl Owner {
         {
             events.push_back(Event::Ready(tag));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::rc::Rc;
+
+    use super::*;
+
+    fn take(streams: &mut Streams<Rc<[u8]>>, kind: Kind, id: usize) -> Result<(), Discard> {
+        let frame = Frame { kind, stream: StreamId(id as u64), offset: 0 }.emit(1);
+        let payload = Packet::on_heap(&[&frame[..], b"x"].concat());
+        streams.vet(&payload).map(|_| streams.on_payload(&payload))
+    }
+
+    #[test]
+    fn streams_that_are_never_opened_are_limited_and_do_not_keep_out_those_that_are() {
+        let mut streams = Streams::new(false);
+        (0..2 * MAX_UNOPENED).for_each(|index| take(&mut streams, Kind::Data, 2 * index).unwrap());
+        assert_eq!(streams.len(), MAX_UNOPENED);
+        take(&mut streams, Kind::Open, 4 * MAX_UNOPENED).unwrap();
+        assert!(matches!(streams.next_event(), Some(Event::Opened { .. })));
+    }
+
+    #[test]
+    fn gaps_among_stream_ids_are_limited_and_can_still_be_closed() {
+        let mut streams = Streams::new(false);
+        (0..=MAX_GAPS).for_each(|index| take(&mut streams, Kind::Open, 4 * index).unwrap());
+        assert_eq!(take(&mut streams, Kind::Open, 8 * MAX_GAPS), Err(Discard::NoRoom));
+        assert_eq!(take(&mut streams, Kind::Open, 2), Ok(()));
+        assert_eq!(take(&mut streams, Kind::Open, 8 * MAX_GAPS), Ok(()));
     }
 }

@@ -106,8 +106,7 @@ impl Tunneled {
     ) {
         self.is_touched = false;
         let (lane, before) = (endpoint.lane(self.id), context.counters.sent());
-        context.budget.charge(&mut self.share, lane.held());
-        self.quota.update(&mut self.usage, Usage { held: lane.held(), frames: lane.buffers() }, is_alone);
+        self.account(lane, is_alone, context);
         lane.set_budget(self.quota.offer(self.usage, context.budget.spare()));
         flows.feed_within(&self.quota, context);
         if context.is_draining {
@@ -124,6 +123,8 @@ impl Tunneled {
         self.take_events(endpoint, flows, context);
 
         let lane = endpoint.lane(self.id);
+        // The session may just have ended, and then nothing calls again.
+        self.account(lane, is_alone, context);
         match (self.state, lane.state(context.now)) {
             (State::Up, State::Stalled) if self.speaks() && context.may_log() => {
                 tracing::warn!(peer = &*self.remote.name, "the peer does not answer; its flows wait")
@@ -141,6 +142,11 @@ impl Tunneled {
         }
         self.publish(lane.state(context.now), context);
         context.timers.set(Token::Lane(self.id), earliest([lane.deadline(context.now), survey_at]));
+    }
+
+    fn account(&mut self, lane: &Lane<Frame>, is_alone: bool, context: &mut Context) {
+        context.budget.charge(&mut self.share, lane.held());
+        self.quota.update(&mut self.usage, Usage { held: lane.held(), frames: lane.buffers() }, is_alone);
     }
 
     fn follow_path(&mut self, lane: &Lane<Frame>, context: &mut Context) {
