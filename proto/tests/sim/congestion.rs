@@ -94,9 +94,20 @@ fn the_grid_of_paths_gives_the_recorded_figures() {
         "{:>7} {:>6} {:>5} {:<22} {:>8} {:>9} {:>6}\n",
         "Mbit/s", "RTT ms", "loss%", "", "goodput%", "overflow%", "queue"
     );
-    for (name, shape, adjust) in grid {
-        writeln!(table, "{}", measure(name, shape, adjust)).unwrap();
-    }
+    // The fastest paths come last and take longest, so the threads take paths in turn.
+    const THREADS: usize = 4;
+    let rows = std::thread::scope(|scope| {
+        let share = |first| {
+            grid.iter()
+                .skip(first)
+                .step_by(THREADS)
+                .map(|&(name, shape, adjust)| measure(name, shape, adjust))
+        };
+        let threads: [_; THREADS] =
+            std::array::from_fn(|first| scope.spawn(move || share(first).collect::<Vec<_>>()));
+        threads.map(|thread| thread.join().unwrap())
+    });
+    (0..grid.len()).for_each(|at| writeln!(table, "{}", rows[at % THREADS][at / THREADS]).unwrap());
     expect_test::expect_file!["congestion.txt"].assert_eq(&table);
 }
 

@@ -14,7 +14,7 @@ use crate::commands::line::{Figures, Report};
 use crate::commands::{gateway_binary, on_separate_cores, relays, two_cores};
 
 const WARM_UP: Duration = Duration::from_secs(2);
-/// The window at which the QUIC relay is fastest on a bare pair.
+/// Ample for a bare pair, whose round trip is well under a millisecond.
 const QUIC_WINDOW: u32 = 8 << 20;
 
 pub(super) struct Trials {

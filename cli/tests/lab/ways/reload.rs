@@ -128,7 +128,7 @@ fn a_reload_that_fails_changes_nothing_and_says_why() {
     require_root!();
     let mut tunnel = Tunnel::start(|_| {});
     let flow = tunnel.open_flow();
-    let log = reload(&mut tunnel.near, &Config::new(Datapath::Udp).gateway("memroy = '1GiB'"));
+    let log = reload(&mut tunnel.near, &Config::full_size(Datapath::Udp).gateway("memroy = '1GiB'"));
     assert!(log.contains("not reloaded") && log.contains("longhaul.toml:4: "), "{log}");
 
     // The first forward can be bound. The second takes the place of the old one, and then meets a stranger.
