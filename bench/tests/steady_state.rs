@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex};
 
 use libc::{c_void, size_t};
 use longhaul_bench::{Family, Lab, Route, Site, require_root, wait_until};
-use longhaul_datapath::{Answer, Datapath, Peer, Policy, Preference, Request, Resolver, Settings, Target};
+use longhaul_datapath::{Datapath, Peer, Policy, Preference, Request, Settings, Target};
 use longhaul_proto::congestion::Choice;
 use longhaul_proto::tunnel::Config;
 use x25519_dalek::{X25519_BASEPOINT_BYTES, x25519};
@@ -93,12 +93,6 @@ impl Policy for Permissive {
     }
 }
 
-impl Resolver for Permissive {
-    fn resolve(&self, _name: Arc<str>, answer: Answer) {
-        answer(Ok(Vec::new()));
-    }
-}
-
 fn gateway(
     site: &Site,
     preference: Preference,
@@ -108,11 +102,7 @@ fn gateway(
 ) -> Datapath {
     let start = || {
         let listen = SocketAddr::new(site.ip(Family::V4), port);
-        let settings = Settings {
-            preference,
-            local_addresses: vec![listen.ip()],
-            ..Settings::new(Arc::new(Permissive))
-        };
+        let settings = Settings { preference, local_addresses: vec![listen.ip()], ..Settings::default() };
         let datapath = Datapath::start(&settings)?;
         datapath.open_tunnels(listen, &[own; 32], None)?;
         datapath.set_peer(Peer {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use longhaul_proto::congestion::Choice;
 use longhaul_proto::tunnel;
 
+use crate::target::NoNames;
 use crate::{Policy, Resolver, Target};
 
 /// What is fixed for the life of a datapath.
@@ -30,11 +31,11 @@ pub struct Settings {
     pub resolver: Arc<dyn Resolver>,
 }
 
-impl Settings {
-    /// The defaults, with no addresses.
-    pub fn new(resolver: Arc<dyn Resolver>) -> Self {
+/// No addresses, and a resolver that knows no names.
+impl Default for Settings {
+    fn default() -> Self {
         let (interface, local_addresses, remote_addresses, cores, memory, busy_poll) = Default::default();
-        let preference = Preference::Auto;
+        let (preference, resolver) = (Preference::Auto, Arc::new(NoNames));
         Self { preference, interface, local_addresses, remote_addresses, cores, memory, busy_poll, resolver }
     }
 }

@@ -67,16 +67,16 @@ fn nearby_cores(interface: &str) -> Vec<usize> {
 }
 
 fn read_list(path: &str) -> Option<Vec<usize>> {
-    parse_list(&fs::read_to_string(path).ok()?)
+    Some(parse_cpu_list(&fs::read_to_string(path).ok()?))
 }
 
-/// Reads a list such as `0-3,8`.
-fn parse_list(text: &str) -> Option<Vec<usize>> {
-    let ranges = text.trim().split(',').map(|range| {
+/// Reads one of the kernel's lists of processors, such as `0-3,8`.
+pub fn parse_cpu_list(text: &str) -> Vec<usize> {
+    let ranges = text.trim().split(',').filter_map(|range| {
         let (first, last) = range.split_once('-').unwrap_or((range, range));
         Some(first.parse().ok()?..=last.parse().ok()?)
     });
-    Some(ranges.collect::<Option<Vec<_>>>()?.into_iter().flatten().collect())
+    ranges.flatten().collect()
 }
 
 fn physical_memory() -> usize {
@@ -105,7 +105,7 @@ mod tests {
 
     #[test]
     fn workers_take_the_upper_half_of_a_node_at_most() {
-        let node = parse_list("8-11,24-27\n").unwrap();
+        let node = parse_cpu_list("8-11,24-27\n");
         assert_eq!(pick(&node, 64), [24, 25, 26, 27].map(Some));
         assert_eq!(pick(&node, 2), [26, 27].map(Some));
     }

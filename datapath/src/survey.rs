@@ -14,6 +14,7 @@ pub use crate::port::xdp::MAX_MTU as MAX_XDP_MTU;
 use crate::reactor::Reactor;
 use crate::select::find_interface;
 use crate::staffing::Staff;
+pub use crate::staffing::parse_cpu_list;
 
 const KNOCKS: usize = 3;
 const KNOCK_PATIENCE: Duration = Duration::from_secs(1);

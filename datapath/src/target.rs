@@ -58,6 +58,14 @@ pub trait Resolver: Send + Sync {
     }
 }
 
+pub(crate) struct NoNames;
+
+impl Resolver for NoNames {
+    fn resolve(&self, _name: Arc<str>, answer: Answer) {
+        answer(Err(io::ErrorKind::Unsupported.into()));
+    }
+}
+
 /// Says whether an address is allowed. It runs on a worker, so it must be quick.
 pub type Filter = Arc<dyn Fn(SocketAddr) -> bool + Send + Sync>;
 

@@ -1,11 +1,8 @@
 //! A datapath that serves an application's sockets and nothing else.
 
-use std::io;
-use std::sync::Arc;
-
 use super::Datapath;
 use crate::socket::Endpoint;
-use crate::{Answer, Error, Preference, Report, Resolver, Settings};
+use crate::{Error, Preference, Report, Settings};
 
 /// Too little to be shared among workers, so there is one. Half of it is frames, which over UDP are resident only
 /// once they have been used.
@@ -13,15 +10,6 @@ const MEMORY: usize = 128 << 20;
 
 /// One worker for sockets. Dropping it resets those that remain.
 pub struct Host(Datapath);
-
-/// Sockets are given addresses.
-struct NoNames;
-
-impl Resolver for NoNames {
-    fn resolve(&self, _name: Arc<str>, answer: Answer) {
-        answer(Err(io::ErrorKind::Unsupported.into()));
-    }
-}
 
 impl Host {
     /// Starts the worker: on XDP if an interface is named, and pinned if a core is.
@@ -31,7 +19,7 @@ impl Host {
             interface: xdp_interface,
             cores: Vec::from_iter(core),
             memory: Some(MEMORY),
-            ..Settings::new(Arc::new(NoNames))
+            ..Settings::default()
         };
         Datapath::start(&settings).map(Self)
     }

@@ -1,6 +1,5 @@
 //! One side of a test: the gateway's own datapath, with applications in place of TCP.
 
-use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -9,8 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use hdrhistogram::Histogram;
 use longhaul_datapath::{
-    Answer, Application, Datapath, Peer, Policy, Preference, Request, Resolver, ServiceAnswer, Services,
-    Settings, Target,
+    Application, Datapath, Peer, Policy, Preference, Request, ServiceAnswer, Services, Settings, Target,
 };
 use longhaul_proto::congestion::{Choice, Rate};
 use longhaul_proto::{Failure, tunnel};
@@ -70,14 +68,6 @@ impl Services for Streams {
     }
 }
 
-struct NoNames;
-
-impl Resolver for NoNames {
-    fn resolve(&self, _name: Arc<str>, answer: Answer) {
-        answer(Err(io::ErrorKind::Unsupported.into()));
-    }
-}
-
 pub(super) struct Engine {
     datapath: Datapath,
     streams: Arc<Streams>,
@@ -98,8 +88,7 @@ impl Engine {
             remote_addresses: vec![remote.ip()],
             cores: host.cores.clone(),
             busy_poll: host.busy_poll,
-            memory: None,
-            resolver: Arc::new(NoNames),
+            ..Settings::default()
         })?;
         let streams =
             Arc::new(Streams { plan, tallies: (0..plan.streams).map(|_| Arc::default()).collect() });
