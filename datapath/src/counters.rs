@@ -41,6 +41,18 @@ pub(crate) enum Counter {
     XdpRedirected,
     /// Packets that the XDP program left to the kernel
     XdpPassed,
+    /// Packets that the XDP program dropped
+    XdpDropped,
+}
+
+/// A quantity that rises and falls. Its name and its doc comment are shown to operators.
+#[derive(Clone, Copy, Debug, EnumCount, EnumIter, EnumMessage, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub(crate) enum Level {
+    /// Packet buffers in the workers' pools
+    Frames,
+    /// Packet buffers that hold data
+    FramesInUse,
 }
 
 /// One worker's counters. Only that worker writes them, so no write needs a locked instruction.
@@ -48,6 +60,7 @@ pub(crate) enum Counter {
 #[repr(align(128))]
 pub(crate) struct Counters {
     counts: [AtomicU64; Counter::COUNT],
+    levels: [AtomicU64; Level::COUNT],
     drops: [AtomicU64; Discard::COUNT],
 }
 
@@ -58,6 +71,10 @@ fn bump(cell: &AtomicU64, amount: usize) {
 impl Counters {
     pub(crate) fn add(&self, counter: Counter, amount: usize) {
         bump(&self.counts[counter as usize], amount);
+    }
+
+    pub(crate) fn set(&self, level: Level, value: usize) {
+        self.levels[level as usize].store(value as u64, Relaxed);
     }
 
     /// All that the worker has sent, so that a difference tells what one lane has.
@@ -77,6 +94,7 @@ impl Counters {
 #[derive(Clone, Debug, Default)]
 pub struct Totals {
     counts: [u64; Counter::COUNT],
+    levels: [u64; Level::COUNT],
     drops: [u64; Discard::COUNT],
 }
 
@@ -87,28 +105,45 @@ pub struct Count {
     pub name: &'static str,
     /// What it counts.
     pub help: &'static str,
-    /// How many there have been.
+    /// How many.
     pub value: u64,
+}
+
+impl Count {
+    fn new((kind, value): (impl EnumMessage + Into<&'static str>, u64)) -> Self {
+        Self { help: kind.get_documentation().unwrap_or_default(), name: kind.into(), value }
+    }
 }
 
 impl Totals {
     pub(crate) fn include(&mut self, worker: &Counters) {
-        let cells = worker.counts.iter().chain(&worker.drops);
-        let totals = self.counts.iter_mut().chain(&mut self.drops);
+        let cells = worker.counts.iter().chain(&worker.levels).chain(&worker.drops);
+        let totals = self.counts.iter_mut().chain(&mut self.levels).chain(&mut self.drops);
         totals.zip(cells).for_each(|(total, cell)| *total += cell.load(Relaxed));
     }
 
-    pub(crate) fn add(&mut self, counter: Counter, amount: u64) {
-        self.counts[counter as usize] += amount;
+    /// What XDP drops counts under the reason that a worker would have given.
+    pub(crate) fn include_xdp(&mut self, xdp: longhaul_ebpf::Counters) {
+        self.counts[Counter::XdpRedirected as usize] = xdp.redirected;
+        self.counts[Counter::XdpPassed as usize] = xdp.passed;
+        for (reason, count) in [
+            (Discard::Malformed, xdp.malformed),
+            (Discard::UnknownConnection, xdp.unknown_connection),
+            (Discard::NoRoom, xdp.too_many_requests),
+        ] {
+            self.drops[reason as usize] += count;
+            self.counts[Counter::XdpDropped as usize] += count;
+        }
     }
 
-    /// Everything but drops.
+    /// What only grows, but for drops.
     pub fn counts(&self) -> impl Iterator<Item = Count> {
-        Counter::iter().zip(self.counts).map(|(counter, value)| Count {
-            name: counter.into(),
-            help: counter.get_documentation().unwrap_or_default(),
-            value,
-        })
+        Counter::iter().zip(self.counts).map(Count::new)
+    }
+
+    /// What rises and falls.
+    pub fn levels(&self) -> impl Iterator<Item = Count> {
+        Level::iter().zip(self.levels).map(Count::new)
     }
 
     /// Dropped packets by reason.

@@ -30,7 +30,6 @@ struct Slot {
 
 enum Home {
     Pool {
-        index: u32,
         free: Weak<FreeList>,
         _mapping: Rc<dyn Any>,
     },
@@ -44,14 +43,6 @@ impl Frame {
     fn from_box(bytes: Box<[u8]>) -> Self {
         let len = bytes.len();
         Self(Rc::new(Slot { start: NonNull::from(Box::leak(bytes)).cast(), len, home: Home::Heap }))
-    }
-
-    /// The frame's position in its pool; `None` for one on the heap.
-    pub(crate) fn index(&self) -> Option<usize> {
-        match self.0.home {
-            Home::Pool { index, .. } => Some(index as usize),
-            Home::Heap => None,
-        }
     }
 
     /// For handing an unshared frame to the kernel.
@@ -120,6 +111,14 @@ pub(crate) struct Layout {
     pub(crate) frames: usize,
 }
 
+/// What a flow may take from the pool in one turn, to fill and send.
+#[derive(Clone, Copy)]
+pub(crate) struct Ration {
+    pub(crate) frames: usize,
+    /// Where a datagram starts in each.
+    pub(crate) datagram_offset: usize,
+}
+
 /// Hands out the frames of one mapping. The most recently freed goes first, being likeliest in cache.
 pub(crate) struct Pool {
     base: NonNull<u8>,
@@ -152,6 +151,12 @@ impl Pool {
 
     pub(crate) fn layout(&self) -> Layout {
         self.layout
+    }
+
+    /// Where `frame` starts in the mapping, if it is one of this pool's.
+    pub(crate) fn offset_of(&self, frame: &Frame) -> Option<usize> {
+        let offset = frame.0.start.addr().get().wrapping_sub(self.base.addr().get());
+        (offset < self.layout.frames * self.layout.frame_size).then_some(offset)
     }
 
     /// Hints that `len` bytes from `offset` in the mapping will soon be read.
@@ -198,11 +203,7 @@ impl Pool {
         self.untouched.set(index + 1);
         // SAFETY: `index` is below the number of frames, so the offset is inside the mapping.
         let start = unsafe { self.base.add(index * self.layout.frame_size) };
-        let home = Home::Pool {
-            index: index as u32,
-            free: Rc::downgrade(&self.free),
-            _mapping: self.mapping.clone(),
-        };
+        let home = Home::Pool { free: Rc::downgrade(&self.free), _mapping: self.mapping.clone() };
         Some(Frame(Rc::new(Slot { start, len: self.layout.frame_size, home })))
     }
 }
@@ -233,7 +234,7 @@ mod tests {
         let pool = pool_of(1);
         let frames = [pool.take(), pool.take()];
         assert_eq!(
-            frames.each_ref().map(|frame| (frame.index(), frame.bytes().len())),
+            frames.each_ref().map(|frame| (pool.offset_of(frame), frame.bytes().len())),
             [(Some(0), 2048), (None, 2048)]
         );
         drop(frames);

@@ -5,34 +5,34 @@ mod sockets;
 mod tunnels;
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use longhaul_proto::CookieJar;
 pub use sockets::Host;
 
-use crate::counters::{Counter, Counters};
+use crate::counters::Counters;
 use crate::dispatcher::Dispatcher;
 use crate::ip::Service;
 use crate::mailbox::mailbox;
 use crate::port::udp;
-use crate::routes::RouteWatcher;
 use crate::select::select;
 use crate::sys::outlast_predecessor;
 use crate::tcp;
+use crate::watcher::Watcher;
 use crate::worker::{self, Entrance, Kit, Remote, Worker, WorkerAddress};
 use crate::{Bridge, Error, Filter, Report, Settings, Totals};
 
 /// The running workers. Dropping this resets the flows that remain and stops them.
 pub struct Datapath {
-    report: Report,
+    report: Arc<Mutex<Report>>,
     workers: Arc<[WorkerAddress]>,
     dispatcher: Arc<Dispatcher>,
     peers: Mutex<Vec<Arc<Remote>>>,
     counters: Vec<Arc<Counters>>,
     threads: Vec<JoinHandle<()>>,
-    watcher: Option<RouteWatcher>,
+    watcher: Option<Watcher>,
 }
 
 impl Datapath {
@@ -43,17 +43,18 @@ impl Datapath {
         let (workers, mailboxes): (Vec<_>, Vec<_>) =
             (0..count).map(|_| mailbox()).collect::<Result<_, _>>().map_err(Error::Resources)?;
         let workers: Arc<[WorkerAddress]> = workers.into();
+        let report = Arc::new(Mutex::new(selection.report));
         let (watcher, mut xdp_sockets) = match selection.xdp {
-            Some(xdp) => {
-                let watcher = RouteWatcher::start(xdp.interface, xdp.steering, workers.clone())
-                    .map_err(Error::Resources)?;
-                (Some(watcher), xdp.sockets.into_iter())
+            Some((attachment, sockets)) => {
+                let watcher =
+                    Watcher::start(attachment, report.clone(), workers.clone()).map_err(Error::Resources)?;
+                (Some(watcher), sockets.into_iter())
             }
             None => Default::default(),
         };
 
         let mut datapath = Self {
-            report: selection.report,
+            report,
             dispatcher: Arc::new(Dispatcher::new(workers.clone())),
             peers: Mutex::default(),
             workers,
@@ -71,10 +72,8 @@ impl Datapath {
                 busy_poll: settings.busy_poll,
                 layout: selection.layout,
                 mtu: selection.mtu,
-                xdp: xdp_sockets
-                    .next()
-                    .zip(datapath.watcher.as_ref().map(|watcher| watcher.subscriber(index))),
-                steering: datapath.watcher.as_ref().map(|watcher| watcher.subscriber(index)),
+                xdp: xdp_sockets.next(),
+                watcher: datapath.watcher.as_ref().map(|watcher| watcher.subscriber(index)),
                 receive_budget: selection.staff.half_share,
                 mailbox,
                 workers: datapath.workers.clone(),
@@ -88,9 +87,9 @@ impl Datapath {
         Ok(datapath)
     }
 
-    /// Which ports are in use, and why.
-    pub fn report(&self) -> &Report {
-        &self.report
+    /// Which ports are in use now, and why.
+    pub fn report(&self) -> Report {
+        self.report.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
     /// Listens on TCP, and dials UDT for each flow.
@@ -140,7 +139,7 @@ impl Datapath {
         let socket = outlast_predecessor(libc::EADDRINUSE, || udp::Bound::new(address, service, shared))
             .map_err(|cause| Error::Bind { protocol: "UDP", address, cause })?;
         if let Some(watcher) = &self.watcher {
-            watcher.steer(socket.address());
+            watcher.steer(socket.address(), service);
         }
         Ok(socket)
     }
@@ -191,9 +190,8 @@ impl Datapath {
     pub fn totals(&self) -> Totals {
         let mut totals = Totals::default();
         self.counters.iter().for_each(|counters| totals.include(counters));
-        if let Some(xdp) = self.watcher.as_ref().and_then(RouteWatcher::counters) {
-            totals.add(Counter::XdpRedirected, xdp.redirected);
-            totals.add(Counter::XdpPassed, xdp.passed);
+        if let Some(xdp) = self.watcher.as_ref().and_then(Watcher::counters) {
+            totals.include_xdp(xdp);
         }
         totals
     }

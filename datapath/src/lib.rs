@@ -17,7 +17,6 @@ mod netlink;
 mod port;
 mod reactor;
 mod request;
-mod routes;
 mod select;
 mod settings;
 pub mod socket;
@@ -27,6 +26,7 @@ pub mod survey;
 mod sys;
 mod target;
 mod tcp;
+mod watcher;
 mod worker;
 
 pub use application::Application;

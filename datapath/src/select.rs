@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use crate::frame::{Layout, XDP_HEADROOM};
 use crate::ip::ETHERNET_LEN;
 use crate::netlink::{Link, Netlink};
-use crate::port::xdp::{self, Attached, Refusal};
+use crate::port::xdp::{Attachment, Bound, Refusal, Terms};
 use crate::staffing::Staff;
 use crate::{Error, Mode, Preference, Report, Settings};
 
@@ -22,7 +22,8 @@ pub(crate) struct Selection {
     pub(crate) staff: Staff,
     pub(crate) layout: Layout,
     pub(crate) mtu: usize,
-    pub(crate) xdp: Option<Attached>,
+    /// With the sockets by worker.
+    pub(crate) xdp: Option<(Attachment, Vec<Bound>)>,
 }
 
 pub(crate) fn select(settings: &Settings) -> Result<Selection, Error> {
@@ -74,10 +75,10 @@ fn attach_first(
     modes: &[Mode],
     workers: usize,
     layout: Layout,
-) -> Result<(Mode, String, Attached), Refusal> {
+) -> Result<(Mode, String, (Attachment, Vec<Bound>)), Refusal> {
     let mut last = Refusal::Other(AS_CONFIGURED.into());
     for &mode in modes {
-        match xdp::attach(link, mode, workers, layout) {
+        match (Terms { mode, workers, layout }).load(link) {
             Ok(attached) if mode == Mode::XdpZeroCopy => {
                 return Ok((mode, format!("the driver of {} has zero-copy", link.name), attached));
             }

@@ -13,6 +13,8 @@
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
 
+#include "screen.h"
+
 #define MORE_FRAGMENTS 0x2000
 #define FRAGMENT_OFFSET 0x1fff
 
@@ -23,14 +25,12 @@ struct destination {
 	__be16 ether_type;
 };
 
-enum counter { REDIRECTED, PASSED, COUNTERS };
-
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
 	__uint(map_flags, BPF_F_NO_PREALLOC);
 	__uint(max_entries, 1); // set by the loader
 	__type(key, struct destination);
-	__type(value, __u8);
+	__type(value, __u8); // an `enum service`
 } destinations SEC(".maps");
 
 struct {
@@ -42,7 +42,7 @@ struct {
 
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, COUNTERS);
+	__uint(max_entries, OUTCOMES);
 	__type(key, __u32);
 	__type(value, __u64);
 } counters SEC(".maps");
@@ -75,15 +75,16 @@ static __always_inline bool has_partial_checksum(const struct udphdr *udp, __u64
 	return (address_sum + bpf_htons(IPPROTO_UDP) + udp->len - 1) % 0xffff + 1 == udp->check;
 }
 
-static __always_inline bool is_ours(const void *frame, const void *end, bool generic)
+static __always_inline enum outcome judge(const void *frame, const void *end, bool generic)
 {
 	const struct ethhdr *ethernet = frame;
 	const struct udphdr *udp;
 	struct destination key = {};
 	__u64 address_sum;
+	__u64 source;
 
 	if ((void *)(ethernet + 1) > end)
-		return false;
+		return PASSED;
 
 	if (ethernet->h_proto == bpf_htons(ETH_P_IP)) {
 		const struct iphdr *ip = (void *)(ethernet + 1);
@@ -91,46 +92,54 @@ static __always_inline bool is_ours(const void *frame, const void *end, bool gen
 		udp = udp_at(ip + 1);
 		if ((void *)(udp + 1) > end || ip->version != 4 || ip->ihl != 5 || ip->protocol != IPPROTO_UDP ||
 		    ip->frag_off & bpf_htons(MORE_FRAGMENTS | FRAGMENT_OFFSET))
-			return false;
+			return PASSED;
 		__builtin_memcpy(key.address, &ip->daddr, sizeof(ip->daddr));
 		address_sum = (__u64)ip->saddr + ip->daddr;
+		source = ip->saddr;
 	} else if (ethernet->h_proto == bpf_htons(ETH_P_IPV6)) {
 		const struct ipv6hdr *ip = (void *)(ethernet + 1);
 
 		udp = udp_at(ip + 1);
 		if ((void *)(udp + 1) > end || ip->version != 6 || ip->nexthdr != IPPROTO_UDP)
-			return false;
+			return PASSED;
 		__builtin_memcpy(key.address, &ip->daddr, sizeof(ip->daddr));
 		address_sum = sum_ipv6(&ip->saddr) + sum_ipv6(&ip->daddr);
+		source = (__u64)ip->saddr.in6_u.u6_addr32[0] << 32 | ip->saddr.in6_u.u6_addr32[1];
 	} else {
-		return false;
+		return PASSED;
 	}
 
 	// Under generic XDP this may be several datagrams merged by GSO or GRO. Only the kernel knows
 	// where to split them.
 	if (generic && has_partial_checksum(udp, address_sum))
-		return false;
+		return PASSED;
 
 	key.port = udp->dest;
 	key.ether_type = ethernet->h_proto;
-	return bpf_map_lookup_elem(&destinations, &key);
+
+	const __u8 *service = bpf_map_lookup_elem(&destinations, &key);
+
+	return service ? screen(udp, end, *service, source) : PASSED;
 }
 
 static __always_inline int steer(struct xdp_md *context, bool generic)
 {
-	int action = XDP_PASS;
+	__u32 outcome = PASSED;
 
+	if (frame_len(context) <= max_frame_len)
+		outcome = judge((void *)(long)context->data, (void *)(long)context->data_end, generic);
 	// The last argument is the verdict for a queue that has no socket.
-	if (frame_len(context) <= max_frame_len &&
-	    is_ours((void *)(long)context->data, (void *)(long)context->data_end, generic))
-		action = bpf_redirect_map(&sockets, context->rx_queue_index, XDP_PASS);
+	if (outcome == REDIRECTED &&
+	    bpf_redirect_map(&sockets, context->rx_queue_index, XDP_PASS) != XDP_REDIRECT)
+		outcome = PASSED;
 
-	__u32 counter = action == XDP_REDIRECT ? REDIRECTED : PASSED;
-	__u64 *count = bpf_map_lookup_elem(&counters, &counter);
+	__u64 *count = bpf_map_lookup_elem(&counters, &outcome);
 
 	if (count)
 		*count += 1;
-	return action;
+	if (outcome == REDIRECTED)
+		return XDP_REDIRECT;
+	return outcome == PASSED ? XDP_PASS : XDP_DROP;
 }
 
 SEC("xdp")

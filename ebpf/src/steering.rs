@@ -1,22 +1,28 @@
 //! The loaded program and its maps.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-use aya::maps::{HashMap, Map, MapData, MapError, PerCpuArray, XskMap};
+use aya::maps::{self, Map, MapData, MapError, PerCpuArray, XskMap};
 use aya::programs::Xdp;
 use aya::{Ebpf, EbpfLoader};
 
-use crate::{AttachMode, Error, link};
+use crate::{AttachMode, Error, Sessions, link};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/steer.o"));
 
 pub(crate) const MAX_ADDRESSES: u32 = 16_384;
 
-// `enum counter` in steer.c.
-const REDIRECTED: u32 = 0;
-const PASSED: u32 = 1;
+/// What a port is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Service {
+    /// Plain UDT, whose socket IDs the program does not know.
+    Plain,
+    /// Tunnels, whose socket IDs are in [`Sessions`].
+    Tunnel,
+}
 
 /// `struct destination` in steer.c.
 type DestinationKey = [u8; 20];
@@ -28,6 +34,12 @@ pub struct Counters {
     pub redirected: u64,
     /// Frames left to the kernel.
     pub passed: u64,
+    /// Frames dropped as too short for UDT.
+    pub malformed: u64,
+    /// Frames dropped for a socket ID that cannot be ours.
+    pub unknown_connection: u64,
+    /// Handshakes dropped because too many came.
+    pub too_many_requests: u64,
 }
 
 /// The XDP program for one interface. It detaches when this is dropped or the process dies.
@@ -36,44 +48,53 @@ pub struct Steering {
     programs: Ebpf,
     sockets: XskMap<MapData>,
     counters: PerCpuArray<MapData, u64>,
-    destinations: HashMap<MapData, DestinationKey, u8>,
+    destinations: maps::HashMap<MapData, DestinationKey, u8>,
     /// What `destinations` holds, so that an update costs system calls only for what changes.
-    steered: HashSet<DestinationKey>,
+    steered: HashMap<DestinationKey, Service>,
 }
 
 impl Steering {
-    /// Loads the program for an interface with `queues` receive queues.
+    /// Loads the program for an interface with at most `queues` receive queues.
     ///
     /// Frames longer than `max_frame_len`, Ethernet header included, are left to the kernel.
-    pub fn load(queues: u32, max_frame_len: u32) -> Result<Self, Error> {
+    pub fn load(queues: u32, max_frame_len: u32) -> Result<(Self, Sessions), Error> {
+        let group_key = RandomState::new().hash_one(()) | 1;
         let mut programs = EbpfLoader::new()
             .map_max_entries("sockets", queues.max(1))
             .map_max_entries("destinations", MAX_ADDRESSES)
             .override_global("max_frame_len", &max_frame_len, true)
+            .override_global("group_key", &group_key, true)
             .load(OBJECT)
             .map_err(Error::load)?;
         for (_, program) in programs.programs_mut() {
             <&mut Xdp>::try_from(program).and_then(Xdp::load).map_err(Error::load)?;
         }
-        Ok(Self {
+        let sessions = Sessions(take_map(&mut programs, "sessions"));
+        let steering = Self {
             link: None,
             sockets: take_map(&mut programs, "sockets"),
             counters: take_map(&mut programs, "counters"),
             destinations: take_map(&mut programs, "destinations"),
-            steered: HashSet::new(),
+            steered: HashMap::new(),
             programs,
-        })
+        };
+        Ok((steering, sessions))
     }
 
     /// Attaches the program to an interface, after undoing any earlier attachment.
     ///
     /// If another program is attached, waits up to a second for it to go, as a killed predecessor's will.
     pub fn attach(&mut self, ifindex: u32, mode: AttachMode) -> Result<(), Error> {
-        self.link = None;
+        self.detach();
         let program = self.program(mode).fd().map_err(Error::load)?;
         let link = link::attach(program.as_fd(), ifindex, mode);
         self.link = Some(link.map_err(|error| Error::attach(ifindex, mode, &error))?);
         Ok(())
+    }
+
+    /// Takes the program off its interface, if it is on one.
+    pub fn detach(&mut self) {
+        self.link = None;
     }
 
     /// Steers the datagrams that arrive on `queue` to an AF_XDP socket, until that socket closes.
@@ -87,23 +108,25 @@ impl Steering {
     /// Replaces the destinations to steer. Those that stay are steered throughout.
     ///
     /// Addresses match exactly: for a wildcard listener, give each address of the interface.
-    pub fn set_addresses(&mut self, addresses: &[SocketAddr]) -> Result<(), Error> {
+    pub fn set_addresses(&mut self, addresses: &[(SocketAddr, Service)]) -> Result<(), Error> {
         const ACTION: &str = "set the addresses that XDP steers";
         let failed = |error: MapError| Error::bpf(ACTION, &error, "restart to load the program afresh");
 
-        let wanted: HashSet<_> = addresses.iter().map(destination_key).collect();
+        let wanted: HashMap<_, _> =
+            addresses.iter().map(|(address, service)| (destination_key(address), *service)).collect();
         if wanted.len() > MAX_ADDRESSES as usize {
             let cause = format!("{} are more than the {MAX_ADDRESSES} that fit", wanted.len());
             return Err(Error::new(ACTION, cause, "listen on fewer addresses or ports"));
         }
         // Removals go first, to make room.
-        for key in &self.steered - &wanted {
+        for (key, _) in self.steered.extract_if(|key, _| !wanted.contains_key(key)) {
             self.destinations.remove(&key).map_err(failed)?;
-            self.steered.remove(&key);
         }
-        for key in &wanted - &self.steered {
-            self.destinations.insert(key, 1, 0).map_err(failed)?;
-            self.steered.insert(key);
+        for (key, service) in wanted {
+            if self.steered.get(&key) != Some(&service) {
+                self.destinations.insert(key, service as u8, 0).map_err(failed)?;
+                self.steered.insert(key, service);
+            }
         }
         Ok(())
     }
@@ -114,7 +137,14 @@ impl Steering {
             Ok(per_cpu) => Ok(per_cpu.iter().sum()),
             Err(error) => Err(Error::bpf("read the XDP counters", &error, "check that /sys is mounted")),
         };
-        Ok(Counters { redirected: total(REDIRECTED)?, passed: total(PASSED)? })
+        // In the order of `enum outcome` in screen.h.
+        Ok(Counters {
+            redirected: total(0)?,
+            passed: total(1)?,
+            malformed: total(2)?,
+            unknown_connection: total(3)?,
+            too_many_requests: total(4)?,
+        })
     }
 
     pub(crate) fn program(&self, mode: AttachMode) -> &Xdp {

@@ -82,6 +82,9 @@ impl Page {
         for (name, help, read) in GATEWAY_GAUGES {
             self.gauge(name, help, [(Labels::new(), read(status))]);
         }
+        for level in totals.levels() {
+            self.gauge(level.name, level.help, [(Labels::new(), level.value as f64)]);
+        }
         for count in totals.counts() {
             self.counter(count.name, count.help, [(Labels::new(), count.value)]);
         }

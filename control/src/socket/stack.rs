@@ -88,6 +88,6 @@ impl Stack {
 
 impl std::fmt::Debug for Stack {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("Stack").field(self.0.report()).finish()
+        f.debug_tuple("Stack").field(&self.0.report()).finish()
     }
 }

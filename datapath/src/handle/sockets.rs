@@ -25,7 +25,7 @@ impl Host {
     }
 
     /// Which ports are in use, and why.
-    pub fn report(&self) -> &Report {
+    pub fn report(&self) -> Report {
         self.0.report()
     }
 

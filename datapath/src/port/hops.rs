@@ -1,4 +1,4 @@
-//! A worker's copy of the next hops that it uses. The route watcher keeps it current.
+//! A worker's copy of the next hops that it uses. The watcher keeps it current.
 
 use std::cell::Cell;
 use std::collections::HashMap;
@@ -8,7 +8,7 @@ use std::rc::Rc;
 use longhaul_proto::Path;
 
 use crate::ip::Hop;
-use crate::routes::Subscriber;
+use crate::watcher::Subscriber;
 
 /// Unused entries are kept up to about this number, so that the next flow starts on AF_XDP at once.
 const KEPT: usize = 256;

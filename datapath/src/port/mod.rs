@@ -18,7 +18,7 @@ use longhaul_proto::{Outlet, Path};
 use slab::Slab;
 
 use self::hops::SharedHop;
-use crate::counters::{Counter, Counters};
+use crate::counters::{Counter, Counters, Level};
 use crate::frame::{Frame, Packet, Pool, XDP_HEADROOM};
 use crate::ip;
 
@@ -61,7 +61,9 @@ pub(crate) struct Ports {
     queued: Vec<usize>,
     udp_receiver: udp::Receiver,
     udp_sender: udp::Sender,
-    xdp: Option<(xdp::Port, Hops)>,
+    xdp: Option<xdp::Port>,
+    /// Absent unless XDP was had at the start. It outlasts the port, as do the routes that refer to it.
+    hops: Option<Hops>,
     counters: Arc<Counters>,
 }
 
@@ -69,7 +71,8 @@ impl Ports {
     pub(crate) fn new(
         pool: Pool,
         max_mtu: usize,
-        xdp: Option<(xdp::Port, Hops)>,
+        xdp: Option<xdp::Port>,
+        hops: Option<Hops>,
         counters: Arc<Counters>,
     ) -> Self {
         let udp_receiver = udp::Receiver::new(&pool);
@@ -82,12 +85,30 @@ impl Ports {
             udp_receiver,
             udp_sender: udp::Sender::default(),
             xdp,
+            hops,
             counters,
         }
     }
 
     pub(crate) fn xdp_fds(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        self.xdp.iter().flat_map(|(port, _)| port.fds())
+        self.xdp.iter().flat_map(xdp::Port::fds)
+    }
+
+    /// For an interface that has gone, and so is done with the frames that it had.
+    pub(crate) fn close_xdp(&mut self) {
+        self.xdp = None;
+    }
+
+    /// Frames of the old pool leave through the kernel, and it goes with the last of them.
+    pub(crate) fn reopen_xdp(&mut self, port: xdp::Port, pool: Pool) {
+        (self.xdp, self.udp_receiver, self.pool) = (Some(port), udp::Receiver::new(&pool), pool);
+    }
+
+    pub(crate) fn publish_levels(&self) {
+        let frames = self.pool.layout().frames;
+        let at_ports = self.udp_receiver.waiting() + self.xdp.as_ref().map_or(0, xdp::Port::lent);
+        self.counters.set(Level::Frames, frames);
+        self.counters.set(Level::FramesInUse, (frames - self.pool.available()).saturating_sub(at_ports));
     }
 
     /// Returns the socket's index, and its descriptor for watching.
@@ -112,7 +133,7 @@ impl Ports {
     }
 
     pub(crate) fn set_hop(&mut self, ends: Ends, hop: Option<ip::Hop>) {
-        if let Some((_, hops)) = &self.xdp {
+        if let Some(hops) = &self.hops {
             hops.set(ends, hop);
         }
     }
@@ -137,14 +158,14 @@ impl Ports {
     /// A route for a conversation that will last. Until its next hop is known, the kernel socket serves it.
     pub(crate) fn route(&mut self, path: Path) -> Option<Route> {
         let route = self.reply_route(path)?;
-        Some(Route { hop: self.xdp.as_mut().map(|(_, hops)| hops.follow(Ends::of(&path))), ..route })
+        Some(Route { hop: self.hops.as_mut().map(|hops| hops.follow(Ends::of(&path))), ..route })
     }
 
     /// A route that costs no memory, for answering an address that has proved nothing.
     pub(crate) fn reply_route(&self, path: Path) -> Option<Route> {
         let (socket, _) =
             self.sockets.iter().find(|(_, socket)| udp::covers(socket.address(), path.local))?;
-        Some(Route { path, socket, hop: self.xdp.as_ref().and_then(|(_, hops)| hops.known(Ends::of(&path))) })
+        Some(Route { path, socket, hop: self.hops.as_ref().and_then(|hops| hops.known(Ends::of(&path))) })
     }
 
     /// What the socket that receives at `local` is for.
@@ -172,14 +193,13 @@ impl Ports {
 
     /// For a worker that spins: has the driver do its work now, on this core.
     pub(crate) fn poll_driver(&self) {
-        self.xdp.iter().for_each(|(port, _)| port.poll_driver());
+        self.xdp.iter().for_each(xdp::Port::poll_driver);
     }
 
     /// Appends a batch of datagrams to `into`. Returns whether more may be waiting.
     pub(crate) fn receive(&mut self, into: &mut Vec<Received>) -> bool {
         let before = into.len();
-        let mut more =
-            self.xdp.as_mut().is_some_and(|(port, _)| port.receive(&self.pool, &self.counters, into));
+        let mut more = self.xdp.as_mut().is_some_and(|port| port.receive(&self.pool, &self.counters, into));
         self.readable.retain(|&index| {
             let socket = &mut self.sockets[index];
             socket.readable = self.udp_receiver.receive(socket, &self.pool, into);
@@ -198,7 +218,7 @@ impl Ports {
 
     /// Hands the queued packets to the kernel. Returns how soon to call again, if some must wait for it.
     pub(crate) fn flush(&mut self) -> Option<Duration> {
-        let retry = self.xdp.as_mut().and_then(|(port, _)| port.flush());
+        let retry = self.xdp.as_mut().and_then(xdp::Port::flush);
         self.queued.retain(|&index| self.udp_sender.flush(&mut self.sockets[index], &self.counters));
         if self.queued.is_empty() { retry } else { Some(RETRY) }
     }
@@ -221,7 +241,7 @@ impl Outlet<Frame> for PortOutlet<'_> {
     fn room(&self) -> usize {
         TURN.min(match (&self.ports.xdp, self.hop()) {
             _ if !self.is_open => TURN,
-            (Some((port, _)), Some(_)) => port.room(),
+            (Some(port), Some(_)) => port.room(),
             _ => self.ports.sockets[self.route.socket].room(),
         })
     }
@@ -237,16 +257,15 @@ impl Outlet<Frame> for PortOutlet<'_> {
         }
         let (hop, path) = (self.hop(), &self.route.path);
         let socket = &mut self.ports.sockets[self.route.socket];
-        let queued = match (&mut self.ports.xdp, hop) {
-            (Some((port, _)), Some(hop)) if xdp::can_send(datagram, path, &hop) => {
-                port.send(datagram, path, &hop, socket.service())
+        let queued = if let (Some(port), Some(hop)) = (&mut self.ports.xdp, hop)
+            && let Some(offset) = xdp::locate(datagram, path, &hop, &self.ports.pool)
+        {
+            port.send(datagram, offset, path, &hop, socket.service())
+        } else {
+            if socket.is_idle() {
+                self.ports.queued.push(self.route.socket);
             }
-            _ => {
-                if socket.is_idle() {
-                    self.ports.queued.push(self.route.socket);
-                }
-                socket.enqueue(*path, datagram.clone())
-            }
+            socket.enqueue(*path, datagram.clone())
         };
         self.ports.counters.add(Counter::BytesSent, if queued { datagram.len() } else { 0 });
         self.ports.counters.add(if queued { Counter::PacketsSent } else { Counter::PacketsUnsent }, 1);

@@ -15,7 +15,7 @@ use socket2::{Domain, Socket};
 use super::unix::Hold;
 use super::{Cap, Throttle};
 use crate::counters::Counter;
-use crate::frame::{Frame, Packet};
+use crate::frame::{Frame, Packet, Ration};
 use crate::reactor::{Batch, Direction, Done, Watch};
 use crate::sys::unacknowledged;
 use crate::worker::{Context, Token};
@@ -183,13 +183,12 @@ impl Leg {
         self.can_write(stream) || self.can_read(stream)
     }
 
-    /// Queues a write and a read, as far as possible. It may take `frames`, in which datagrams start at `offset`.
-    /// Returns whether the read must wait for frames.
+    /// Queues a write and a read, as far as possible. Returns whether the read must wait for frames.
     pub(crate) fn plan(
         &mut self,
         owner: usize,
         stream: &mut dyn Stream<Frame>,
-        (offset, frames): (usize, usize),
+        ration: Ration,
         batch: &mut Batch,
         context: &Context,
     ) -> bool {
@@ -207,9 +206,9 @@ impl Leg {
             return false;
         }
         let (room, pool) = (stream.write_room(), &context.ports.pool);
-        let count = self.read_packets.min(frames);
+        let count = self.read_packets.min(ration.frames);
         if count > 0 {
-            let start = offset + room.headroom;
+            let start = ration.datagram_offset + room.headroom;
             let bytes = room.bytes.min(self.allowance(Direction::Read));
             stream.reserve(bytes.min(count * room.per_packet));
             let sizes = (0..bytes).step_by(room.per_packet).map(|done| room.per_packet.min(bytes - done));

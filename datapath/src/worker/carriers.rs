@@ -7,6 +7,7 @@ use longhaul_proto::{Discard, Failure, Stream};
 use super::bridges::Bridges;
 use super::flows::Flows;
 use super::sockets::Sockets;
+use super::strangers::Strangers;
 use super::tunnels::Tunnels;
 use super::{Context, Raw};
 use crate::frame::Frame;
@@ -30,6 +31,7 @@ pub(crate) struct Carriers {
     pub(crate) raw: Option<Raw>,
     /// A worker that has these has nothing else.
     pub(crate) sockets: Option<Sockets>,
+    strangers: Strangers,
 }
 
 impl Carriers {
@@ -41,6 +43,12 @@ impl Carriers {
         flows: &mut Flows,
         context: &mut Context,
     ) -> Result<(), Discard> {
+        if self.raw.as_ref().is_some_and(|raw| raw.listens_on(received.path.local)) {
+            return Ok(());
+        }
+        if id == SocketId::LISTENER && !self.strangers.admits(context.now, received.path.remote.ip()) {
+            return Err(Discard::NoRoom);
+        }
         if let Some(sockets) = &mut self.sockets {
             return sockets.handle(id, received, context);
         }
@@ -48,7 +56,6 @@ impl Carriers {
             Some(tunnels) if tunnels.listens_on(received.path.local, context) => {
                 tunnels.handle(received, was_handed_over, flows, context)
             }
-            _ if self.raw.as_ref().is_some_and(|raw| raw.listens_on(received.path.local)) => Ok(()),
             _ => self.bridges.handle(id, received, flows, context),
         }
     }

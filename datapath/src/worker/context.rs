@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use longhaul_proto::tunnel::{self, LaneId, Seat};
 use longhaul_proto::wire::SocketId;
-use longhaul_proto::{Allowance, CookieJar, Failure, Instant};
+use longhaul_proto::{Allowance, CookieJar, Discard, Failure, Instant, udt};
 use nix::poll::PollFlags;
 use rustc_hash::FxHashMap;
 
@@ -17,10 +17,11 @@ use super::{Worker, WorkerAddress, job};
 use crate::Resolver;
 use crate::counters::{Counter, Counters};
 use crate::dispatcher::Dispatcher;
-use crate::port::{Ports, Received, udp};
+use crate::ip::Service;
+use crate::port::{Ports, Received, Route, udp, xdp};
 use crate::reactor::{Reactor, Watch};
 use crate::request::Order;
-use crate::routes::Subscriber;
+use crate::watcher::Subscriber;
 
 const LOG_INTERVAL: Duration = Duration::from_millis(200);
 const LOG_BURST: u32 = 20;
@@ -45,6 +46,7 @@ pub(crate) enum Token {
 pub(super) struct Registration {
     watch: Watch,
     address: SocketAddr,
+    service: Service,
     is_steered: bool,
 }
 
@@ -57,7 +59,9 @@ pub(crate) struct Context {
     /// By the socket's index.
     pub(super) registrations: FxHashMap<usize, Registration>,
     /// `None` without XDP.
-    pub(super) steering: Option<Subscriber>,
+    pub(super) watcher: Option<Subscriber>,
+    pub(super) xdp_watches: Vec<Watch>,
+    pub(super) busy_poll: bool,
     pub(super) timers: Timers,
     pub(super) budget: Budget,
     pub(crate) counters: Arc<Counters>,
@@ -79,33 +83,59 @@ impl Context {
 
     /// Returns the socket's index.
     pub(crate) fn add_socket(&mut self, socket: udp::Bound) -> usize {
-        let address = socket.address();
+        let (address, service) = (socket.address(), socket.service());
         let (index, fd) = self.ports.add_socket(udp::Socket::new(socket));
         let watch = self.reactor.watch(fd, PollFlags::POLLIN, Token::Udp(index));
-        self.registrations.insert(index, Registration { watch, address, is_steered: false });
+        self.registrations.insert(index, Registration { watch, address, service, is_steered: false });
         index
     }
 
     /// Has XDP, if there is any, steer the socket's datagrams until it is removed. This takes effect soon;
     /// the socket itself receives them until then.
     pub(crate) fn steer_socket(&mut self, index: usize) {
-        if let (Some(steering), Some(socket)) = (&self.steering, self.registrations.get_mut(&index))
+        if let (Some(watcher), Some(socket)) = (&self.watcher, self.registrations.get_mut(&index))
             && !std::mem::replace(&mut socket.is_steered, true)
         {
-            steering.steer(socket.address);
+            watcher.steer(socket.address, socket.service);
         }
     }
 
     /// Closes a socket and undoes [`Self::steer_socket`].
     pub(crate) fn remove_socket(&mut self, index: usize) {
-        let Some(Registration { watch, address, is_steered }) = self.registrations.remove(&index) else {
+        let Some(Registration { watch, address, is_steered, .. }) = self.registrations.remove(&index) else {
             return;
         };
         self.reactor.unwatch_now(watch);
         self.ports.remove_socket(index);
-        if let (Some(steering), true) = (&self.steering, is_steered) {
-            steering.unsteer(address);
+        if let (Some(watcher), true) = (&self.watcher, is_steered) {
+            watcher.unsteer(address);
         }
+    }
+
+    pub(super) fn watch_xdp(&mut self) {
+        let watches = self.ports.xdp_fds().map(|fd| self.reactor.watch(fd, PollFlags::POLLIN, Token::Xdp));
+        self.xdp_watches.extend(watches);
+    }
+
+    /// The interface has gone.
+    pub(crate) fn close_xdp(&mut self) {
+        self.xdp_watches.drain(..).for_each(|watch| self.reactor.unwatch_now(watch));
+        self.ports.close_xdp();
+    }
+
+    /// Another has taken its place.
+    pub(crate) fn reopen_xdp(&mut self, bound: xdp::Bound) {
+        let (port, pool) = xdp::Port::new(bound, self.busy_poll);
+        self.ports.reopen_xdp(port, pool);
+        self.watch_xdp();
+    }
+
+    /// Answers a plain UDT client until it has proved its address. Then returns its request, and the way back.
+    pub(super) fn screen(&mut self, received: &Received) -> Result<Option<(udt::Request, Route)>, Discard> {
+        let route = self.ports.reply_route(received.path).ok_or(Discard::Unexpected)?;
+        let mut outlet = self.ports.outlet(route.clone());
+        let request = udt::screen(self.now, &self.cookies, received.path, &received.datagram, &mut outlet)?;
+        Ok(request.map(|request| (request, route)))
     }
 
     /// An ID that leads to this worker and is hard to guess.

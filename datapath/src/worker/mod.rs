@@ -16,6 +16,7 @@ mod raw;
 mod requests;
 mod sockets;
 mod spawn;
+mod strangers;
 mod strays;
 mod timers;
 mod tunnels;
@@ -58,25 +59,13 @@ pub(crate) struct Worker {
     load: Load,
     moderation: Moderation,
     mailbox: Mailbox<Job>,
-    busy_poll: bool,
     is_stopped: bool,
 }
 
 impl Worker {
-    fn new(context: Context, mailbox: Mailbox<Job>, busy_poll: bool) -> Self {
+    fn new(context: Context, mailbox: Mailbox<Job>) -> Self {
         let (listeners, carriers, flows, strays, load, moderation) = Default::default();
-        Self {
-            context,
-            listeners,
-            carriers,
-            flows,
-            strays,
-            load,
-            moderation,
-            mailbox,
-            busy_poll,
-            is_stopped: false,
-        }
+        Self { context, listeners, carriers, flows, strays, load, moderation, mailbox, is_stopped: false }
     }
 
     fn run(mut self) {
@@ -101,6 +90,7 @@ impl Worker {
             self.context.read_clock();
             self.carriers.transmit(&mut self.flows, &mut self.context);
             let retry = self.context.ports.flush();
+            self.context.ports.publish_levels();
 
             timeout = self.sleep_time(more_packets, retry);
         }
@@ -110,18 +100,18 @@ impl Worker {
     fn wait(&mut self, timeout: Option<Duration>, events: &mut Vec<(Token, PollFlags)>) {
         let (before, context) = (self.context.now, &mut self.context);
         loop {
-            if self.busy_poll {
+            if context.busy_poll {
                 context.ports.poll_driver();
             }
             match self.moderation.pause(context.now) {
-                _ if self.busy_poll => context.reactor.wait(Some(Duration::ZERO), events),
+                _ if context.busy_poll => context.reactor.wait(Some(Duration::ZERO), events),
                 Some(pause) => {
                     context.reactor.pause(timeout.map_or(pause, |timeout| timeout.min(pause)), events)
                 }
                 None => context.reactor.wait(timeout, events),
             }
             context.read_clock();
-            if !self.busy_poll
+            if !context.busy_poll
                 || !events.is_empty()
                 || timeout.is_some_and(|timeout| context.now - before >= timeout)
             {

@@ -14,7 +14,7 @@ use crate::frame::{Layout, Pool};
 use crate::mailbox::Mailbox;
 use crate::port::{Hops, Ports, xdp};
 use crate::reactor::Reactor;
-use crate::routes::Subscriber;
+use crate::watcher::Subscriber;
 use crate::{Error, Resolver};
 
 /// What a worker is made from.
@@ -24,8 +24,8 @@ pub(crate) struct Kit {
     pub(crate) busy_poll: bool,
     pub(crate) layout: Layout,
     pub(crate) mtu: usize,
-    pub(crate) xdp: Option<(xdp::Bound, Subscriber)>,
-    pub(crate) steering: Option<Subscriber>,
+    pub(crate) xdp: Option<xdp::Bound>,
+    pub(crate) watcher: Option<Subscriber>,
     pub(crate) receive_budget: usize,
     pub(crate) mailbox: Mailbox<Job>,
     pub(crate) workers: Arc<[WorkerAddress]>,
@@ -60,29 +60,24 @@ fn build(kit: Kit) -> Result<Worker, Error> {
     {
         return Err(Error::Pin(id));
     }
-    let (xdp, pool) = match kit.xdp {
-        Some((bound, watcher)) => {
-            let (port, pool) = xdp::Port::new(bound);
-            if kit.busy_poll {
-                port.prefer_busy_polling();
-            }
-            (Some((port, Hops::new(watcher))), pool)
-        }
+    let (xdp, pool) = match kit.xdp.map(|bound| xdp::Port::new(bound, kit.busy_poll)) {
+        Some((port, pool)) => (Some(port), pool),
         None => (None, Pool::anonymous(kit.layout).map_err(Error::Resources)?),
     };
-    let ports = Ports::new(pool, kit.mtu, xdp, kit.counters.clone());
+    let ports = Ports::new(pool, kit.mtu, xdp, kit.watcher.clone().map(Hops::new), kit.counters.clone());
     let mut reactor = Reactor::new().map_err(Error::IoUring)?;
-    // These are watched for as long as the reactor lives.
+    // It is watched for as long as the reactor lives.
     _ = reactor.watch(kit.mailbox.as_fd(), PollFlags::POLLIN, Token::Mail);
-    ports.xdp_fds().for_each(|fd| _ = reactor.watch(fd, PollFlags::POLLIN, Token::Xdp));
 
-    let context = Context {
+    let mut context = Context {
         now: longhaul_proto::Instant::ZERO + kit.epoch.elapsed(),
         epoch: kit.epoch,
         reactor,
         ports,
         registrations: Default::default(),
-        steering: kit.steering,
+        watcher: kit.watcher,
+        xdp_watches: Vec::new(),
+        busy_poll: kit.busy_poll,
         timers: Default::default(),
         budget: super::budget::Budget::new(kit.receive_budget),
         counters: kit.counters,
@@ -95,7 +90,8 @@ fn build(kit: Kit) -> Result<Worker, Error> {
         dispatcher: kit.dispatcher,
         resolver: kit.resolver,
     };
-    Ok(Worker::new(context, kit.mailbox, kit.busy_poll))
+    context.watch_xdp();
+    Ok(Worker::new(context, kit.mailbox))
 }
 
 /// A gateway that has lost a worker would swallow that worker's flows while it looks healthy.

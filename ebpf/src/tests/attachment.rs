@@ -22,7 +22,7 @@ fn veth(mtu: u32) -> u32 {
 }
 
 fn attached(ifindex: u32, mode: AttachMode) -> Result<Steering, Error> {
-    let mut steering = Steering::load(1, 1514)?;
+    let (mut steering, _) = Steering::load(1, 1514)?;
     steering.attach(ifindex, mode)?;
     Ok(steering)
 }
@@ -36,7 +36,7 @@ fn a_successor_attaches_once_its_predecessor_is_killed() {
             let mut predecessor = Command::new("sleep").arg("10").stdin(link).spawn().unwrap();
             assert!(ip("link show near").contains("xdp"));
 
-            let mut successor = Steering::load(1, 1514).unwrap();
+            let (mut successor, _) = Steering::load(1, 1514).unwrap();
             let killer = thread::spawn(move || {
                 thread::sleep(Duration::from_millis(100));
                 predecessor.kill().unwrap();
@@ -66,7 +66,7 @@ fn generic_mode_works_after_the_driver_refuses() {
     in_namespace(|| {
         ip("link add switch type bridge");
         let bridge = if_nametoindex("switch").unwrap();
-        let mut steering = Steering::load(1, 1514).unwrap();
+        let (mut steering, _) = Steering::load(1, 1514).unwrap();
         for (ifindex, cause) in [(bridge, "no native XDP"), (veth(9000), "MTU is too large")] {
             let error = steering.attach(ifindex, Native).unwrap_err().to_string();
             assert!(error.contains(cause), "{error}");
@@ -89,7 +89,7 @@ fn two_capabilities_are_enough() {
         // SAFETY: both arrays are live, and have the layout that version 3 of capset takes.
         assert_eq!(unsafe { libc::syscall(libc::SYS_capset, &raw mut this_thread, &raw const sets) }, 0);
         let mut steering = attached(ifindex, Native).unwrap();
-        steering.set_addresses(&["192.0.2.1:9000".parse().unwrap()]).unwrap();
+        steering.set_addresses(&[("192.0.2.1:9000".parse().unwrap(), crate::Service::Plain)]).unwrap();
         assert_eq!(steering.counters().unwrap().redirected, 0);
     });
 }

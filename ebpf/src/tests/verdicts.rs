@@ -9,7 +9,7 @@ use socket2::{Domain, Socket, Type};
 use super::in_namespace;
 use crate::AttachMode::{self, Generic, Native};
 use crate::steering::MAX_ADDRESSES;
-use crate::{Counters, Steering};
+use crate::{Counters, Service, Sessions, Steering};
 
 const V4: &str = "192.0.2.1:9000";
 const V6: &str = "[2001:db8::1]:9000";
@@ -22,22 +22,24 @@ const UDP_HEADER_LEN: usize = 8;
 enum Verdict {
     Pass,
     Redirect,
+    Drop,
 }
-use Verdict::{Pass, Redirect};
+use Verdict::{Drop, Pass, Redirect};
 
 struct Rig {
     steering: Steering,
+    sessions: Sessions,
     socket: Socket,
 }
 
 impl Rig {
     /// Steers `V4` and `V6`, with a socket on `queue`. Test runs arrive on queue 0.
     fn with_socket_on(queue: u32) -> Self {
-        let mut steering = Steering::load(2, MAX_FRAME_LEN as u32).unwrap();
+        let (mut steering, sessions) = Steering::load(2, MAX_FRAME_LEN as u32).unwrap();
         let socket = Socket::new(Domain::from(libc::AF_XDP), Type::RAW, None).unwrap();
         steering.set_socket(queue, socket.as_fd()).unwrap();
-        steering.set_addresses(&[V4.parse().unwrap(), V6.parse().unwrap()]).unwrap();
-        Self { steering, socket }
+        steering.set_addresses(&[V4, V6].map(plain)).unwrap();
+        Self { steering, sessions, socket }
     }
 
     /// Runs one mode's program, and checks that it leaves the frame as it was.
@@ -49,6 +51,7 @@ impl Rig {
         let result = self.steering.program(mode).test_run(options).unwrap();
         assert_eq!(&output[..result.data_size_out as usize], frame);
         match result.return_value {
+            1 => Drop,
             2 => Pass,
             4 => Redirect,
             action => panic!("unexpected XDP action {action}"),
@@ -62,6 +65,10 @@ impl Rig {
         assert_eq!(self.verdict_in(Generic, frame), verdict);
         verdict
     }
+}
+
+fn plain(address: &str) -> (SocketAddr, Service) {
+    (address.parse().unwrap(), Service::Plain)
 }
 
 fn with_rig(test: impl FnOnce(Rig) + Send) {
@@ -84,7 +91,7 @@ fn datagram(destination: &str, payload_len: usize) -> Vec<u8> {
         }
     };
     let udp = [40_000, destination.port(), udp_len, 0].map(u16::to_be_bytes);
-    [&[2; 12][..], &network, udp.as_flattened(), &vec![0xa5; payload_len]].concat()
+    [&[2; 12][..], &network, udp.as_flattened(), &vec![0x25; payload_len]].concat()
 }
 
 fn altered(destination: &str, offset: usize, bytes: &[u8]) -> Vec<u8> {
@@ -142,7 +149,7 @@ fn anything_but_a_plain_whole_datagram_is_passed() {
 fn truncated_headers_are_passed() {
     with_rig(|rig| {
         for headers in [datagram(V4, 0), datagram(V6, 0)] {
-            assert_eq!(rig.verdict(&headers), Redirect);
+            assert_eq!(rig.verdict(&headers), Drop);
             // The kernel refuses to run less than an Ethernet header.
             for len in IP..headers.len() {
                 assert_eq!(rig.verdict(&headers[..len]), Pass, "{len} bytes");
@@ -190,7 +197,10 @@ fn a_queue_without_a_socket_is_passed() {
         let mut rig = Rig::with_socket_on(1);
         assert_eq!(rig.verdict(&datagram(V4, 32)), Pass);
         assert_eq!(rig.verdict(&datagram(V6, 32)), Pass);
-        assert_eq!(rig.steering.counters().unwrap(), Counters { redirected: 0, passed: 4 });
+        assert_eq!(
+            rig.steering.counters().unwrap(),
+            Counters { redirected: 0, passed: 4, ..Counters::default() }
+        );
         assert!(rig.steering.set_socket(2, rig.socket.as_fd()).is_err());
     });
 }
@@ -198,8 +208,8 @@ fn a_queue_without_a_socket_is_passed() {
 #[test]
 fn new_addresses_replace_the_old() {
     with_rig(|mut rig| {
-        let mapped = "[::ffff:192.0.2.7]:1".parse().unwrap();
-        rig.steering.set_addresses(&[V6.parse().unwrap(), mapped, mapped]).unwrap();
+        let mapped = plain("[::ffff:192.0.2.7]:1");
+        rig.steering.set_addresses(&[plain(V6), mapped, mapped]).unwrap();
         assert_eq!(rig.verdict(&datagram(V4, 32)), Pass);
         assert_eq!(rig.verdict(&datagram(V6, 32)), Redirect);
         assert_eq!(rig.verdict(&datagram("192.0.2.7:1", 32)), Redirect);
@@ -209,7 +219,8 @@ fn new_addresses_replace_the_old() {
 #[test]
 fn too_many_addresses_change_nothing() {
     with_rig(|mut rig| {
-        let many: Vec<_> = (0..=MAX_ADDRESSES as u16).map(|port| ([192, 0, 2, 9], port).into()).collect();
+        let many: Vec<_> =
+            (0..=MAX_ADDRESSES as u16).map(|port| plain(&format!("192.0.2.9:{port}"))).collect();
         assert!(rig.steering.set_addresses(&many).is_err());
         assert_eq!(rig.verdict(&datagram(V4, 32)), Redirect);
         rig.steering.set_addresses(&many[1..]).unwrap();
@@ -222,6 +233,68 @@ fn every_frame_is_counted() {
         for destination in [V4, V6, V4, "192.0.2.1:53", "[::1]:53"] {
             rig.verdict_in(Native, &datagram(destination, 32));
         }
-        assert_eq!(rig.steering.counters().unwrap(), Counters { redirected: 3, passed: 2 });
+        assert_eq!(
+            rig.steering.counters().unwrap(),
+            Counters { redirected: 3, passed: 2, ..Counters::default() }
+        );
+    });
+}
+
+/// A datagram that is just a UDT header.
+fn udt(destination: &str, first_word: u32, id: u32) -> Vec<u8> {
+    let mut frame = datagram(destination, 16);
+    frame.truncate(frame.len() - 16);
+    frame.extend([first_word, 0, 0, id].map(u32::to_be_bytes).as_flattened());
+    frame
+}
+
+#[test]
+fn what_cannot_be_udt_is_dropped() {
+    with_rig(|rig| {
+        for ours in [V4, V6] {
+            let padded = [datagram(ours, 15), vec![1; 20]].concat();
+            assert_eq!([rig.verdict(&padded), rig.verdict(&udt(ours, 1, 1 << 31))], [Drop, Drop]);
+            assert_eq!(rig.verdict(&udt(ours, 1, 77)), Redirect);
+        }
+        let expected = Counters { redirected: 4, malformed: 4, unknown_connection: 4, ..Counters::default() };
+        assert_eq!(rig.steering.counters().unwrap(), expected);
+    });
+}
+
+#[test]
+fn a_tunnel_port_takes_only_requests_and_known_sessions() {
+    with_rig(|mut rig| {
+        rig.steering.set_addresses(&[(V4.parse().unwrap(), Service::Tunnel)]).unwrap();
+        // The second is on another worker, and shares the first one's slot.
+        let (id, twin, stranger) = (0x1234_5640, 0x1234_5641, 0x1234_5680);
+        [id, twin].into_iter().for_each(|id| rig.sessions.insert(id).unwrap());
+        rig.sessions.remove(twin).unwrap();
+        let verdicts =
+            [(1, id), (1 << 31, 0), (1, stranger), (1, 0)].map(|(word, id)| rig.verdict(&udt(V4, word, id)));
+        assert_eq!(verdicts, [Redirect, Redirect, Drop, Drop]);
+        rig.sessions.remove(id).unwrap();
+        assert_eq!(rig.verdict(&udt(V4, 1, id)), Drop);
+    });
+}
+
+#[test]
+fn a_flood_of_requests_is_thinned_and_keeps_no_other_source_out() {
+    const FLOOD: u32 = 1_000_000;
+    with_rig(|rig| {
+        let mut request = udt(V4, 1 << 31, 0);
+        let options = TestRunOptions { data_in: Some(&request), repeat: FLOOD, ..Default::default() };
+        rig.steering.program(Native).test_run(options).unwrap();
+        let counters = rig.steering.counters().unwrap();
+        assert!(
+            counters.too_many_requests > counters.redirected && counters.redirected >= 1024,
+            "{counters:?}"
+        );
+
+        // One in 256 shares the flooder's group.
+        let admitted = (0..100).filter(|&host| {
+            request[IP + 15] = host;
+            rig.verdict_in(Native, &request) == Redirect
+        });
+        assert!(admitted.count() > 50);
     });
 }

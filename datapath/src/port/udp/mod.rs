@@ -91,6 +91,10 @@ impl Bound {
     pub(crate) fn address(&self) -> SocketAddr {
         self.address
     }
+
+    pub(crate) fn service(&self) -> Service {
+        self.service
+    }
 }
 
 /// A worker's socket, and the datagrams that wait for it.

@@ -62,6 +62,11 @@ impl Receiver {
         receiver
     }
 
+    /// The frames of the pool that wait for datagrams.
+    pub(crate) fn waiting(&self) -> usize {
+        self.frames.len()
+    }
+
     /// Lays the buffers out for merged datagrams of `size`, or else for single ones.
     fn expect(&mut self, size: Option<usize>, pool: &Pool) {
         let messages;

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use longhaul_ebpf::{AttachMode, Steering};
+use longhaul_ebpf::{AttachMode, Sessions, Steering};
 
 use super::Bound;
 use crate::Mode;
@@ -15,12 +15,24 @@ const MAX_FRAME: usize = 4096;
 /// The largest IP packet that fits one.
 pub const MAX_MTU: usize = MAX_FRAME - XDP_HEADROOM - ETHERNET_LEN;
 
-/// Dropping this leaves the interface as it was.
-pub(crate) struct Attached {
-    pub(crate) interface: u32,
+/// The program has room for this many queues at least, in case the interface comes back with more.
+const MIN_QUEUE_SLOTS: u32 = 256;
+
+/// What XDP is asked for. It holds for any interface that takes the place of the first.
+#[derive(Clone, Copy)]
+pub(crate) struct Terms {
+    /// One of XDP's.
+    pub(crate) mode: Mode,
+    pub(crate) workers: usize,
+    pub(crate) layout: Layout,
+}
+
+/// The program on its interface. Dropping this leaves the interface as it was.
+pub(crate) struct Attachment {
+    pub(crate) terms: Terms,
+    pub(crate) link: Link,
     pub(crate) steering: Steering,
-    /// By worker. Workers beyond the number of queues have none.
-    pub(crate) sockets: Vec<Bound>,
+    pub(crate) sessions: Sessions,
 }
 
 /// Why a mode cannot be had.
@@ -33,32 +45,61 @@ pub(crate) enum Refusal {
     Other(String),
 }
 
-/// Attaches in exactly `mode`, which is one of XDP's.
-pub(crate) fn attach(link: &Link, mode: Mode, workers: usize, layout: Layout) -> Result<Attached, Refusal> {
-    let (name, zero_copy) = (&link.name, mode == Mode::XdpZeroCopy);
-    check_fit(link).map_err(Refusal::Other)?;
-    // Many drivers reset the link when a program comes or goes, so none is attached in vain.
-    if zero_copy && XdpFeatures::of(link.index).is_some_and(|features| !features.has_zero_copy()) {
-        return Err(Refusal::NoZeroCopy(name.clone()));
+fn refused(link: &Link, error: longhaul_ebpf::Error) -> Refusal {
+    Refusal::Other(format!("{}: {error}", link.name))
+}
+
+impl Terms {
+    /// Loads the program, and [attaches](Self::attach) it.
+    pub(crate) fn load(self, link: &Link) -> Result<(Attachment, Vec<Bound>), Refusal> {
+        self.check(link)?;
+        let slots = receive_queues(&link.name).max(MIN_QUEUE_SLOTS);
+        let (mut steering, sessions) =
+            Steering::load(slots, link.mtu + ETHERNET_LEN as u32).map_err(|error| refused(link, error))?;
+        let sockets = self.attach(link, &mut steering)?;
+        Ok((Attachment { terms: self, link: link.clone(), steering, sessions }, sockets))
     }
 
-    let refused = |error: longhaul_ebpf::Error| Refusal::Other(format!("{name}: {error}"));
-    let queues = receive_queues(name);
-    let mut steering = Steering::load(queues, link.mtu + ETHERNET_LEN as u32).map_err(refused)?;
-    let place = if mode == Mode::XdpGeneric { AttachMode::Generic } else { AttachMode::Native };
-    steering.attach(link.index, place).map_err(refused)?;
+    /// Returns the sockets by worker. Workers beyond the number of queues have none.
+    pub(crate) fn attach(self, link: &Link, steering: &mut Steering) -> Result<Vec<Bound>, Refusal> {
+        self.check(link)?;
+        let place = if self.mode == Mode::XdpGeneric { AttachMode::Generic } else { AttachMode::Native };
+        steering.attach(link.index, place).map_err(|error| refused(link, error))?;
+        let queues = receive_queues(&link.name);
+        let for_worker =
+            |worker| self.open(link, &Vec::from_iter((worker..queues).step_by(self.workers)), steering);
+        let sockets: Result<_, _> = (0..queues).take(self.workers).map(for_worker).collect();
+        sockets.inspect_err(|_| steering.detach())
+    }
 
-    let mut sockets = Vec::new();
-    for worker in (0..queues).take(workers) {
-        let own: Vec<u32> = (worker..queues).step_by(workers).collect();
-        let bound = bind(link, &own, layout, zero_copy).map_err(|error| explain(name, zero_copy, &error))?;
-        if zero_copy && !bound.is_zero_copy() {
-            return Err(Refusal::NoZeroCopy(name.clone()));
+    /// Many drivers reset the link when a program comes or goes, so none is attached in vain.
+    fn check(self, link: &Link) -> Result<(), Refusal> {
+        check_fit(link).map_err(Refusal::Other)?;
+        if self.is_zero_copy()
+            && XdpFeatures::of(link.index).is_some_and(|features| !features.has_zero_copy())
+        {
+            return Err(Refusal::NoZeroCopy(link.name.clone()));
         }
-        bound.sockets().try_for_each(|(queue, fd)| steering.set_socket(queue, fd)).map_err(refused)?;
-        sockets.push(bound);
+        Ok(())
     }
-    Ok(Attached { interface: link.index, steering, sockets })
+
+    fn open(self, link: &Link, queues: &[u32], steering: &mut Steering) -> Result<Bound, Refusal> {
+        let zero_copy = self.is_zero_copy();
+        let bound = bind(link, queues, self.layout, zero_copy)
+            .map_err(|error| explain(&link.name, zero_copy, &error))?;
+        if zero_copy && !bound.is_zero_copy() {
+            return Err(Refusal::NoZeroCopy(link.name.clone()));
+        }
+        bound
+            .sockets()
+            .try_for_each(|(queue, fd)| steering.set_socket(queue, fd))
+            .map_err(|error| refused(link, error))?;
+        Ok(bound)
+    }
+
+    fn is_zero_copy(self) -> bool {
+        self.mode == Mode::XdpZeroCopy
+    }
 }
 
 /// Some drivers, such as Amazon's ENA, give zero-copy only to frames of a whole page.

@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 pub use attach::MAX_MTU;
-pub(crate) use attach::{Attached, Refusal, attach};
+pub(crate) use attach::{Attachment, Refusal, Terms};
 pub(crate) use bind::Bound;
 use bind::{Queue, TX_RING};
 use longhaul_proto::Path;
@@ -44,6 +44,7 @@ pub(crate) struct Port {
     sending: usize,
     fruitless_flushes: u32,
     scratch: Vec<FrameDesc>,
+    rx_ring: usize,
     frame_size: usize,
     interface: u32,
     zero_copy: bool,
@@ -51,14 +52,15 @@ pub(crate) struct Port {
 }
 
 /// Whether `datagram` lies in the UMEM with its headers' place at the start of the frame, and fits the link.
-pub(super) fn can_send(datagram: &Packet, path: &Path, hop: &Hop) -> bool {
-    let is_in_place = datagram.buffer().index().is_some() && datagram.headroom() == datagram_offset(path);
-    is_in_place && datagram.len() + path.overhead() <= hop.mtu
+/// If so, returns where its frame starts.
+pub(super) fn locate(datagram: &Packet, path: &Path, hop: &Hop, pool: &Pool) -> Option<usize> {
+    let can_go = datagram.headroom() == datagram_offset(path) && datagram.len() + path.overhead() <= hop.mtu;
+    pool.offset_of(datagram.buffer()).filter(|_| can_go)
 }
 
 impl Port {
     /// Returns the port, and the pool over its UMEM. The two must be used with each other only.
-    pub(crate) fn new(bound: Bound) -> (Self, Pool) {
+    pub(crate) fn new(bound: Bound, busy_poll: bool) -> (Self, Pool) {
         let zero_copy = bound.is_zero_copy();
         let Bound { umem, layout, descriptors, queues, rx_ring, interface } = bound;
         // SAFETY: no frame is in use yet. The first descriptor points `addr` bytes into the UMEM, which has
@@ -81,12 +83,16 @@ impl Port {
             sending: 0,
             fruitless_flushes: 0,
             scratch: vec![FrameDesc::default(); BATCH],
+            rx_ring,
             frame_size: layout.frame_size,
             interface,
             zero_copy,
             next_id: rand::random(),
         };
         (0..port.queues.len()).for_each(|queue| port.refill(queue, &pool));
+        if busy_poll {
+            port.prefer_busy_polling();
+        }
         (port, pool)
     }
 
@@ -96,7 +102,7 @@ impl Port {
 
     /// Asks the kernel to leave our queues to [`poll_driver`](Self::poll_driver) rather than to interrupts.
     /// If it declines, interrupts still serve them.
-    pub(crate) fn prefer_busy_polling(&self) {
+    fn prefer_busy_polling(&self) {
         let options = [
             (libc::SO_PREFER_BUSY_POLL, 1),
             (libc::SO_BUSY_POLL, 20),
@@ -153,7 +159,8 @@ impl Port {
             let wanted = self.unfilled[queue].min(fill.nb_free_exact() as usize).min(BATCH);
             let mut count = 0;
             for frame in std::iter::from_fn(|| pool.try_take()).take(wanted) {
-                let index = frame.index().expect("the frame is the pool's");
+                let index = pool.offset_of(&frame).expect("the frame is the pool's")
+                    >> self.frame_size.trailing_zeros();
                 (self.scratch[count], self.lent[index]) = (self.descriptors[index], Some(frame));
                 count += 1;
             }
@@ -168,14 +175,28 @@ impl Port {
         }
     }
 
+    /// The frames that the kernel has, to fill or to send.
+    pub(super) fn lent(&self) -> usize {
+        self.rx_ring * self.queues.len() - self.unfilled.iter().sum::<usize>() + self.sending
+    }
+
     pub(super) fn room(&self) -> usize {
         (TX_RING - CONTROL_RESERVE).saturating_sub(self.sending)
     }
 
-    /// Queues a datagram that [`can_send`] allows. Returns whether there was room.
-    pub(super) fn send(&mut self, datagram: &mut Packet, path: &Path, hop: &Hop, service: Service) -> bool {
-        let Some(index) = datagram.buffer().index().filter(|_| self.sending < TX_RING) else { return false };
-        let headers = ip::headers_len(path);
+    /// Queues a datagram that [`locate`] has found at `offset`. Returns whether there was room.
+    pub(super) fn send(
+        &mut self,
+        datagram: &mut Packet,
+        offset: usize,
+        path: &Path,
+        hop: &Hop,
+        service: Service,
+    ) -> bool {
+        if self.sending == TX_RING {
+            return false;
+        }
+        let (index, headers) = (offset >> self.frame_size.trailing_zeros(), ip::headers_len(path));
         datagram.grow_front(headers);
         self.next_id = self.next_id.wrapping_add(1);
         ip::emit(datagram.unshared(), hop, path, service, self.next_id);

@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bridged::{Attempt, Bridged, udt_config};
-use longhaul_proto::udt::{self, Request};
+use longhaul_proto::udt::Request;
 use longhaul_proto::wire::SocketId;
 use longhaul_proto::{Discard, Failure, Path, Stream};
 use rustc_hash::FxHashMap;
@@ -129,14 +129,8 @@ impl Bridges {
     ) -> Result<(), Discard> {
         let path = received.path;
         let listener = self.listeners.iter().find(|(bridge, _)| udp::covers(bridge.listen, path.local));
-        let ((bridge, allow), route) =
-            listener.zip(context.ports.reply_route(path)).ok_or(Discard::Unexpected)?;
-        let mut outlet = context.ports.outlet(route.clone());
-        let Some(request) =
-            udt::screen(context.now, &context.cookies, path, &received.datagram, &mut outlet)?
-        else {
-            return Ok(());
-        };
+        let (bridge, allow) = listener.ok_or(Discard::Unexpected)?;
+        let Some((request, route)) = context.screen(received)? else { return Ok(()) };
         if let Some(&id) = self.accepted.get(&(path, request.client())) {
             self.touched_mut(id).into_iter().for_each(Bridged::accept_again);
             return Ok(());
@@ -148,7 +142,7 @@ impl Bridges {
         } else {
             self.accept(&request, path, &bridge.clone(), flows, context)
         };
-        outcome.inspect_err(|_| request.refuse(&mut context.ports.outlet(route.clone())))
+        outcome.inspect_err(|_| request.refuse(&mut context.ports.outlet(route)))
     }
 
     fn accept(

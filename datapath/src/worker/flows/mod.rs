@@ -19,7 +19,7 @@ use super::carriers::{Carrier, Carriers};
 use super::quota::Quota;
 use super::{Context, Token};
 use crate::counters::Counter;
-use crate::frame::Frame;
+use crate::frame::{Frame, Ration};
 use crate::reactor::Batch;
 use crate::tcp::Verdict;
 
@@ -105,27 +105,8 @@ impl Flows {
             std::mem::take(&mut self.starved).into_iter().for_each(|key| self.feed(key));
         }
         std::mem::swap(&mut self.awake, &mut self.current);
-        for &key in &self.current {
-            let flow = &mut self.flows[key];
-            flow.is_awake = false;
-            flow.advance_dial(key, context);
-            let (carrier, pool) = (flow.carrier, &context.ports.pool);
-            let spare = pool.spare_for_sending();
-            let frames = flow.details.quota.as_ref().map_or(spare, |quota| quota.frames(spare));
-            let plan = |stream: &mut dyn Stream<Frame>, offset| {
-                flow.plan(key, stream, (offset, frames), &mut self.batch, context)
-            };
-            let lacks_frames = carriers.with_stream(carrier, plan) == Some(true);
-            flow.details
-                .quota
-                .iter()
-                .for_each(|quota| quota.take_frames(spare.saturating_sub(pool.spare_for_sending())));
-            if lacks_frames && !std::mem::replace(&mut flow.is_starved, true) {
-                match &flow.details.quota {
-                    Some(quota) if frames < spare => quota.starve(key),
-                    _ => self.starved.push(key),
-                }
-            }
+        for at in 0..self.current.len() {
+            self.plan(self.current[at], carriers, context);
         }
         context.reactor.run(&mut self.batch);
         self.batch.drain(|done| {
@@ -135,6 +116,27 @@ impl Flows {
         });
         while let Some(key) = self.current.pop() {
             self.settle(key, carriers, context);
+        }
+    }
+
+    /// Queues a flow's transfers, within the frames that the pool and its peer's quota allow.
+    fn plan(&mut self, key: usize, carriers: &mut Carriers, context: &mut Context) {
+        let flow = &mut self.flows[key];
+        flow.is_awake = false;
+        flow.advance_dial(key, context);
+        let spare = context.ports.pool.spare_for_sending();
+        let frames = flow.details.quota.as_ref().map_or(spare, |quota| quota.frames(spare));
+        let lacks_frames = carriers.with_stream(flow.carrier, |stream, datagram_offset| {
+            flow.plan(key, stream, Ration { frames, datagram_offset }, &mut self.batch, context)
+        });
+        if let Some(quota) = &flow.details.quota {
+            quota.take_frames(spare.saturating_sub(context.ports.pool.spare_for_sending()));
+        }
+        if lacks_frames == Some(true) && !std::mem::replace(&mut flow.is_starved, true) {
+            match &flow.details.quota {
+                Some(quota) if frames < spare => quota.starve(key),
+                _ => self.starved.push(key),
+            }
         }
     }
 
@@ -200,7 +202,7 @@ impl Flow {
         &mut self,
         key: usize,
         stream: &mut dyn Stream<Frame>,
-        frames: (usize, usize),
+        ration: Ration,
         batch: &mut Batch,
         context: &Context,
     ) -> bool {
@@ -211,8 +213,8 @@ impl Flow {
             stream.accept();
         }
         match &mut self.state {
-            State::Open(leg) => leg.plan(key, stream, frames, batch, context),
-            State::Resident(resident) => resident.run(stream, frames, context),
+            State::Open(leg) => leg.plan(key, stream, ration, batch, context),
+            State::Resident(resident) => resident.run(stream, ration, context),
             _ => {
                 if context.now - self.began >= SLOW_TO_CONNECT {
                     stream.spill();

@@ -3,7 +3,7 @@
 use longhaul_proto::{Ending, Failure, Stream};
 
 use crate::Application;
-use crate::frame::{Frame, Packet};
+use crate::frame::{Frame, Packet, Ration};
 use crate::tcp::{Moved, Verdict};
 use crate::worker::Context;
 
@@ -18,14 +18,8 @@ impl Resident {
         Self { application, has_finished: false, moved: Moved::default() }
     }
 
-    /// Moves all that can move. It may take `frames`, in which datagrams start at `offset`.
-    /// Returns whether it lacks frames.
-    pub(super) fn run(
-        &mut self,
-        stream: &mut dyn Stream<Frame>,
-        (offset, frames): (usize, usize),
-        context: &Context,
-    ) -> bool {
+    /// Moves all that can move. Returns whether it lacks frames.
+    pub(super) fn run(&mut self, stream: &mut dyn Stream<Frame>, ration: Ration, context: &Context) -> bool {
         let arrived = stream.inbox().len();
         if arrived > 0 {
             stream.inbox().pieces().for_each(|piece| self.application.consume(context.now, piece));
@@ -38,9 +32,9 @@ impl Resident {
             None => {}
         }
         let (room, pool) = (stream.write_room(), &context.ports.pool);
-        let start = offset + room.headroom;
+        let start = ration.datagram_offset + room.headroom;
         let wanted = self.application.pending(context.now).unwrap_or(0).min(room.bytes);
-        let bytes = wanted.min(frames * room.per_packet);
+        let bytes = wanted.min(ration.frames * room.per_packet);
         for done in (0..bytes).step_by(room.per_packet.max(1)) {
             let mut payload = Packet::new(pool.take(), start..start + room.per_packet.min(bytes - done));
             self.application.produce(payload.unshared());

@@ -44,20 +44,13 @@ impl Sockets {
             return self.handle(id, received, context);
         }
         // Without a listener this goes on all the same: a client may have missed an earlier one's acceptance.
-        let route = context.ports.reply_route(path).ok_or(Discard::Unexpected)?;
-        let mut outlet = context.ports.outlet(route.clone());
-        let Some(request) =
-            udt::screen(context.now, &context.cookies, path, &received.datagram, &mut outlet)?
-        else {
-            return Ok(());
-        };
+        let Some((request, route)) = context.screen(&received)? else { return Ok(()) };
         if let Some(&id) = self.accepted.get(&(path, request.client())) {
             self.touched_mut(id).into_iter().for_each(Session::accept_again);
             return Ok(());
         }
         port.listener.as_ref().ok_or(Discard::Unexpected)?;
-        self.accept(&request, path, context)
-            .inspect_err(|_| request.refuse(&mut context.ports.outlet(route.clone())))
+        self.accept(&request, path, context).inspect_err(|_| request.refuse(&mut context.ports.outlet(route)))
     }
 
     fn accept(&mut self, request: &Request, path: Path, context: &mut Context) -> Result<(), Discard> {

@@ -41,7 +41,8 @@ pub(super) struct Candidate<B> {
 }
 
 impl<B: Buffer> Lane<B> {
-    pub(in crate::tunnel) fn ids(&self) -> impl Iterator<Item = SocketId> {
+    /// The socket IDs at which it expects packets.
+    pub fn ids(&self) -> impl Iterator<Item = SocketId> {
         let dialer = if let Dialing::Trying(dialer) = &self.dialing { Some(dialer.id) } else { None };
         self.session
             .iter()

@@ -8,6 +8,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use longhaul_proto::tunnel::{Endpoint, Event, Lane, LaneId, Seat, State, Survey};
+use longhaul_proto::wire::SocketId;
 use longhaul_proto::{Instant, Stream, earliest};
 
 use super::placement::Placement;
@@ -30,6 +31,8 @@ pub(in crate::worker) struct Tunneled {
     from: SocketAddr,
     services: Option<Arc<dyn Services>>,
     route: Option<Route>,
+    /// The socket IDs that XDP lets through for it.
+    admitted: Vec<SocketId>,
     placement: Placement,
     share: Share,
     quota: Rc<Quota>,
@@ -60,6 +63,7 @@ impl Tunneled {
             from,
             services,
             route: None,
+            admitted: Vec::new(),
             placement: Placement::new(from, seat.lane_number(id.index)),
             share: Share::default(),
             quota: Rc::default(),
@@ -125,6 +129,9 @@ impl Tunneled {
         let lane = endpoint.lane(self.id);
         // The session may just have ended, and then nothing calls again.
         self.account(lane, is_alone, context);
+        if !lane.ids().eq(self.admitted.iter().copied()) {
+            self.admit(lane.ids().collect(), context);
+        }
         match (self.state, lane.state(context.now)) {
             (State::Up, State::Stalled) if self.speaks() && context.may_log() => {
                 tracing::warn!(peer = &*self.remote.name, "the peer does not answer; its flows wait")
@@ -147,6 +154,12 @@ impl Tunneled {
     fn account(&mut self, lane: &Lane<Frame>, is_alone: bool, context: &mut Context) {
         context.budget.charge(&mut self.share, lane.held());
         self.quota.update(&mut self.usage, Usage { held: lane.held(), frames: lane.buffers() }, is_alone);
+    }
+
+    /// This comes before the ports are flushed, and so before the peer can have heard of a new ID.
+    fn admit(&mut self, ids: Vec<SocketId>, context: &Context) {
+        context.watcher.iter().for_each(|watcher| watcher.replace_sessions(&self.admitted, &ids));
+        self.admitted = ids;
     }
 
     fn follow_path(&mut self, lane: &Lane<Frame>, context: &mut Context) {
@@ -214,6 +227,7 @@ impl Tunneled {
     /// Its peer has been removed.
     pub(super) fn close(mut self, flows: &mut Flows, context: &mut Context) {
         self.publish(State::Down, context);
+        self.admit(Vec::new(), context);
         flows.cut_off(self.id, context);
         context.budget.charge(&mut self.share, 0);
         context.timers.set(Token::Lane(self.id), None);
