@@ -11,8 +11,8 @@ pub mod load;
 
 pub use emulator::{Conditions, Counters, Direction, Emulator, Loss, Policer, Rate, Reordering};
 pub use gateway::{
-    BridgePair, Config, Datapath, DatapathStatus, Gateway, Key, PeerStatus, Route, Session, Status,
-    TunnelEnd, TunnelPair, TunnelPlan,
+    BridgePair, Config, Datapath, DatapathStatus, Footprint, Gateway, Key, PeerStatus, Route, Session,
+    Status, TunnelEnd, TunnelPair, TunnelPlan,
 };
 pub use lab::{
     Family, INTERFACE, Lab, LabBuilder, PATIENCE, Process, Protocol, Scratch, Site, UdpCounters, skips_test,

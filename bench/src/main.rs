@@ -5,7 +5,7 @@ mod commands;
 use anyhow::Result;
 use clap::Parser;
 
-use crate::commands::{bridge, calibrate, compare, demo, dropin, line, speed};
+use crate::commands::{bridge, calibrate, compare, demo, dropin, line, speed, stress};
 
 /// Measures Longhaul between two machines, or in a lab of network namespaces.
 #[derive(Parser)]
@@ -21,6 +21,9 @@ enum Command {
     Compare(compare::Options),
     /// Measure what a tunnel costs in processor time, on a bare veth pair
     Speed(speed::Options),
+    /// Measure what floods, thousands of flows, many peers and time do to a gateway
+    #[command(subcommand)]
+    Stress(stress::Trial),
     /// Compare one bridged flow with a libudt relay, on a bare veth pair
     Bridge(bridge::Options),
     /// Compare the drop-in libudt with the installed one, from appclient to appserver
@@ -38,6 +41,7 @@ fn main() -> Result<()> {
         Command::Serve(options) => line::serve::run(&options),
         Command::Run(options) => line::run::run(&options),
         Command::Speed(options) => speed::run(&options),
+        Command::Stress(trial) => stress::run(&trial),
         Command::Demo(options) => demo::run(&options),
         Command::Compare(options) => compare::run(&options),
         Command::Bridge(options) => bridge::run(&options),

@@ -11,6 +11,7 @@ pub(crate) mod quic_relay;
 mod relays;
 pub(crate) mod speed;
 mod spread;
+pub(crate) mod stress;
 
 use std::env;
 use std::path::PathBuf;
@@ -18,6 +19,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use longhaul_bench::{Config, Datapath};
 use nix::sched::{CpuSet, sched_getaffinity};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::Pid;
 
 /// The `longhaul` binary that was built beside this one.
@@ -25,6 +27,11 @@ fn gateway_binary() -> Result<PathBuf> {
     let binary = env::current_exe()?.with_file_name("longhaul");
     ensure!(binary.exists(), "{} is missing; run `cargo build --release --workspace`", binary.display());
     Ok(binary)
+}
+
+fn raise_descriptor_limit() -> Result<()> {
+    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    Ok(setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?)
 }
 
 /// A core for each of two gateways on this machine. Left to themselves they might pick the same.

@@ -1,6 +1,22 @@
 //! The summary of repeated measurements.
 
 use std::fmt;
+use std::num::NonZeroUsize;
+
+use anyhow::Result;
+
+/// The figures of one round, each with its label. Every round has the same labels.
+pub(super) type Round = Vec<(String, f64)>;
+
+/// Measures `count` times, and prints the spread of each figure.
+pub(super) fn print_rounds(count: NonZeroUsize, measure: impl Fn() -> Result<Round>) -> Result<()> {
+    let rounds = (0..count.get()).map(|_| measure()).collect::<Result<Vec<_>>>()?;
+    for (row, (label, _)) in rounds[0].iter().enumerate() {
+        let spread = Spread::of(rounds.iter().map(|round| round[row].1));
+        println!("  {label:<56}{spread:.*}", if spread.median < 10.0 { 2 } else { 0 });
+    }
+    Ok(())
+}
 
 /// A median with its range.
 pub(super) struct Spread {

@@ -1,6 +1,7 @@
 //! The `longhaul` binary, driven from outside as an operator would.
 
 mod config;
+mod footprint;
 mod key;
 mod pair;
 mod status;
@@ -15,6 +16,7 @@ use anyhow::{Context, Result};
 
 use self::config::API_SOCKET;
 pub use self::config::{Config, Datapath};
+pub use self::footprint::Footprint;
 pub use self::key::Key;
 pub use self::pair::{BridgePair, Route};
 pub use self::status::{DatapathStatus, PeerStatus, Session, Status};

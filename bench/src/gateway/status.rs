@@ -53,6 +53,8 @@ pub struct PeerStatus {
 pub struct Session {
     /// The path's MTU, as far as it has been found.
     pub mtu_bytes: u64,
+    /// Streams that are open or still closing.
+    pub streams: u64,
     /// The memory that its flows hold.
     pub buffered_bytes: u64,
     /// How often its keys have changed.

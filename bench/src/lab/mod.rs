@@ -33,6 +33,7 @@ pub struct Lab {
     /// The site at 192.0.2.2 and 2001:db8::2.
     pub b: Site,
     emulator: Option<Emulator>,
+    description: LabBuilder,
 }
 
 impl Lab {
@@ -44,6 +45,17 @@ impl Lab {
     /// Whether this process has the privileges to build a lab.
     pub fn is_permitted() -> bool {
         namespace::Namespace::new().is_ok()
+    }
+
+    /// Deletes both interfaces of a bare pair.
+    pub fn unplug(&self) -> Result<()> {
+        self.a.run(&format!("ip link delete {INTERFACE}")).map(drop)
+    }
+
+    /// Makes them again, with the same names and IP addresses.
+    pub fn plug(&self) -> Result<()> {
+        self.description.join(0, (&self.a, INTERFACE), (&self.b, INTERFACE))?;
+        [&self.a, &self.b].into_iter().try_for_each(|site| site.assign_addresses(INTERFACE))
     }
 
     /// The link emulator between the sites.
@@ -115,7 +127,7 @@ impl LabBuilder {
         for site in [&a, &b] {
             site.assign_addresses(INTERFACE)?;
         }
-        Ok(Lab { a, b, emulator })
+        Ok(Lab { a, b, emulator, description: self })
     }
 
     fn emulate(&self, sites: [&Site; 2], conditions: Conditions) -> Result<Emulator> {

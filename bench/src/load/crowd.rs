@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use socket2::SockRef;
 
@@ -27,9 +27,14 @@ pub struct Crowd {
 impl Crowd {
     /// Opens `count` flows along `route`.
     pub fn open(near: &Site, far: &Site, route: &Route, count: usize) -> Result<Self> {
-        let listener = far.listen(route.target)?;
+        Self::open_along(near, far, &vec![*route; count])
+    }
+
+    /// Opens a flow along each of `routes`, which must all have one target.
+    pub fn open_along(near: &Site, far: &Site, routes: &[Route]) -> Result<Self> {
+        let listener = far.listen(routes.first().context("a crowd needs a flow")?.target)?;
         let mut crowd = Self { clients: Vec::new(), servers: Vec::new() };
-        for _ in 0..count {
+        for route in routes {
             // Some relays dial their target only when there is data.
             let mut client = near.connect(route.entrance)?;
             client.write_all(b"?")?;

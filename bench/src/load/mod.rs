@@ -2,7 +2,9 @@
 //! curl, iperf3 and ping.
 
 mod bulk;
+mod churn;
 mod crowd;
+mod flood;
 mod http;
 mod iperf3;
 mod latency;
@@ -11,7 +13,9 @@ mod ping;
 mod replies;
 
 pub use self::bulk::Bulk;
+pub use self::churn::{Churn, Churned};
 pub use self::crowd::Crowd;
+pub use self::flood::{Flood, Flooded, Junk};
 pub use self::http::{Download, curl, download};
 pub use self::iperf3::iperf3;
 pub use self::latency::{Latencies, calls, fetches};

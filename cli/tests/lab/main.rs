@@ -4,6 +4,7 @@
 
 mod api;
 mod bad_input;
+mod faults;
 mod flows;
 mod libudt;
 mod lifecycle;

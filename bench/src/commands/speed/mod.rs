@@ -11,10 +11,10 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::ValueEnum;
 use longhaul_bench::Datapath;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use trials::Trials;
 
-use super::spread::Spread;
+use super::raise_descriptor_limit;
+use super::spread::{Round, print_rounds};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -48,12 +48,8 @@ enum Measure {
     Stages,
 }
 
-/// The figures of one round, each with its label. Every round has the same labels.
-type Round = Vec<(String, f64)>;
-
 pub(crate) fn run(options: &Options) -> Result<()> {
-    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
+    raise_descriptor_limit()?;
     let trials = Trials::new(Duration::from_secs(options.seconds.into()), options.gateway_line.join("\n"))?;
     println!("Medians and ranges of {} rounds; ratios are taken within each round", options.rounds);
     for measure in if options.measure.is_empty() { Measure::value_variants() } else { &options.measure } {
@@ -61,11 +57,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
             "\n{}",
             measure.to_possible_value().and_then(|value| value.get_help().cloned()).unwrap_or_default()
         );
-        let rounds = (0..options.rounds.get()).map(|_| measure.round(&trials)).collect::<Result<Vec<_>>>()?;
-        for (row, (label, _)) in rounds[0].iter().enumerate() {
-            let spread = Spread::of(rounds.iter().map(|round| round[row].1));
-            println!("  {label:<48}{spread:.*}", if spread.median < 10.0 { 2 } else { 0 });
-        }
+        print_rounds(options.rounds, || measure.round(&trials))?;
     }
     Ok(())
 }

@@ -1,0 +1,155 @@
+//! A host that stops the gateway, or runs short of what it needs.
+
+use std::fs;
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+use std::thread;
+use std::time::Duration;
+
+use longhaul_bench::load::{Churn, MIB};
+use longhaul_bench::{
+    Config, Datapath, Family, Gateway, Loss, PATIENCE, Process, Route, Scratch, Signal, Site, require_root,
+    wait_until,
+};
+
+use super::{slow_pair, under_load};
+use crate::support::{
+    Pair, Via, assert_new_flow_is_reset, await_log, bare_lab, binary, emulated_lab, on_both_datapaths,
+    short_path, transfer,
+};
+
+/// A busy machine can only make this easier to pass.
+#[track_caller]
+fn assert_does_not_spin(gateway: &Gateway) {
+    const PERIOD: Duration = Duration::from_millis(600);
+    let before = gateway.process.cpu_time().unwrap();
+    thread::sleep(PERIOD);
+    let used = gateway.process.cpu_time().unwrap() - before;
+    assert!(used < PERIOD / 4, "it has used {used:?} of {PERIOD:?}");
+}
+
+#[test]
+fn a_gateway_is_stopped_for_ten_seconds() {
+    require_root!();
+    let stop = |datapath| {
+        under_load(&mut slow_pair(bare_lab(), datapath, |_| ()), |pair, _| {
+            pair.far.process.signal(Signal::SIGSTOP).unwrap();
+            thread::sleep(Duration::from_secs(10));
+            assert_eq!(pair.near.peer().unwrap().state, "stalled");
+            pair.far.process.signal(Signal::SIGCONT).unwrap();
+        })
+    };
+    // Side by side, to wait only once.
+    thread::scope(|scope| {
+        [Datapath::Xdp, Datapath::Udp].map(|datapath| _ = scope.spawn(move || stop(datapath)))
+    });
+}
+
+on_both_datapaths!(descriptors_run_out_at_the_far_side);
+fn descriptors_run_out_at_the_far_side(datapath: Datapath) {
+    let mut pair = slow_pair(bare_lab(), datapath, |_| ());
+    under_load(&mut pair, |Pair { lab, far, route, .. }, load| {
+        let limit =
+            |files| Site::HOST.run(&format!("prlimit --pid {} --nofile={files}:", far.process.id())).unwrap();
+        limit(3);
+        assert_new_flow_is_reset(&lab.a, route);
+        await_log(far, "Too many open files");
+        // The watcher cannot do all of its work either.
+        lab.b.run("ip address add 203.0.113.1 dev lo").unwrap();
+        load.await_progress();
+        assert_does_not_spin(far);
+        limit(1024);
+    });
+}
+
+on_both_datapaths!(frames_run_out_and_come_back);
+fn frames_run_out_and_come_back(datapath: Datapath) {
+    // The far side gives credit for more than the near one has frames.
+    let near = Config::new(datapath).gateway(r#"memory = "32MiB""#);
+    let mut pair = Pair::configured(
+        Via::Tunnel,
+        emulated_lab(short_path()),
+        Family::V4,
+        near,
+        Config::full_size(Datapath::Udp),
+    );
+    let flows: Vec<_> = (0..80).map(|_| pair.open_flow()).collect();
+    let Pair { near, lab, .. } = &mut pair;
+    lab.link().change(|link| link.loss = Loss::OUTAGE);
+    thread::scope(|scope| {
+        for (flow, length) in flows.iter().zip(MIB / 4..) {
+            scope.spawn(move || transfer(&flow.client, &flow.server, length));
+        }
+        let is_exhausted =
+            || Ok(near.metric("longhaul_frames_in_use")? > 0.5 * near.metric("longhaul_frames")?);
+        wait_until("the frames are used up", is_exhausted).unwrap();
+        near.wait_for_peer("stalled").unwrap();
+        let read = near.status().unwrap().counters["tcp_bytes_read"];
+        assert_does_not_spin(near);
+        assert!(read < flows.len() as u64 * MIB / 4, "there were frames for everything");
+        lab.link().change(|link| link.loss = short_path().loss);
+    });
+    drop(flows);
+    near.wait_until_at_rest(usize::MAX).unwrap();
+}
+
+on_both_datapaths!(churn_leaves_nothing_behind);
+fn churn_leaves_nothing_behind(datapath: Datapath) {
+    let pair = Pair::across(Via::Tunnel, emulated_lab(short_path().with_loss(0.02)), Family::V4, datapath);
+    let descriptors = pair.gateways().map(|gateway| gateway.process.descriptors().unwrap());
+    let churn = Churn { clients: 16, flows_per_second: 200.0, largest: 256 << 10, mishaps: 0.5, seed: 1 };
+    let churned = churn.run(&pair.lab.a, &pair.lab.b, &pair.route, Duration::from_secs(1)).unwrap();
+    assert!(churned.whole > 0 && churned.aborted > 0, "{churned:?}");
+    for (gateway, descriptors) in pair.gateways().into_iter().zip(descriptors) {
+        gateway.wait_until_at_rest(descriptors).unwrap();
+    }
+}
+
+/// Runs a gateway by `command`, to which its arguments are added, and returns its complaint.
+#[track_caller]
+fn complaint(site: &Site, mut command: Command, datapath: Datapath) -> String {
+    let scratch = Scratch::new().unwrap();
+    let config = Route::to(site, Family::V4).far_bridge(Config::new(datapath));
+    fs::write(scratch.path("longhaul.toml"), config.to_string()).unwrap();
+    command.arg("run").arg(scratch.path("longhaul.toml"));
+    let mut process = Process::spawn(command).unwrap();
+    assert_eq!(process.wait(PATIENCE).unwrap().code(), Some(1), "{}", process.stderr());
+    process.stderr()
+}
+
+/// As a container's default profile does.
+fn forbid_io_uring() -> io::Result<()> {
+    let step = |code: u32, jf, k| libc::sock_filter { code: code as u16, jt: 0, jf, k };
+    let mut steps = [
+        step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
+        step(libc::BPF_JMP | libc::BPF_JEQ, 1, libc::SYS_io_uring_setup as u32),
+        step(libc::BPF_RET, 0, libc::SECCOMP_RET_ERRNO | libc::EPERM as u32),
+        step(libc::BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
+    ];
+    let filter = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
+    // SAFETY: the kernel only reads the filter and its steps, which are live.
+    let result = unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &raw const filter) };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+on_both_datapaths!(without_io_uring_it_names_the_cause_and_the_remedy);
+fn without_io_uring_it_names_the_cause_and_the_remedy(datapath: Datapath) {
+    let lab = bare_lab();
+    let mut command = lab.b.command(binary());
+    // SAFETY: between fork and exec it makes one system call, and allocates nothing.
+    unsafe { command.pre_exec(forbid_io_uring) };
+    let complaint = complaint(&lab.b, command, datapath);
+    assert!(complaint.contains("cannot set up io_uring") && complaint.contains("seccomp"), "{complaint}");
+}
+
+on_both_datapaths!(short_of_locked_memory_it_names_the_cause_and_the_remedy);
+fn short_of_locked_memory_it_names_the_cause_and_the_remedy(datapath: Datapath) {
+    let lab = bare_lab();
+    let mut command = lab.b.command("prlimit");
+    command
+        .args(["--memlock=4096", "setpriv", "--bounding-set=-ipc_lock", "--inh-caps=-ipc_lock"])
+        .arg(binary());
+    let complaint = complaint(&lab.b, command, datapath);
+    assert!(complaint.contains("locked-memory limit") && complaint.contains("CAP_IPC_LOCK"), "{complaint}");
+}
