@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use longhaul_control::config::Config;
+use longhaul_control::internal::config::Config;
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {

@@ -1,6 +1,6 @@
 //! `longhaul flows`
 
-use longhaul_control::api::Flow;
+use longhaul_control::internal::api::Flow;
 
 use crate::client::{self, Client};
 use crate::table::{self, Column};

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
 
 use anyhow::anyhow;
-use longhaul_control::keys::PrivateKey;
+use longhaul_control::internal::keys::PrivateKey;
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {

@@ -1,6 +1,6 @@
 //! Tells systemd how the gateway is. Outside a service all of this does nothing.
 
-use longhaul_control::Gateway;
+use longhaul_control::internal::Gateway;
 use sd_notify::NotifyState;
 
 /// The watchdog is fed this many times within its limit, so that one late answer does no harm.

@@ -1,7 +1,7 @@
 //! `longhaul reload`
 
 use anyhow::Context;
-use longhaul_control::api::Reload;
+use longhaul_control::internal::api::Reload;
 
 use crate::client::{self, Client};
 use crate::text;

@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use longhaul_control::Gateway;
-use longhaul_control::config::Config;
+use longhaul_control::internal::Gateway;
+use longhaul_control::internal::config::Config;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 

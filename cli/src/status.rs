@@ -1,6 +1,6 @@
 //! `longhaul status`
 
-use longhaul_control::api::{Peer, Session, Status};
+use longhaul_control::internal::api::{Peer, Session, Status};
 
 use crate::client::Client;
 use crate::table::{self, Column};

@@ -7,11 +7,11 @@ mod tunnels;
 use std::sync::Arc;
 use std::time::Duration;
 
-use longhaul_datapath::{self as datapath, Datapath, Mode};
+use longhaul_datapath::{self as datapath, Datapath, Mode, Settings};
 use tokio::sync::Mutex;
 
+pub(crate) use self::reload::Reloader;
 use self::reload::Running;
-pub use self::reload::{Reloaded, Reloader};
 pub(crate) use self::translate::settings;
 use self::tunnels::Tunnels;
 use crate::api;
@@ -42,7 +42,8 @@ pub struct Gateway {
 impl Gateway {
     /// Starts the workers and opens every listener.
     pub async fn start(config: &Config) -> Result<Self, StartError> {
-        let datapath = Arc::new(Datapath::start(&settings(config, Arc::new(SystemResolver::new())))?);
+        let settings = Settings { resolver: Arc::new(SystemResolver::new()), ..settings(config) };
+        let datapath = Arc::new(Datapath::start(&settings)?);
         let report = datapath.report();
         if report.mode == Mode::Udp && config.gateway.datapath == config::Datapath::Auto {
             tracing::warn!("datapath is udp, not XDP: {}", report.reason);

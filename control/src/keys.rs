@@ -28,7 +28,7 @@ impl PrivateKey {
     }
 
     /// Reads a key file.
-    pub fn load(path: &Path) -> Result<Self, Invalid> {
+    pub(crate) fn load(path: &Path) -> Result<Self, Invalid> {
         let bytes = decode(&text::read(path, MAX_FILE_LEN)?).ok_or_else(|| {
             Invalid::new(
                 "not a key file, which is one line of 44 base64 characters",
@@ -49,7 +49,7 @@ impl PrivateKey {
     }
 
     /// The secret itself, for the handshake.
-    pub fn expose(&self) -> &[u8; KEY_LEN] {
+    pub(crate) fn expose(&self) -> &[u8; KEY_LEN] {
         self.0.as_bytes()
     }
 
@@ -71,7 +71,7 @@ pub struct PublicKey([u8; KEY_LEN]);
 
 impl PublicKey {
     /// The key as the handshake carries it.
-    pub fn as_bytes(&self) -> &[u8; KEY_LEN] {
+    pub(crate) fn as_bytes(&self) -> &[u8; KEY_LEN] {
         &self.0
     }
 }

@@ -1,17 +1,19 @@
-//! Longhaul's control plane: configuration, keys, peers and the local API.
+//! UDT4 sockets for Rust programs, and the control plane of the Longhaul gateway.
+//!
+//! [`socket`] is this crate's whole stable interface, and shows no type of Longhaul's other crates. The hidden
+//! module `internal` serves the `longhaul` binary alone, and may change in any release.
 
-pub mod api;
+mod api;
 mod clients;
-pub mod config;
+mod config;
 mod entrances;
-pub mod gateway;
+mod gateway;
+#[doc(hidden)]
+pub mod internal;
 mod invalid;
-pub mod keys;
+mod keys;
 mod resolver;
 pub mod socket;
-#[doc(hidden)]
-pub mod survey;
 mod text;
 
-pub use gateway::{Gateway, StartError};
-pub use invalid::Invalid;
+use invalid::Invalid;

@@ -8,7 +8,7 @@ use std::net::{Ipv6Addr, Shutdown, SocketAddr};
 use std::os::unix::net::UnixStream;
 
 use anyhow::{Context, bail};
-use longhaul_control::config::Target;
+use longhaul_control::internal::config::Target;
 
 use self::relay::{Stream, relay};
 use crate::client::Client;

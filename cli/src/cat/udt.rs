@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
-use longhaul_control::config::HostPort;
+use longhaul_control::internal::config::HostPort;
 use longhaul_control::socket::{Kind, Setting, Socket, Status};
 
 use super::relay::Stream;

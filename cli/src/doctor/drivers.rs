@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use longhaul_control::config::Datapath;
-use longhaul_control::survey::Interface;
+use longhaul_control::internal::config::Datapath;
+use longhaul_control::internal::survey::Interface;
 
 use super::{Finding, Level, quoted};
 
@@ -89,7 +89,7 @@ fn virtio_zero_copy(features: u64, wanted: Datapath) -> Option<Finding> {
 
 #[cfg(test)]
 mod tests {
-    use longhaul_control::survey::Channels;
+    use longhaul_control::internal::survey::Channels;
 
     use super::*;
 

@@ -1,6 +1,6 @@
 //! The outcome of one check.
 
-use longhaul_control::config::Datapath;
+use longhaul_control::internal::config::Datapath;
 
 use crate::text::printable;
 

@@ -5,8 +5,8 @@ use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use longhaul_control::config::{Config, Datapath};
-use longhaul_control::survey;
+use longhaul_control::internal::config::{Config, Datapath};
+use longhaul_control::internal::survey;
 use nix::sys::utsname::uname;
 use nix::unistd::User;
 

@@ -1,7 +1,7 @@
 //! The interface that faces the WAN.
 
-use longhaul_control::config::{Config, Datapath};
-use longhaul_control::survey::{Interface, MAX_XDP_MTU};
+use longhaul_control::internal::config::{Config, Datapath};
+use longhaul_control::internal::survey::{Interface, MAX_XDP_MTU};
 
 use super::{Finding, Level, drivers, quoted};
 

@@ -10,9 +10,9 @@ mod privileges;
 use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
-use longhaul_control::api::Status;
-use longhaul_control::config::{Config, Datapath};
-use longhaul_control::survey;
+use longhaul_control::internal::api::Status;
+use longhaul_control::internal::config::{Config, Datapath};
+use longhaul_control::internal::survey;
 
 use self::finding::{Finding, Level, quoted};
 use self::privileges::Privileges;

@@ -5,9 +5,9 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::Path;
 use std::thread;
 
-use longhaul_control::api::{self, Status};
-use longhaul_control::config::{Config, HostPort, Peer};
-use longhaul_control::survey::{self, Echo};
+use longhaul_control::internal::api::{self, Status};
+use longhaul_control::internal::config::{Config, HostPort, Peer};
+use longhaul_control::internal::survey::{self, Echo};
 
 use super::{Finding, Level, quoted_path};
 use crate::text;

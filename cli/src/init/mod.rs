@@ -9,8 +9,8 @@ use std::os::unix::fs::{OpenOptionsExt, chown};
 use std::path::{self, Path, PathBuf};
 
 use anyhow::{anyhow, ensure};
-use longhaul_control::config::{Config, HostPort};
-use longhaul_control::keys::{PrivateKey, PublicKey};
+use longhaul_control::internal::config::{Config, HostPort};
+use longhaul_control::internal::keys::{PrivateKey, PublicKey};
 
 use self::site::Site;
 use crate::{service, text};

@@ -3,8 +3,8 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
 use anyhow::{Context, ensure};
-use longhaul_control::config::Host;
-use longhaul_control::keys::PublicKey;
+use longhaul_control::internal::config::Host;
+use longhaul_control::internal::keys::PublicKey;
 use nix::sys::utsname::uname;
 
 use super::Arguments;

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, VecDeque};
 
-use longhaul_control::api::{Flow, Peer, Session, Status};
+use longhaul_control::internal::api::{Flow, Peer, Session, Status};
 
 use crate::client::Client;
 

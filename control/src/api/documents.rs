@@ -8,7 +8,6 @@ use serde::{Deserialize, Serialize};
 
 /// The answer to `GET /v1/status`.
 #[derive(Clone, Debug, Deserialize, Serialize)]
-#[non_exhaustive]
 pub struct Status {
     /// Longhaul's version.
     pub version: String,
@@ -30,7 +29,6 @@ pub struct Status {
 
 /// How packets reach the network.
 #[derive(Clone, Debug, Deserialize, Serialize)]
-#[non_exhaustive]
 pub struct DatapathStatus {
     /// `xdp-zerocopy`, `xdp-copy`, `xdp-generic` or `udp`.
     pub mode: String,
@@ -44,7 +42,6 @@ pub struct DatapathStatus {
 
 /// A peer, and the tunnel to it.
 #[derive(Clone, Debug, Deserialize, Serialize)]
-#[non_exhaustive]
 pub struct Peer {
     /// As configured.
     pub name: String,
@@ -72,7 +69,6 @@ pub struct Peer {
 
 /// What a tunnel has measured. The counts start afresh with each session.
 #[derive(Clone, Debug, Deserialize, Serialize)]
-#[non_exhaustive]
 pub struct Session {
     /// What holds our sending back now: `path`, `receiver`, `application`, `cpu` or `cap`.
     pub limit: String,
@@ -98,7 +94,6 @@ pub struct Session {
 
 /// A flow that has begun and not ended.
 #[derive(Clone, Debug, Deserialize, Serialize)]
-#[non_exhaustive]
 pub struct Flow {
     /// Never used again while the gateway runs.
     pub id: u64,
@@ -124,7 +119,6 @@ pub struct Flow {
 
 /// The answer to `POST /v1/reload`.
 #[derive(Clone, Debug, Deserialize, Serialize)]
-#[non_exhaustive]
 pub struct Reload {
     /// The settings that have changed, and that only a restart applies.
     pub needs_restart: Vec<String>,
@@ -132,7 +126,6 @@ pub struct Reload {
 
 /// The body of every refusal.
 #[derive(Clone, Debug, Deserialize, Serialize)]
-#[non_exhaustive]
 pub struct Problem {
     /// What went wrong, for people to read.
     pub error: String,

@@ -13,9 +13,9 @@ use tokio::io::unix::AsyncFd;
 use tokio::time::sleep;
 
 use super::connection::{Connection, register};
-use crate::StartError;
 use crate::clients::Clients;
 use crate::config::SocketFile;
+use crate::gateway::StartError;
 
 const BACKLOG: i32 = 4096;
 /// Requests in progress. A connection that has become a stream no longer counts.

@@ -13,7 +13,7 @@ mod routes;
 mod server;
 mod services;
 
-pub use self::documents::{DatapathStatus, Flow, Peer, Problem, Reload, Session, Status};
+pub use self::documents::{Flow, Peer, Problem, Reload, Session, Status};
 pub(crate) use self::request::Request;
 pub(crate) use self::response::Response;
 pub(crate) use self::server::Server;

@@ -23,7 +23,6 @@ pub enum Host {
 
 /// A place to dial. Written out, it is at most 255 bytes.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
 pub struct HostPort {
     /// Never an unspecified or multicast address.
     pub host: Host,

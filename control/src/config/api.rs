@@ -16,7 +16,6 @@ const DEFAULT_MODE: u32 = 0o660;
 
 /// Where the local API listens.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Api {
     /// Serves every request.
     pub api_socket: Option<SocketFile>,
@@ -28,7 +27,6 @@ pub struct Api {
 
 /// A Unix socket, and who may connect to it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct SocketFile {
     /// Absolute.
     pub path: PathBuf,

@@ -18,7 +18,6 @@ pub(crate) enum Direction {
 
 /// A listener that joins each TCP flow to one plain, unencrypted UDT4 connection.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Bridge {
     /// Which side listens.
     pub(crate) direction: Direction,

@@ -6,6 +6,8 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use longhaul_datapath::survey::parse_cpu_list;
+
 use super::listeners::{Listeners, Transport};
 use super::paths::resolve;
 use super::units::{self, GIB, MIB};
@@ -38,7 +40,6 @@ pub enum Datapath {
 
 /// Settings for the whole gateway.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Gateway {
     /// The UDP address for tunnels. Present if there are peers.
     pub listen: Option<SocketAddr>,
@@ -176,7 +177,7 @@ fn read_cores(table: &Table<'_>) -> Result<Option<Vec<usize>>, ConfigError> {
             _ if !seen.insert(core) => {
                 Err(Invalid::new("listed twice", "give each worker a core of its own"))
             }
-            Some(online) if !cpu_list_contains(online, core) => {
+            Some(online) if !parse_cpu_list(online).contains(&core) => {
                 Err(Invalid::new("this machine has no such core", format!("choose among {online}")))
             }
             _ => Ok(core),
@@ -187,12 +188,4 @@ fn read_cores(table: &Table<'_>) -> Result<Option<Vec<usize>>, ConfigError> {
         return Err(table.error("cores", &Invalid::new(format!("{} cores are listed", seen.len()), remedy)));
     }
     Ok(cores)
-}
-
-/// Looks in a list such as `0-3,8`.
-fn cpu_list_contains(list: &str, core: usize) -> bool {
-    list.split(',').any(|range| {
-        let (first, last) = range.split_once('-').unwrap_or((range, range));
-        matches!((first.parse(), last.parse()), (Ok(first), Ok(last)) if (first..=last).contains(&core))
-    })
 }

@@ -30,13 +30,13 @@ use std::path::{Path, PathBuf};
 
 pub use self::address::{Host, HostPort};
 pub(crate) use self::allow::AllowList;
-pub use self::api::{Api, SocketFile};
-pub use self::bridge::Bridge;
-pub(crate) use self::bridge::Direction;
+pub(crate) use self::api::{Api, SocketFile};
+pub(crate) use self::bridge::{Bridge, Direction};
 pub(crate) use self::carriage::Carriage;
-pub use self::error::ConfigError;
+use self::error::ConfigError;
 pub(crate) use self::forward::Forward;
-pub use self::gateway::{Datapath, Gateway};
+pub use self::gateway::Datapath;
+pub(crate) use self::gateway::Gateway;
 use self::listeners::Listeners;
 pub(crate) use self::listeners::collide;
 pub use self::peer::Peer;
@@ -45,7 +45,8 @@ pub(crate) use self::proxy::{Proxy, ProxyProtocol};
 pub(crate) use self::sending::{Congestion, Sending};
 pub(crate) use self::sources::Sources;
 use self::table::{Source, Table};
-pub use self::target::{ServiceName, Target};
+pub(crate) use self::target::ServiceName;
+pub use self::target::Target;
 pub(crate) use self::transparent::Transparent;
 pub(crate) use self::users::{User, Users};
 use crate::{Invalid, keys, text};
@@ -55,7 +56,6 @@ const MAX_FILE_LEN: usize = 4 << 20;
 
 /// A whole configuration, validated and with defaults filled in.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Config {
     /// Where it was read from.
     pub(crate) path: PathBuf,

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use longhaul_proto::tunnel;
 use unicode_normalization::UnicodeNormalization;
 
 use super::allow::Rule;
@@ -15,7 +16,6 @@ const MIN_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Another gateway, with which this one keeps a tunnel.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Peer {
     /// Printable, and unique even when letter case is ignored.
     pub name: String,
@@ -50,22 +50,22 @@ impl Peer {
     ];
 
     pub(super) fn read(table: &Table<'_>, gateway: &Gateway, earlier: &[Self]) -> Result<Self, ConfigError> {
+        let name = table.required("name", "frankfurt", |text| parse_name(text, earlier))?;
+        let example = "<what `longhaul keygen` printed on the peer>";
+        let public_key =
+            table.required("public_key", example, |text| parse_public_key(text, gateway, earlier))?;
+        let usual = tunnel::Config::new(*public_key.as_bytes());
+        let interval = |key| table.optional(key, units::duration(MIN_INTERVAL));
         Ok(Self {
-            name: table.required("name", "frankfurt", |text| parse_name(text, earlier))?,
-            public_key: table.required(
-                "public_key",
-                "<what `longhaul keygen` printed on the peer>",
-                |text| parse_public_key(text, gateway, earlier),
-            )?,
+            name,
+            public_key,
             addresses: table.some("address", str::parse)?.unwrap_or_default(),
             allow: AllowList(table.list("allow", Rule::parse)?.unwrap_or_default()),
-            outage_timeout: table
-                .optional("outage_timeout", units::duration(MIN_INTERVAL))?
-                .unwrap_or(Duration::from_secs(60)),
-            rekey_interval: table
-                .optional("rekey_interval", units::duration(MIN_INTERVAL))?
-                .unwrap_or(Duration::from_secs(120)),
-            rekey_volume: table.optional("rekey_volume", units::size(MIB..=64 * GIB))?.unwrap_or(16 * GIB),
+            outage_timeout: interval("outage_timeout")?.unwrap_or(usual.outage_timeout),
+            rekey_interval: interval("rekey_interval")?.unwrap_or(usual.rekey_interval),
+            rekey_volume: table
+                .optional("rekey_volume", units::size(MIB..=64 * GIB))?
+                .unwrap_or(usual.rekey_volume),
             sending: Sending::read(table, Congestion::Model)?,
         })
     }

@@ -15,7 +15,6 @@ pub struct Reloader(pub(super) Weak<Mutex<Running>>);
 
 /// What a reload left undone.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Reloaded {
     /// The settings that differ from those in force, and that only a restart applies.
     pub needs_restart: Vec<String>,

@@ -3,13 +3,14 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use longhaul_datapath::{self as datapath, Datapath, Filter, Preference, Resolver, Settings, Target};
+use longhaul_datapath::{self as datapath, Datapath, Filter, Preference, Settings, Target};
 use longhaul_proto::congestion::{Algorithm, Choice, Rate};
 use longhaul_proto::tunnel;
 
 use crate::config::{self, Config, Congestion, Direction, Host, HostPort, Sending};
 
-pub(crate) fn settings(config: &Config, resolver: Arc<dyn Resolver>) -> Settings {
+/// Its resolver knows no names.
+pub(crate) fn settings(config: &Config) -> Settings {
     let gateway = &config.gateway;
     let bridges = |direction| config.bridges.iter().filter(move |bridge| bridge.direction == direction);
     let listening =
@@ -31,7 +32,7 @@ pub(crate) fn settings(config: &Config, resolver: Arc<dyn Resolver>) -> Settings
         cores: gateway.cores.clone().unwrap_or_default(),
         memory: gateway.memory.map(|bytes| usize::try_from(bytes).unwrap_or(usize::MAX)),
         busy_poll: gateway.busy_poll,
-        resolver,
+        ..Settings::default()
     }
 }
 

@@ -1,0 +1,30 @@
+//! All that the `longhaul` binary needs beside the sockets. **None of it is a stable interface.**
+
+pub use crate::gateway::Gateway;
+
+/// The JSON documents of the local API.
+pub mod api {
+    pub use crate::api::{Flow, Peer, Problem, Reload, Session, Status};
+}
+
+/// The configuration file.
+pub mod config {
+    pub use crate::config::{Config, Datapath, Host, HostPort, Peer, Target};
+}
+
+/// The keys that identify gateways.
+pub mod keys {
+    pub use crate::keys::{PrivateKey, PublicKey};
+}
+
+/// What `longhaul doctor` learns from the datapath.
+pub mod survey {
+    pub use longhaul_datapath::survey::{
+        Channels, Echo, Interface, MAX_XDP_MTU, UDP_BUFFER_BYTES, af_xdp, io_uring, knock,
+    };
+
+    /// The interface that a gateway with this configuration would use, or why there is none.
+    pub fn interface(config: &crate::config::Config) -> Result<Interface, String> {
+        longhaul_datapath::survey::interface(&crate::gateway::settings(config))
+    }
+}
