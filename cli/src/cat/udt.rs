@@ -2,17 +2,12 @@
 
 use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
-use std::thread;
-use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use longhaul_control::internal::config::HostPort;
 use longhaul_control::socket::{Kind, Setting, Socket, Status};
 
 use super::relay::Stream;
-
-/// The socket has no event for "everything was acknowledged".
-const FLUSH_POLL: Duration = Duration::from_millis(5);
 
 /// The first connection to arrive at `address`.
 pub(super) fn accept(address: &str) -> anyhow::Result<Socket> {
@@ -66,10 +61,7 @@ impl Stream for Socket {
 
     fn conclude(&self) -> io::Result<()> {
         // Closing waits too, but gives up silently.
-        while self.status() == Status::Connected && self.unacknowledged() > 0 {
-            thread::sleep(FLUSH_POLL);
-        }
-        self.check()?;
+        self.wait_delivered()?;
         Ok(self.close()?)
     }
 }

@@ -1,15 +1,16 @@
 //! Congestion control by the application: UDT4's `CCC` class.
 
 use std::fmt;
+use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
 use longhaul_datapath::socket::{ControllerFactory, Endpoint, Notice};
-use longhaul_proto::congestion::{Ack, Controller, Event, Loss, Model, Native, Setup};
+use longhaul_proto::congestion::{self, Ack, Controller, Event, Loss, Model, Native, Setup};
 use longhaul_proto::udt;
 
-use super::{CustomMessage, DataPacket, Error, ErrorCode, Result, Statistics, Timers};
+use super::{CustomMessage, DataPacket, Error, ErrorCode, Result, Statistics};
 
 /// How a socket finds its sending rate.
 #[derive(Clone)]
@@ -94,6 +95,17 @@ pub trait CongestionControl: Send {
     }
 }
 
+/// When a connection acknowledges and times out. The default leaves both to UDT's own rules.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Timers {
+    /// `setACKTimer`: the longest that arriving data waits for a full ACK, if less than the usual 10 ms.
+    pub ack_period: Option<Duration>,
+    /// `setACKInterval`: also send a full ACK after every so many packets.
+    pub ack_interval: Option<NonZeroU32>,
+    /// `setRTO`: the first retransmission timeout, at least 1 ms. It doubles up to 2 s while nothing is acknowledged.
+    pub timeout: Option<Duration>,
+}
+
 /// A controller's handle on its connection. It works from any thread, and never blocks.
 #[derive(Clone)]
 pub struct Control(Endpoint);
@@ -106,19 +118,19 @@ impl Control {
 
     /// `getPerfInfo`. It is brought up to date before every callback but the two for data packets.
     pub fn statistics(&self) -> Statistics {
-        self.0.statistics(false)
+        Statistics::from_engine(&self.0.statistics(false))
     }
 
     /// `sendCustomMsg`: one packet, which may be lost or overtaken.
     pub fn send_custom_message(&self, message: &CustomMessage<'_>) -> Result<()> {
-        if message.is_reserved() {
+        let &CustomMessage { subtype, info, body } = message;
+        if (udt::CustomMessage { subtype, info, body }).is_reserved() {
             return Err(Error::invalid("the subtypes 0x4C01 and 0x4C02 are Longhaul's own"));
         }
-        if message.body.len() > self.statistics().gauges.payload {
+        if body.len() > self.statistics().gauges.payload {
             return Err(Error::invalid("a custom message must fit one packet"));
         }
-        let notice =
-            Notice::Custom { subtype: message.subtype, info: message.info, body: message.body.into() };
+        let notice = Notice::Custom { subtype, info, body: body.into() };
         self.0.notify(notice).then_some(()).ok_or(ErrorCode::SendWouldBlock.into())
     }
 }
@@ -143,9 +155,11 @@ impl Controller for Adapter {
             Event::Acknowledged(next) => self.0.on_ack(next),
             Event::Lost(list) => self.0.on_loss(&list.ranges().collect::<Vec<_>>()),
             Event::TimedOut => self.0.on_timeout(),
-            Event::Sent(packet) => self.0.on_packet_sent(&packet),
-            Event::Received(packet) => self.0.on_packet_received(&packet),
-            Event::Custom(message) => self.0.on_custom_message(&message),
+            Event::Sent(packet) => self.0.on_packet_sent(&DataPacket(packet)),
+            Event::Received(packet) => self.0.on_packet_received(&DataPacket(packet)),
+            Event::Custom(udt::CustomMessage { subtype, info, body }) => {
+                self.0.on_custom_message(&CustomMessage { subtype, info, body });
+            }
         }
     }
 
@@ -161,7 +175,8 @@ impl Controller for Adapter {
         self.0.window()
     }
 
-    fn timers(&self) -> Timers {
-        self.0.timers()
+    fn timers(&self) -> congestion::Timers {
+        let Timers { ack_period, ack_interval, timeout } = self.0.timers();
+        congestion::Timers { ack_period, ack_interval, timeout }
     }
 }

@@ -43,7 +43,7 @@ impl Socket {
 
     /// `UDT_STATE`.
     pub fn status(&self) -> Status {
-        self.endpoint.status()
+        Status::from_engine(self.endpoint.status())
     }
 
     /// `UDT_EVENT`: what it is ready for now.
@@ -229,7 +229,7 @@ impl Socket {
 
     fn sample(&self, restart: bool) -> Result<Statistics> {
         match self.begin()?.1 {
-            Status::Connected => Ok(self.endpoint.statistics(restart)),
+            Status::Connected => Ok(Statistics::from_engine(&self.endpoint.statistics(restart))),
             Status::Broken => Err(ErrorCode::ConnectionLost.into()),
             _ => Err(ErrorCode::NotConnected.into()),
         }

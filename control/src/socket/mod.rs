@@ -22,6 +22,9 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+// The engine has twins of some types here. They are converted privately, and neither re-exported nor joined
+// by `From`, so that the engine stays free to change.
+
 #[cfg(feature = "tokio")]
 mod asynchronous;
 mod congestion;
@@ -30,20 +33,24 @@ mod error;
 mod file;
 mod lifecycle;
 mod options;
+mod packets;
 mod select;
 mod stack;
+mod state;
+mod statistics;
 mod transfer;
 mod wait;
 
 #[cfg(feature = "tokio")]
 pub use asynchronous::AsyncSocket;
-pub use congestion::{Congestion, CongestionControl, Control};
+pub use congestion::{Congestion, CongestionControl, Control, Timers};
 pub use epoll::{Epoll, Event, Events};
 pub use error::{Error, ErrorCode, Result};
 pub use lifecycle::Socket;
-pub use longhaul_datapath::socket::{Statistics, Status};
-pub use longhaul_proto::congestion::Timers;
-pub use longhaul_proto::udt::{Counts, CustomMessage, DataPacket, Delivery, Gauges, Kind};
 pub use options::{Options, Setting};
+pub use packets::{CustomMessage, DataPacket};
 pub use select::select;
 pub use stack::{Stack, StackBuilder};
+pub use state::{Kind, Status};
+pub use statistics::{Counts, Gauges, Statistics};
+pub use transfer::Delivery;

@@ -200,7 +200,7 @@ impl Options {
     pub(super) fn profile(&self, kind: Kind) -> Profile {
         Profile {
             config: Config {
-                kind,
+                kind: kind.for_engine(),
                 mtu: self.mss as usize,
                 window: self.receive_packets.min(self.flight_limit),
                 flight: self.flight_limit,

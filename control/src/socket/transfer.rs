@@ -4,9 +4,19 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use longhaul_datapath::socket::{Readiness, Refusal};
+use longhaul_proto::udt;
 
 use super::wait::{deadline, wait_for};
-use super::{Delivery, Error, ErrorCode, Kind, Result, Socket};
+use super::{Error, ErrorCode, Kind, Result, Socket};
+
+/// How a message is delivered. By default it is reliable, and may overtake earlier ones.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Delivery {
+    /// For how long after its first packet has left its losses are repaired. Each packet is sent at least once.
+    pub ttl: Option<Duration>,
+    /// Whether it waits until all earlier messages have been delivered or given up.
+    pub in_order: bool,
+}
 
 /// How long a call may wait.
 #[derive(Clone, Copy)]
@@ -96,6 +106,7 @@ impl Socket {
         bytes: &[u8],
         message: Option<Delivery>,
     ) -> Result<usize> {
+        let message = message.map(|Delivery { ttl, in_order }| udt::Delivery { ttl, in_order });
         self.persist(patience, Readiness::WRITE, ErrorCode::SendWouldBlock, || {
             self.endpoint.send(bytes, message)
         })

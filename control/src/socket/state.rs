@@ -1,0 +1,58 @@
+//! What a socket carries, and where it is in its life.
+
+use longhaul_datapath::socket as engine;
+use longhaul_proto::udt;
+
+/// What a socket carries. Both ends must agree.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Kind {
+    /// `SOCK_STREAM`: bytes, reliably and in order.
+    Stream,
+    /// `SOCK_DGRAM`: messages that keep their boundaries.
+    Messages,
+}
+
+impl Kind {
+    pub(super) fn for_engine(self) -> udt::Kind {
+        match self {
+            Self::Stream => udt::Kind::Stream,
+            Self::Messages => udt::Kind::Messages,
+        }
+    }
+}
+
+/// Where a socket is in its life. `status as i32` is UDT4's `UDTSTATUS`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Status {
+    /// New.
+    Init = 1,
+    /// Bound, perhaps after a failed attempt to connect.
+    Opened,
+    /// Accepting clients.
+    Listening,
+    /// In its handshake.
+    Connecting,
+    /// Established, though either direction may have finished.
+    Connected,
+    /// The connection has ended. What had arrived can still be read.
+    Broken,
+    /// Closed, and lingering.
+    Closing,
+    /// Closed.
+    Closed,
+}
+
+impl Status {
+    pub(super) fn from_engine(status: engine::Status) -> Self {
+        match status {
+            engine::Status::Init => Self::Init,
+            engine::Status::Opened => Self::Opened,
+            engine::Status::Listening => Self::Listening,
+            engine::Status::Connecting => Self::Connecting,
+            engine::Status::Connected => Self::Connected,
+            engine::Status::Broken => Self::Broken,
+            engine::Status::Closing => Self::Closing,
+            engine::Status::Closed => Self::Closed,
+        }
+    }
+}
