@@ -10,6 +10,7 @@ use longhaul_control::internal::api::Problem;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
 
+use crate::service;
 use crate::text::printable;
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -23,7 +24,7 @@ pub(crate) struct Client {
         short,
         value_name = "PATH",
         env = "LONGHAUL_SOCKET",
-        default_value = "/run/longhaul/api.sock"
+        default_value = service::API_SOCKET
     )]
     socket: PathBuf,
 }

@@ -8,6 +8,7 @@ mod clients;
 mod config;
 mod entrances;
 mod gateway;
+mod http1;
 #[doc(hidden)]
 pub mod internal;
 mod invalid;

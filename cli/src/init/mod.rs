@@ -74,7 +74,6 @@ fn write_files(config: &Path, listen: SocketAddr, written: &mut Vec<PathBuf>) ->
 
     let mut create_config = || {
         config.parent().map_or(Ok(()), fs::create_dir_all)?;
-        // Proxy passwords may come to stand in it.
         let mut file = File::options().write(true).create_new(true).mode(0o640).open(config)?;
         written.push(config.to_owned());
         file.write_all(contents.as_bytes())

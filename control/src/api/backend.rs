@@ -11,9 +11,9 @@ use tokio::{task, time};
 
 use super::Services;
 use super::documents::{DatapathStatus, Peer, Reload, Status};
-use super::response::Response;
 use crate::config::{self, Config};
 use crate::gateway::Reloader;
+use crate::http1::Response;
 
 /// How long the workers may take to answer.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -77,12 +77,9 @@ impl Backend {
     }
 
     pub(super) async fn reload(&self) -> Result<Reload, Response> {
-        // A task of its own, so that cutting the client off cannot leave a reload half done.
-        let reloader = self.reloader.clone();
-        match task::spawn(async move { reloader.reload().await }).await {
-            Ok(Ok(reloaded)) => Ok(Reload { needs_restart: reloaded.needs_restart }),
-            Ok(Err(why)) => Err(Response::problem(StatusCode::UNPROCESSABLE_ENTITY, why)),
-            Err(_) => Err(unavailable("the reload was cut short")),
+        match self.reloader.reload().await {
+            Ok(reloaded) => Ok(Reload { needs_restart: reloaded.needs_restart }),
+            Err(why) => Err(Response::problem(StatusCode::UNPROCESSABLE_ENTITY, why)),
         }
     }
 

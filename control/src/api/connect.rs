@@ -1,16 +1,13 @@
 //! `CONNECT`: turns a client's connection into a stream to a peer.
 
-use http::StatusCode;
 use longhaul_proto::Failure;
 
 use super::backend::Backend;
 use super::connection::Connection;
-use super::request::Request;
-use super::response::Response;
 use crate::config::Target;
+use crate::http1::{ESTABLISHED, Request, Response};
 
 const PEER_HEADER: &str = "Longhaul-Peer";
-const ESTABLISHED: &[u8] = b"HTTP/1.1 200 OK\r\n\r\n";
 
 /// Where a client wants to go.
 pub(super) struct Destination {
@@ -53,21 +50,20 @@ impl Destination {
     }
 
     fn refusal(&self, failure: Failure) -> Response {
-        let (status, remedy) = match (failure, &self.target) {
-            (Failure::NotAllowed, _) => (StatusCode::FORBIDDEN, "add it to `allow` on the far gateway"),
-            (Failure::Refused, Target::Host(_)) => {
-                (StatusCode::BAD_GATEWAY, "check that something listens there")
-            }
+        let remedy = match (failure, &self.target) {
+            (Failure::NotAllowed, _) => "add it to `allow` on the far gateway",
+            (Failure::Refused, Target::Host(_)) => "check that something listens there",
             (Failure::Refused, Target::Service(_)) => {
-                (StatusCode::BAD_GATEWAY, "check that a program there accepts streams under that name")
+                "check that a program there accepts streams under that name"
             }
-            (Failure::Reset | Failure::Truncated, _) => (StatusCode::BAD_GATEWAY, "see both gateways' logs"),
-            (Failure::Overloaded, _) => (StatusCode::SERVICE_UNAVAILABLE, "try again later"),
-            (Failure::Unanswered | Failure::TimedOut, _) => {
-                (StatusCode::SERVICE_UNAVAILABLE, "see `longhaul status`")
-            }
+            (Failure::Reset | Failure::Truncated, _) => "see both gateways' logs",
+            (Failure::Overloaded, _) => "try again later",
+            (Failure::Unanswered | Failure::TimedOut, _) => "see `longhaul status`",
         };
         let (target, peers) = (&self.target, self.peers.join(" or "));
-        Response::problem(status, format!("cannot reach {target} through {peers}: {failure}; {remedy}"))
+        Response::not_established(
+            failure,
+            format!("cannot reach {target} through {peers}: {failure}; {remedy}"),
+        )
     }
 }

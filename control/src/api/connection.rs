@@ -16,10 +16,8 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::time::timeout;
 
-use super::request::Request;
-use super::response::Response;
+use crate::http1::{Request, Response};
 
-const MAX_REQUEST_LEN: usize = 8 << 10;
 /// How long a client has to send its request, and then again to take the answer.
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -40,8 +38,8 @@ impl Connection {
 
     async fn read_request(&self) -> Result<Request, Response> {
         let cut_short = |_| Response::bad_request("the request is cut short; end it with an empty line");
-        let (mut bytes, mut taken) = (vec![0; MAX_REQUEST_LEN], 0);
-        while taken < MAX_REQUEST_LEN {
+        let (mut bytes, mut taken) = (vec![0; Request::MAX_LEN], 0);
+        loop {
             let seen =
                 taken + self.receive(&mut bytes[taken..], MsgFlags::MSG_PEEK).await.map_err(cut_short)?;
             let parsed = Request::parse(&bytes[..seen])?;
@@ -53,8 +51,6 @@ impl Connection {
                 return Ok(request);
             }
         }
-        let why = format!("the request is longer than {MAX_REQUEST_LEN} bytes");
-        Err(Response::problem(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, why))
     }
 
     /// The end of the input is an error.
@@ -96,7 +92,7 @@ impl Connection {
             self.send(&response.into_bytes()).await?;
             self.0.get_ref().shutdown(Shutdown::Write)?;
             // Closing over unread input would be an error for the client, and on TCP might destroy the answer.
-            let mut ignored = vec![0; MAX_REQUEST_LEN];
+            let mut ignored = vec![0; Request::MAX_LEN];
             while self.receive(&mut ignored, MsgFlags::empty()).await.is_ok() {}
             io::Result::Ok(())
         };

@@ -124,13 +124,6 @@ pub struct Reload {
     pub needs_restart: Vec<String>,
 }
 
-/// The body of every refusal.
-#[derive(Clone, Debug, Deserialize, Serialize)]
-pub struct Problem {
-    /// What went wrong, for people to read.
-    pub error: String,
-}
-
 impl DatapathStatus {
     pub(super) fn new(report: &Report, wants_xdp: bool) -> Self {
         Self {

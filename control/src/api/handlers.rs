@@ -10,10 +10,9 @@ use super::connect::Destination;
 use super::connection::Connection;
 use super::documents::Flow;
 use super::metrics;
-use super::request::Request;
-use super::response::Response;
 use super::routes::{Role, Route};
 use crate::config::ServiceName;
+use crate::http1::{Request, Response};
 
 const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 

@@ -11,7 +11,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
 use super::documents::{Peer, Session, Status};
-use super::response::Response;
+use crate::http1::Response;
 
 type Labels = Vec<(&'static str, String)>;
 /// A metric's name, its help, and how to read it.

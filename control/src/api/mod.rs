@@ -7,14 +7,10 @@ mod documents;
 mod handlers;
 mod listener;
 mod metrics;
-mod request;
-mod response;
 mod routes;
 mod server;
 mod services;
 
-pub use self::documents::{Flow, Peer, Problem, Reload, Session, Status};
-pub(crate) use self::request::Request;
-pub(crate) use self::response::Response;
+pub use self::documents::{Flow, Peer, Reload, Session, Status};
 pub(crate) use self::server::Server;
 pub(crate) use self::services::Services;

@@ -2,9 +2,8 @@
 
 use http::StatusCode;
 
-use super::request::Request;
-use super::response::Response;
 use crate::config::ServiceName;
+use crate::http1::{Request, Response};
 
 /// What a listener is for.
 #[derive(Clone, Copy, PartialEq, Eq)]

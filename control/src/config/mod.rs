@@ -41,7 +41,7 @@ use self::listeners::Listeners;
 pub(crate) use self::listeners::collide;
 pub use self::peer::Peer;
 pub(crate) use self::peer::same_name;
-pub(crate) use self::proxy::{Proxy, ProxyProtocol};
+pub(crate) use self::proxy::{Proxy, ProxyScheme};
 pub(crate) use self::sending::{Congestion, Sending};
 pub(crate) use self::sources::Sources;
 use self::table::{Source, Table};

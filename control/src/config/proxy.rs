@@ -9,13 +9,13 @@ use crate::Invalid;
 
 /// How a proxy's clients name their targets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum ProxyProtocol {
+pub(crate) enum ProxyScheme {
     Socks5,
     HttpConnect,
 }
 
-impl ProxyProtocol {
-    pub(crate) fn scheme(self) -> &'static str {
+impl ProxyScheme {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Socks5 => "socks5",
             Self::HttpConnect => "http",
@@ -26,7 +26,7 @@ impl ProxyProtocol {
 /// A TCP listener whose clients choose their targets. It is on loopback, or has sources or users.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Proxy {
-    pub(crate) protocol: ProxyProtocol,
+    pub(crate) protocol: ProxyScheme,
     pub(crate) listen: SocketAddr,
     pub(crate) sources: Sources,
     pub(super) credentials_file: Option<PathBuf>,
@@ -45,8 +45,7 @@ impl Proxy {
         listeners: &mut Listeners,
     ) -> Result<Self, ConfigError> {
         let (protocol, listen) = table.required("listen", "socks5://127.0.0.1:1080", |text| {
-            let schemes =
-                [ProxyProtocol::Socks5, ProxyProtocol::HttpConnect].map(|known| (known.scheme(), known));
+            let schemes = [ProxyScheme::Socks5, ProxyScheme::HttpConnect].map(|known| (known.name(), known));
             let (protocol, address) = address::split_scheme(text, &schemes)?;
             Ok((protocol, listeners.claim(Transport::Tcp, address)?))
         })?;

@@ -216,7 +216,7 @@ fn a_range_of_ports_leads_to_a_range_or_to_one_target() {
 fn a_proxy_beyond_loopback_needs_sources_or_credentials() {
     assert_refused(&ways_in_with_line(39, ""), 37, "anyone who can reach 0.0.0.0:3128");
     let proxy = load(&ways_in_with_line(39, "sources = '10.0.0.0/8'")).unwrap().proxies.remove(1);
-    assert_eq!((proxy.protocol, proxy.users), (ProxyProtocol::HttpConnect, None));
+    assert_eq!((proxy.protocol, proxy.users), (ProxyScheme::HttpConnect, None));
 }
 
 #[test]

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use super::passage::{Caps, Passage};
-use crate::config::{Config, ProxyProtocol, Sources, User, Users};
+use crate::config::{Config, ProxyScheme, Sources, User, Users};
 
 pub(super) struct Entrance {
     /// Names its flows in listings and logs, as in `forward 127.0.0.1:15432`.
@@ -20,7 +20,7 @@ pub(super) struct Entrance {
 /// How a flow's target is found.
 pub(super) enum Kind {
     Forward { target: String, passage: Passage },
-    Proxy { protocol: ProxyProtocol, passage: Passage },
+    Proxy { protocol: ProxyScheme, passage: Passage },
     Transparent(Routes),
 }
 
@@ -86,7 +86,7 @@ pub(super) fn plan(config: &Config, previous: &Caps) -> (BTreeMap<SocketAddr, Ar
     for proxy in &config.proxies {
         let passage = caps.passage((proxy.listen, None), &proxy.carriage, previous);
         let access = Arc::new(Access { sources: proxy.sources.clone(), users: proxy.users.clone() });
-        add(proxy.listen, proxy.protocol.scheme(), access, Kind::Proxy { protocol: proxy.protocol, passage });
+        add(proxy.listen, proxy.protocol.name(), access, Kind::Proxy { protocol: proxy.protocol, passage });
     }
     let mut routes = BTreeMap::<_, Vec<_>>::new();
     for table in &config.transparents {

@@ -6,13 +6,13 @@ use http::StatusCode;
 use longhaul_proto::Failure;
 
 use super::client::{Client, Petition, Refusal};
-use crate::api::{Request, Response};
 use crate::config::{User, Users};
-
-const MAX_REQUEST_LEN: usize = 8 << 10;
+use crate::http1::{ESTABLISHED, Request, Response};
 
 pub(super) async fn negotiate(client: &mut Client, users: Option<&Users>) -> Result<Petition, Refusal> {
-    let request = client.read(MAX_REQUEST_LEN, parse).await??;
+    let request = client.read(Request::MAX_LEN, Request::parse).await?;
+    let request = request
+        .map_err(|response| Refusal::new("the request is malformed or too large", response.into_bytes()))?;
     if request.method != "CONNECT" {
         let why = "only CONNECT is served; with curl, add --proxytunnel";
         let response = Response::problem(StatusCode::METHOD_NOT_ALLOWED, why).with_header("Allow", "CONNECT");
@@ -24,15 +24,6 @@ pub(super) async fn negotiate(client: &mut Client, users: Option<&Users>) -> Res
         .parse()
         .map_err(|_| refusal(StatusCode::BAD_REQUEST, "the target is not HOST:PORT"))?;
     Ok(Petition { target, user })
-}
-
-fn parse(bytes: &[u8]) -> Result<Option<(Request, usize)>, Refusal> {
-    match Request::parse(bytes) {
-        Ok(None) if bytes.len() >= MAX_REQUEST_LEN => {
-            Err(refusal(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "the request is too long"))
-        }
-        parsed => parsed.map_err(|response| Refusal::new("the request is malformed", response.into_bytes())),
-    }
 }
 
 fn authenticate(request: &Request, users: &Users) -> Result<User, Refusal> {
@@ -61,11 +52,8 @@ fn refusal(status: StatusCode, why: &'static str) -> Refusal {
 
 /// What the client is told once the far side has connected, or failed to.
 pub(super) fn reply(outcome: Result<(), Failure>) -> Vec<u8> {
-    let Err(failure) = outcome else { return "HTTP/1.1 200 OK\r\n\r\n".into() };
-    let status = match failure {
-        Failure::NotAllowed => StatusCode::FORBIDDEN,
-        Failure::Refused | Failure::Reset | Failure::Truncated => StatusCode::BAD_GATEWAY,
-        Failure::Unanswered | Failure::TimedOut | Failure::Overloaded => StatusCode::SERVICE_UNAVAILABLE,
-    };
-    Response::problem(status, failure.to_string()).into_bytes()
+    match outcome {
+        Ok(()) => ESTABLISHED.into(),
+        Err(failure) => Response::not_established(failure, failure.to_string()).into_bytes(),
+    }
 }

@@ -17,7 +17,7 @@ use super::entrance::{Entrance, Kind};
 use super::passage::Ends;
 use super::{http, socks5};
 use crate::clients::Clients;
-use crate::config::ProxyProtocol;
+use crate::config::ProxyScheme;
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 const LOG_INTERVAL: Duration = Duration::from_secs(1);
@@ -92,12 +92,12 @@ impl Usher {
         destination == self.listen || destination.ip().is_loopback() || (is_behind_wildcard && is_local())
     }
 
-    async fn negotiate(&self, stream: TcpStream, ends: Ends, protocol: ProxyProtocol) -> io::Result<()> {
+    async fn negotiate(&self, stream: TcpStream, ends: Ends, protocol: ProxyScheme) -> io::Result<()> {
         let (mut client, entrance) = (Client(stream), self.entrance.borrow().clone());
         let users = entrance.access.users.as_ref();
         let (outcome, reply): (_, fn(_) -> _) = match protocol {
-            ProxyProtocol::Socks5 => (socks5::negotiate(&mut client, users).await, socks5::reply),
-            ProxyProtocol::HttpConnect => (http::negotiate(&mut client, users).await, http::reply),
+            ProxyScheme::Socks5 => (socks5::negotiate(&mut client, users).await, socks5::reply),
+            ProxyScheme::HttpConnect => (http::negotiate(&mut client, users).await, http::reply),
         };
         match outcome {
             Ok(petition) => {

@@ -17,17 +17,18 @@ pub(crate) struct Request {
 }
 
 impl Request {
+    /// A buffer of this size holds any request that `parse` takes.
+    pub(crate) const MAX_LEN: usize = 8 << 10;
+
     /// The request at the start of `bytes` and its length, if all of it is there.
     pub(crate) fn parse(bytes: &[u8]) -> Result<Option<(Self, usize)>, Response> {
         let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
         let mut head = httparse::Request::new(&mut headers);
         let len = match head.parse(bytes) {
             Ok(httparse::Status::Complete(len)) => len,
-            Ok(httparse::Status::Partial) => return Ok(None),
-            Err(httparse::Error::TooManyHeaders) => {
-                let why = format!("the request has more than {MAX_HEADERS} headers");
-                return Err(Response::problem(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, why));
-            }
+            Ok(httparse::Status::Partial) if bytes.len() < Self::MAX_LEN => return Ok(None),
+            Ok(httparse::Status::Partial) => return Err(too_large(Self::MAX_LEN, "bytes")),
+            Err(httparse::Error::TooManyHeaders) => return Err(too_large(MAX_HEADERS, "headers")),
             Err(error) => return Err(Response::bad_request(format!("not an HTTP/1.1 request: {error}"))),
         };
         let own =
@@ -48,7 +49,7 @@ impl Request {
             .map(|(_, value)| value.trim())
     }
 
-    pub(super) fn has_body(&self) -> bool {
+    pub(crate) fn has_body(&self) -> bool {
         self.headers("Transfer-Encoding").count() > 0 || self.headers("Content-Length").any(|len| len != "0")
     }
 
@@ -60,18 +61,23 @@ impl Request {
     }
 
     /// The decoded parts of the path.
-    pub(super) fn segments(&self) -> Vec<Cow<'_, str>> {
+    pub(crate) fn segments(&self) -> Vec<Cow<'_, str>> {
         self.path_and_query().0.split('/').filter(|segment| !segment.is_empty()).map(decode).collect()
     }
 
     /// The value of each parameter in the query. All must be called `name`: a mistyped filter is an error.
-    pub(super) fn parameters(&self, name: &str) -> Result<Vec<String>, Response> {
+    pub(crate) fn parameters(&self, name: &str) -> Result<Vec<String>, Response> {
         let value = |pair: &str| match pair.split_once('=') {
             Some((key, value)) if key == name => Ok(decode(&value.replace('+', " ")).into_owned()),
             _ => Err(Response::bad_request(format!("unknown parameter {pair:?}; write ?{name}=NAME"))),
         };
         self.path_and_query().1.split('&').filter(|pair| !pair.is_empty()).map(value).collect()
     }
+}
+
+fn too_large(limit: usize, unit: &str) -> Response {
+    let why = format!("the request has more than {limit} {unit}");
+    Response::problem(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, why)
 }
 
 fn decode(text: &str) -> Cow<'_, str> {
