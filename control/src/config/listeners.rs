@@ -12,9 +12,9 @@ pub(super) enum Transport {
     Udp,
 }
 
-/// The addresses claimed so far on each port.
+/// The addresses claimed so far on each transport.
 #[derive(Default)]
-pub(super) struct Listeners(HashMap<(Transport, u16), Vec<IpAddr>>);
+pub(super) struct Listeners(HashMap<Transport, Claims>);
 
 impl Listeners {
     /// Parses a listening address, and refuses it if an earlier one is in its way.
@@ -27,20 +27,39 @@ impl Listeners {
         transport: Transport,
         listen: SocketAddr,
     ) -> Result<SocketAddr, Invalid> {
-        let claimed = self.0.entry((transport, listen.port())).or_default();
-        if let Some(&other) = claimed.iter().find(|&&ip| collide(SocketAddr::new(ip, listen.port()), listen))
-        {
-            let cause = format!("collides with the listener on {}", SocketAddr::new(other, listen.port()));
+        let claims = self.0.entry(transport).or_default();
+        if let Some(other) = claims.obstacle(listen) {
+            let cause = format!("collides with the listener on {other}");
             return Err(Invalid::new(cause, "give one of them another port"));
         }
-        claimed.push(listen.ip());
+        claims.add(listen);
         Ok(listen)
     }
 }
 
-/// Whether the kernel would refuse to listen on both.
-pub(crate) fn collide(one: SocketAddr, other: SocketAddr) -> bool {
-    one.port() == other.port() && (covers(one.ip(), other.ip()) || covers(other.ip(), one.ip()))
+/// Listening addresses of one transport. They are kept by port, since forwards come in ranges of thousands.
+#[derive(Default)]
+pub(crate) struct Claims(HashMap<u16, Vec<IpAddr>>);
+
+impl Claims {
+    fn add(&mut self, listen: SocketAddr) {
+        self.0.entry(listen.port()).or_default().push(listen.ip());
+    }
+
+    /// One of them beside which the kernel would refuse `listen`.
+    pub(crate) fn obstacle(&self, listen: SocketAddr) -> Option<SocketAddr> {
+        let collides = |&&other: &&IpAddr| covers(other, listen.ip()) || covers(listen.ip(), other);
+        let other = self.0.get(&listen.port())?.iter().find(collides)?;
+        Some(SocketAddr::new(*other, listen.port()))
+    }
+}
+
+impl FromIterator<SocketAddr> for Claims {
+    fn from_iter<I: IntoIterator<Item = SocketAddr>>(addresses: I) -> Self {
+        let mut claims = Self::default();
+        addresses.into_iter().for_each(|listen| claims.add(listen));
+        claims
+    }
 }
 
 /// The IPv6 wildcard takes IPv4 as well.

@@ -1,5 +1,6 @@
 //! The file of names and passwords that a proxy asks for.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::path::Path;
 
@@ -25,9 +26,9 @@ impl fmt::Debug for User {
     }
 }
 
-/// One or more users with distinct names.
+/// One or more users, by name.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Users(Vec<User>);
+pub(crate) struct Users(BTreeMap<String, User>);
 
 impl Users {
     pub(super) fn load(path: &Path) -> Result<Self, Invalid> {
@@ -35,11 +36,12 @@ impl Users {
     }
 
     fn parse(text: &str) -> Result<Self, Invalid> {
-        let mut users = Vec::new();
+        let mut users = BTreeMap::new();
         for (number, line) in (1..).zip(text.lines().map(str::trim)) {
             if !line.is_empty() && !line.starts_with('#') {
                 let user = parse_user(line, &users);
-                users.push(user.map_err(|problem| problem.about(format_args!("its line {number}")))?);
+                let user = user.map_err(|problem| problem.about(format_args!("its line {number}")))?;
+                users.insert(user.name.clone(), user);
             }
         }
         if users.is_empty() {
@@ -50,17 +52,21 @@ impl Users {
 
     /// The user with this name and password. The time taken does not tell how much of either was right.
     pub(crate) fn authenticate(&self, name: &[u8], password: &[u8]) -> Option<&User> {
-        self.0
-            .iter()
+        self.iter()
             .find(|user| (user.name.as_bytes().ct_eq(name) & user.password.as_bytes().ct_eq(password)).into())
     }
 
-    pub(crate) fn as_slice(&self) -> &[User] {
-        &self.0
+    /// Whether `user` is listed with the same password.
+    pub(crate) fn contains(&self, user: &User) -> bool {
+        self.0.get(&user.name) == Some(user)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &User> {
+        self.0.values()
     }
 }
 
-fn parse_user(line: &str, earlier: &[User]) -> Result<User, Invalid> {
+fn parse_user(line: &str, earlier: &BTreeMap<String, User>) -> Result<User, Invalid> {
     let (name, password) = line.split_once(':').unwrap_or_default();
     let (name, password) = (name.trim(), password.trim());
     if line.contains(char::REPLACEMENT_CHARACTER) {
@@ -72,7 +78,7 @@ fn parse_user(line: &str, earlier: &[User]) -> Result<User, Invalid> {
     } else if ["$apr1$", "$2y$", "$5$", "$6$", "{SHA}"].iter().any(|mark| password.starts_with(mark)) {
         // Taken as it stands, the hash would become the password.
         Err(Invalid::new("this is a hash from htpasswd", "write the password itself"))
-    } else if earlier.iter().any(|user| user.name == name) {
+    } else if earlier.contains_key(name) {
         Err(Invalid::new("an earlier line has this name", "remove one of them"))
     } else {
         Ok(User { name: name.to_owned(), password: Zeroizing::new(password.to_owned()) })

@@ -36,22 +36,25 @@ impl Entrance {
 }
 
 /// Who may come in.
-#[derive(Default, PartialEq, Eq)]
+#[derive(Default)]
 pub(super) struct Access {
     pub(super) sources: Sources,
     pub(super) users: Option<Users>,
 }
 
 impl Access {
-    /// `user` has authenticated already, though perhaps against an earlier file.
     pub(super) fn admits(&self, source: IpAddr, user: Option<&User>) -> bool {
-        let is_current = |users: &Users| user.is_some_and(|user| users.as_slice().contains(user));
-        self.sources.admit(source) && self.users.as_ref().is_none_or(is_current)
+        self.sources.admit(source) && self.knows(user)
+    }
+
+    /// `user` has authenticated already, though perhaps against an earlier file.
+    pub(super) fn knows(&self, user: Option<&User>) -> bool {
+        self.users.as_ref().is_none_or(|users| user.is_some_and(|user| users.contains(user)))
     }
 
     /// Everyone as whom a client can come in.
     pub(super) fn identities(&self) -> Vec<Option<&User>> {
-        self.users.as_ref().map_or_else(|| vec![None], |users| users.as_slice().iter().map(Some).collect())
+        self.users.as_ref().map_or_else(|| vec![None], |users| users.iter().map(Some).collect())
     }
 }
 

@@ -7,12 +7,13 @@ mod client;
 mod entrance;
 mod http;
 mod listener;
+mod origins;
 mod passage;
 mod proxy_header;
 mod socks5;
 mod usher;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 
@@ -20,16 +21,16 @@ use longhaul_datapath::Datapath;
 
 use self::entrance::Entrance;
 use self::listener::{Bound, Listener};
+use self::origins::Origins;
 use self::passage::Caps;
 use self::usher::Shared;
-use crate::config::{self, Config, User};
+use crate::config::{Claims, Config};
 
 /// The open listeners. Dropping this closes them, and leaves their flows alone.
 pub(crate) struct Entrances {
     listeners: BTreeMap<SocketAddr, Listener>,
     caps: Caps,
-    /// For each label that an open flow may have, the listener and the user that it stands for.
-    origins: HashMap<Arc<str>, (SocketAddr, Option<User>)>,
+    origins: Origins,
     shared: Arc<Shared>,
 }
 
@@ -68,12 +69,14 @@ impl Entrances {
         let is_missing = |(address, transparent): &(SocketAddr, bool)| {
             self.listeners.get(address).is_none_or(|old| old.entrance().is_transparent() != *transparent)
         };
-        let is_free = |&(address, _): &_| !self.listeners.keys().any(|&old| config::collide(old, address));
+        let taken: Claims = self.listeners.keys().copied().collect();
+        let is_free = |&(address, _): &_| taken.obstacle(address).is_none();
         let (free, blocked): (Vec<_>, Vec<_>) = wanted.filter(is_missing).partition(is_free);
         change.bound = Bound::all(free).await?;
 
         // Whatever needs an old listener closed comes last, so that most failures have nothing to undo.
-        let is_in_the_way = |&old: &_, _: &mut _| blocked.iter().any(|&(new, _)| config::collide(old, new));
+        let needed: Claims = blocked.iter().map(|&(address, _)| address).collect();
+        let is_in_the_way = |&old: &_, _: &mut _| needed.obstacle(old).is_some();
         for (address, listener) in self.listeners.extract_if(.., is_in_the_way).collect::<Vec<_>>() {
             change.displaced.push((address, listener.entrance()));
             listener.close().await;
@@ -94,8 +97,9 @@ impl Entrances {
 
     /// Puts the new entrances in force. Open flows go on, unless their client is no longer admitted.
     pub(crate) async fn commit(&mut self, Change { entrances, caps, bound, displaced }: Change) {
-        let old = self.listeners.iter().map(|(&address, listener)| (address, listener.entrance()));
-        let old: Vec<_> = old.chain(displaced).collect();
+        let old = self.listeners.values().map(Listener::entrance);
+        old.chain(displaced.into_iter().map(|(_, entrance)| entrance))
+            .for_each(|old| self.origins.remember(&old));
         let removed: Vec<_> =
             self.listeners.extract_if(.., |address, _| !entrances.contains_key(address)).collect();
         for (address, listener) in &self.listeners {
@@ -109,7 +113,10 @@ impl Entrances {
             listener.close().await;
         }
         self.caps = caps;
-        self.evict(&old, &entrances);
+        let verdicts = self.origins.judge(entrances.values());
+        if let Some(datapath) = self.shared.datapath.upgrade() {
+            datapath.evict(move |label, source| verdicts.must_end(label, source));
+        }
     }
 
     /// Takes no more connections.
@@ -121,25 +128,5 @@ impl Entrances {
 
     fn open(&mut self, bound: Bound, entrance: Arc<Entrance>) {
         self.listeners.insert(bound.address, Listener::start(bound, entrance, self.shared.clone()));
-    }
-
-    /// Resets the flows that came in by any earlier entrance, and that its successor would not have admitted.
-    fn evict(&mut self, old: &[(SocketAddr, Arc<Entrance>)], new: &BTreeMap<SocketAddr, Arc<Entrance>>) {
-        for (address, old) in old {
-            let origin = |user: Option<&User>| (old.label_for(user), (*address, user.cloned()));
-            self.origins.extend(old.access.identities().into_iter().map(origin));
-        }
-        let judge = |(label, (address, user)): (&Arc<str>, &(SocketAddr, Option<User>))| {
-            (label.clone(), (new.get(address).map(|new| new.access.clone()), user.clone()))
-        };
-        let judges: HashMap<_, _> = self.origins.iter().map(judge).collect();
-        if let Some(datapath) = self.shared.datapath.upgrade() {
-            datapath.evict(move |label, source| match judges.get(label) {
-                Some((Some(access), user)) => !access.admits(source.ip(), user.as_ref()),
-                // Flows outlive their listener, but not the login that went with it.
-                Some((None, user)) => user.is_some(),
-                None => false,
-            });
-        }
     }
 }

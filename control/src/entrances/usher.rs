@@ -85,8 +85,9 @@ impl Usher {
     }
 
     fn is_own_address(&self, destination: SocketAddr) -> bool {
-        // Only an address of this host can be bound.
-        let is_local = || std::net::UdpSocket::bind((destination.ip(), 0)).is_ok();
+        // Any other failure proves nothing: descriptors may be short, or the address link-local.
+        let is_foreign = |error: io::Error| error.kind() == io::ErrorKind::AddrNotAvailable;
+        let is_local = || !std::net::UdpSocket::bind((destination.ip(), 0)).is_err_and(is_foreign);
         let is_behind_wildcard =
             self.listen.ip().is_unspecified() && destination.port() == self.listen.port();
         destination == self.listen || destination.ip().is_loopback() || (is_behind_wildcard && is_local())

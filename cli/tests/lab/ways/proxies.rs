@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 
 use longhaul_bench::load::MIB;
 use longhaul_bench::{Family, Scratch, require_root};
@@ -12,6 +12,9 @@ use crate::support::{Flow, assert_reset, await_log};
 
 const SOCKS5: u16 = 1080;
 const HTTP: u16 = 3128;
+const ANN: &[u8] = b"\x03ann\x06sesame";
+const BOB: &[u8] = b"\x03bob\x09swordfish";
+const CONNECT_TO_TARGET: &[u8] = b"\x05\x01\0\x01\x7f\0\0\x01\x1b\x59";
 
 /// Both proxies, with these further keys.
 fn proxies(keys: &str) -> String {
@@ -29,6 +32,20 @@ fn assert_reads(mut stream: &TcpStream, expected: &[u8]) {
     let mut bytes = vec![0; expected.len()];
     stream.read_exact(&mut bytes).unwrap();
     assert_eq!(bytes.escape_ascii().to_string(), expected.escape_ascii().to_string());
+}
+
+fn log_in(tunnel: &Tunnel, login: &[u8]) -> TcpStream {
+    let mut client = connect(tunnel, SOCKS5);
+    client.write_all(&[b"\x05\x01\x02\x01", login].concat()).unwrap();
+    assert_reads(&client, b"\x05\x02\x01\0");
+    client
+}
+
+fn open_flow_as(tunnel: &Tunnel, login: &[u8], target: &TcpListener) -> Flow {
+    let mut client = log_in(tunnel, login);
+    client.write_all(CONNECT_TO_TARGET).unwrap();
+    assert_reads(&client, b"\x05\0\0\x01\0\0\0\0\0\0");
+    Flow { client, server: target.accept().unwrap().0 }
 }
 
 #[track_caller]
@@ -142,26 +159,14 @@ fn passwords_are_checked_and_a_reload_ends_a_removed_users_flows() {
     await_log(&tunnel.near, "password is wrong");
 
     let target = tunnel.lab.b.listen(tunnel.route.target).unwrap();
-    let log_in = |login: &[u8]| {
-        let mut client = connect(&tunnel, SOCKS5);
-        client.write_all(&[b"\x05\x01\x02\x01", login].concat()).unwrap();
-        assert_reads(&client, b"\x05\x02\x01\0");
-        client
-    };
-    let request = b"\x05\x01\0\x01\x7f\0\0\x01\x1b\x59";
-    let [ann, bob] = [&b"\x03ann\x06sesame"[..], b"\x03bob\x09swordfish"].map(|login| {
-        let mut client = log_in(login);
-        client.write_all(request).unwrap();
-        assert_reads(&client, b"\x05\0\0\x01\0\0\0\0\0\0");
-        Flow { client, server: target.accept().unwrap().0 }
-    });
-    let mut bob_in_mid_handshake = log_in(b"\x03bob\x09swordfish");
+    let [ann, bob] = [ANN, BOB].map(|login| open_flow_as(&tunnel, login, &target));
+    let mut bob_in_mid_handshake = log_in(&tunnel, BOB);
 
     fs::write(&users, "ann:sesame\n").unwrap();
     tunnel.reload_near();
     assert_reset(&bob.client);
     assert_reset(&bob.server);
-    bob_in_mid_handshake.write_all(request).unwrap();
+    bob_in_mid_handshake.write_all(CONNECT_TO_TARGET).unwrap();
     assert_reset(&bob_in_mid_handshake);
     ann.exchange(MIB);
 
@@ -169,4 +174,43 @@ fn passwords_are_checked_and_a_reload_ends_a_removed_users_flows() {
     tunnel.reload_near();
     assert_reset(&ann.client);
     assert!(!["sesame", "swordfish"].iter().any(|secret| tunnel.near.process.stderr().contains(secret)));
+}
+
+#[test]
+fn a_login_is_revoked_however_many_reloads_ago_it_was_used() {
+    require_root!();
+    let scratch = Scratch::new().unwrap();
+    let users = scratch.path("users");
+    let guarded = proxies(&format!("credentials_file = '{}'", users.display()));
+    let reload = |tunnel: &mut Tunnel, tables: &str, logins: &str| {
+        fs::write(&users, logins).unwrap();
+        tunnel.plan.near.peer_lines = vec![tables.into()];
+        let log = tunnel.reload_near();
+        assert!(!log.contains("not reloaded"), "{log}");
+    };
+    let mut tunnel = Tunnel::start(|_| {});
+    let target = tunnel.lab.b.listen(tunnel.route.target).unwrap();
+    reload(&mut tunnel, &guarded, "ann:sesame\nbob:swordfish");
+    let [ann, bob] = [ANN, BOB].map(|login| open_flow_as(&tunnel, login, &target));
+
+    // For two reloads no file names either of them.
+    (0..2).for_each(|_| reload(&mut tunnel, &proxies(""), ""));
+    let anonymous = open_flow_as(&tunnel, BOB, &target);
+    bob.exchange(1000);
+
+    reload(&mut tunnel, &guarded, "ann:sesame\nbob:changed");
+    assert_reset(&bob.client);
+    assert_reset(&anonymous.client);
+    ann.exchange(1000);
+
+    reload(&mut tunnel, &guarded, "ann:sesame\nbob:swordfish");
+    let bob = open_flow_as(&tunnel, BOB, &target);
+    reload(&mut tunnel, &guarded, "bob:swordfish");
+    assert_reset(&ann.client);
+    bob.exchange(1000);
+
+    // The proxy is gone, though its address still admits everyone.
+    let forward = format!("[[forward]]\nlisten = '127.0.0.1:{SOCKS5}'\npeer = 'other'\nto = 'a:1'");
+    reload(&mut tunnel, &forward, "bob:swordfish");
+    assert_reset(&bob.client);
 }

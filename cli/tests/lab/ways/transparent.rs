@@ -2,8 +2,10 @@
 
 use longhaul_bench::{Datapath, Family, PATIENCE, Route, Site, require_root};
 
-use super::support::{WebServer, add_second_peer, add_tables, await_all_peers, example, fetch, run_all};
-use crate::support::{await_log, bare_lab, tunnel_plan};
+use super::support::{
+    Tunnel, WebServer, add_second_peer, add_tables, await_all_peers, example, fetch, run_all,
+};
+use crate::support::{assert_new_flow_is_reset, await_log, bare_lab, tunnel_plan};
 
 /// Joins `client` to `router` by a network of their own.
 fn route_through(router: &Site, client: &Site) {
@@ -56,4 +58,24 @@ fn flows_go_to_the_peer_of_the_narrowest_network_that_holds_their_destination() 
         fetch(&lab.a, stray).unwrap_err();
     }
     await_log(&pair.near, "none of the `networks`");
+}
+
+#[test]
+fn a_direct_connection_to_a_wildcard_listener_is_not_taken_for_a_diverted_one() {
+    require_root!();
+    let table = "[[transparent]]\nlisten = '[::]:7100'\nnetworks = ['0.0.0.0/0', '::/0']\npeer = 'other'";
+    let tunnel = Tunnel::start(|plan| add_tables(&mut plan.near, table));
+    let (here, there) = (&tunnel.lab.a, &tunnel.lab.b);
+    here.run("ip address add fe80::1/64 dev lo nodad").unwrap();
+    for (client, address) in [
+        (here, "127.0.0.2:7100"),
+        (here, "[::1]:7100"),
+        (here, "[fe80::1%1]:7100"),
+        (there, "192.0.2.1:7100"),
+        (there, "[2001:db8::1]:7100"),
+    ] {
+        assert_new_flow_is_reset(client, &Route { entrance: address.parse().unwrap(), ..tunnel.route });
+    }
+    await_log(&tunnel.near, "was not diverted");
+    assert_eq!(tunnel.near.status().unwrap().counters["flows_opened"], 0);
 }
