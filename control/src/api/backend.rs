@@ -119,7 +119,7 @@ pub(super) fn unavailable(why: impl Into<String>) -> Response {
 }
 
 pub(super) fn named<'a>(peers: &'a [Peer], name: &str) -> Result<&'a Peer, Response> {
-    peers.iter().find(|peer| peer.name.eq_ignore_ascii_case(name)).ok_or_else(|| unknown_peer(name))
+    peers.iter().find(|peer| config::same_name(&peer.name, name)).ok_or_else(|| unknown_peer(name))
 }
 
 fn unknown_peer(name: &str) -> Response {

@@ -39,6 +39,9 @@ struct Waiting {
     /// Oldest first.
     acceptors: VecDeque<(ServiceName, oneshot::Sender<Offer>)>,
     places_by_peer: HashMap<String, Arc<Semaphore>>,
+    /// Only the oldest stream to a name looks out for acceptors, lest each of those wake every stream.
+    /// The names are those on allow lists.
+    turns: HashMap<ServiceName, Arc<Semaphore>>,
 }
 
 /// A stream, as it is offered to the task that holds a program's connection.
@@ -100,16 +103,25 @@ impl Services {
 
     async fn offer_until_taken(&self, peer: &str, name: &ServiceName) -> Socket {
         loop {
-            let new_acceptor = self.0.new_acceptor.notified();
-            let Some(acceptor) = self.next_acceptor(name) else {
-                new_acceptor.await;
-                continue;
-            };
+            let acceptor = self.await_acceptor(name).await;
             let (taken, socket) = oneshot::channel();
             // Should that program have just gone, the offer is dropped, and the next one gets its turn.
             _ = acceptor.send(Offer { peer: peer.into(), taken });
             if let Ok(socket) = socket.await {
                 return socket;
+            }
+        }
+    }
+
+    async fn await_acceptor(&self, name: &ServiceName) -> oneshot::Sender<Offer> {
+        let new_turns = || Arc::new(Semaphore::new(1));
+        let turns = self.waiting().turns.entry(name.clone()).or_insert_with(new_turns).clone();
+        let _turn = turns.acquire().await;
+        loop {
+            let new_acceptor = self.0.new_acceptor.notified();
+            match self.next_acceptor(name) {
+                Some(acceptor) => return acceptor,
+                None => new_acceptor.await,
             }
         }
     }
@@ -139,5 +151,35 @@ impl Offer {
         if connection.send(head.as_bytes()).await.is_ok() {
             _ = self.taken.send(connection.into_socket());
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn waiting_streams_are_offered_in_order_and_are_not_all_woken_by_each_accept() {
+        const STREAMS: usize = 200;
+        let (services, polls) = (Services::new(), Arc::new(AtomicUsize::new(0)));
+        for number in 0..STREAMS {
+            let (services, polls) = (services.clone(), polls.clone());
+            let mut stream = Box::pin(async move { services.open(&number.to_string(), "echo").await });
+            tokio::spawn(poll_fn(move |context| {
+                polls.fetch_add(1, Relaxed);
+                stream.as_mut().poll(context)
+            }));
+        }
+        let mut offers = Vec::new();
+        for number in 0..STREAMS {
+            // The paused clock moves only when every task is idle.
+            tokio::time::sleep(Duration::from_millis(1)).await;
+            offers.push(services.enlist("echo".parse().unwrap()).unwrap().await.unwrap());
+            assert_eq!(offers[number].peer, number.to_string());
+        }
+        assert!(polls.load(Relaxed) < 10 * STREAMS, "{polls:?}");
     }
 }

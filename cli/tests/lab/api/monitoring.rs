@@ -62,6 +62,7 @@ fn readiness_follows_the_peers_and_the_drain_and_tcp_can_change_nothing() {
         ("GET /ready", 200),
         ("HEAD /ready?peer=Other", 200),
         ("GET /ready?peer=z%C3%BC+%22x%5C", 503),
+        ("GET /ready?peer=Z%C3%9C+%22X%5C", 503),
         ("GET /ready?peer=nobody", 404),
         ("POST /v1/reload", 403),
         ("GET /v1/flows", 403),
