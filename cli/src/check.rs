@@ -5,9 +5,12 @@ use std::path::PathBuf;
 
 use longhaul_control::internal::config::Config;
 
+use crate::service;
+
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
     /// The configuration file
+    #[arg(default_value = service::CONFIG)]
     config: PathBuf,
 }
 

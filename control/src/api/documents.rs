@@ -79,7 +79,7 @@ pub struct Session {
     /// The share of recently sent data packets that were lost.
     pub loss_ratio: f64,
     /// How fast the congestion controller lets us send.
-    pub pace_bits_per_second: u64,
+    pub pace_bytes_per_second: u64,
     /// Streams that are open or still closing.
     pub streams: u64,
     /// Received bytes that wait for their readers.
@@ -142,7 +142,7 @@ impl Peer {
             rtt_seconds: measured.rtt.as_secs_f64(),
             mtu_bytes: measured.mtu as u64,
             loss_ratio: measured.loss,
-            pace_bits_per_second: measured.rate as u64,
+            pace_bytes_per_second: (measured.rate / 8.0) as u64,
             streams: measured.streams as u64,
             buffered_bytes: measured.held as u64,
             repairs_sent: measured.repairs_sent,

@@ -47,9 +47,7 @@ const SESSION_GAUGES: &[Series<Session, f64>] = &[
         session.loss_ratio
     }),
     ("peer_mtu_bytes", "The largest IP packet that is being sent", |session| session.mtu_bytes as f64),
-    ("peer_pace_bytes_per_second", "How fast we may send", |session| {
-        session.pace_bits_per_second as f64 / 8.0
-    }),
+    ("peer_pace_bytes_per_second", "How fast we may send", |session| session.pace_bytes_per_second as f64),
     ("peer_streams", "Streams that are open or still closing", |session| session.streams as f64),
     ("peer_buffered_bytes", "Received bytes that wait for their readers", |session| {
         session.buffered_bytes as f64

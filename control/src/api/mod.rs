@@ -4,6 +4,8 @@ mod backend;
 mod connect;
 mod connection;
 mod documents;
+#[cfg(test)]
+mod frozen;
 mod handlers;
 mod listener;
 mod metrics;

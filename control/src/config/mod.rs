@@ -1,7 +1,7 @@
 //! The configuration file, as described in `docs/configuration.md`.
 //!
 //! Each table has a file that holds its struct, its keys and its rules. A new key takes a field, an entry
-//! in `KEYS` and a line in `read`.
+//! in `KEYS`, a line in `read`, and a use in a new file under `tests/frozen`.
 
 mod address;
 mod allow;
@@ -10,6 +10,8 @@ mod bridge;
 mod carriage;
 mod error;
 mod forward;
+#[cfg(test)]
+mod frozen;
 mod gateway;
 mod listeners;
 mod paths;
