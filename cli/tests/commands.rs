@@ -149,6 +149,19 @@ fn doctor_without_a_configuration_checks_the_kernel_and_points_to_init() {
 }
 
 #[test]
+fn doctor_looks_at_the_passwords_as_at_the_key() {
+    let (folder, _) = site("passwords");
+    let proxy = "[[proxy]]\nlisten = 'socks5://127.0.0.1:1080'\npeer = 'b'\ncredentials_file = 'users'\n";
+    let (config, users) = (folder.join("site/a.toml"), folder.join("site/users"));
+    fs::write(&config, fs::read_to_string(&config).unwrap() + proxy).unwrap();
+    fs::write(&users, "ann:sesame").unwrap();
+    fs::set_permissions(&users, Permissions::from_mode(0o644)).unwrap();
+    let doctor = longhaul(&folder, ["doctor", "site/a.toml"]);
+    let fixes: Vec<_> = doctor.stdout.lines().filter(|line| line.contains("chmod 600")).collect();
+    assert!(fixes.len() == 1 && fixes[0].contains("site/users"), "{doctor:?}");
+}
+
+#[test]
 fn man_pages_and_completions_cover_the_commands() {
     let folder = empty_folder("manual");
     assert!(longhaul(&folder, ["man", "man1"]).success);

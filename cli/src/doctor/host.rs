@@ -71,17 +71,16 @@ pub(super) fn sysctl(name: &str) -> Option<u64> {
     fs::read_to_string(format!("/proc/sys/{name}")).ok()?.trim().parse().ok()
 }
 
-/// Whether the key is secret, and whether the service can read what it needs.
+/// Whether the key and the passwords are secret, and whether the service can read what it needs.
 pub(super) fn files(path: &Path, config: &Config) -> Vec<Finding> {
-    let key_file = config.gateway.key_file.as_deref();
+    let secrets = config.secret_files();
     let mut findings = Vec::new();
-    if let Some(file) = key_file.filter(|file| fs::metadata(file).is_ok_and(|file| file.mode() & 0o044 != 0))
-    {
-        let fix = format!("chmod 600 {}", quoted_path(file));
-        findings.push(Finding::amiss(Level::Warn, "files", "other users can read the private key", fix));
+    for file in secrets.iter().filter(|file| fs::metadata(file).is_ok_and(|file| file.mode() & 0o044 != 0)) {
+        let text = format!("other users can read the secrets in {}", file.display());
+        findings.push(Finding::amiss(Level::Warn, "files", text, format!("chmod 600 {}", quoted_path(file))));
     }
     if let Some(user) = service::user().filter(|_| service::reads(path)) {
-        for file in key_file.into_iter().chain([path]).filter(|file| !can_read(&user, file)) {
+        for file in secrets.into_iter().chain([path]).filter(|file| !can_read(&user, file)) {
             let text = format!("the service's user cannot read {}", file.display());
             let fix = format!("chown {} {}", user.name, quoted_path(file));
             findings.push(Finding::amiss(Level::Fail, "files", text, fix));

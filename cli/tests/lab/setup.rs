@@ -121,13 +121,13 @@ fn the_commands_that_doctor_gives_mend_what_it_finds() {
         lab.a.run(&damage).unwrap();
     }
     let on_udp = machine.doctor();
-    for topic in ["checksum offload is off", "can read the private key"] {
+    for topic in ["checksum offload is off", "can read the secrets"] {
         lab.a.run(on_udp.says(&["WARN", topic])).unwrap();
     }
     lab.a.run(machine.doctor().says(&["WARN", "GRO is off"])).unwrap();
     let mended = machine.doctor();
     mended.says(&["ok", "offloads"]);
-    assert!(!mended.0.contains("private key"));
+    assert!(!mended.0.contains("secrets"));
 
     machine.set_datapath("xdp");
     lab.a.run(machine.doctor().says(&["FAIL", "MTU", "9000"])).unwrap();

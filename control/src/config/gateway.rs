@@ -46,7 +46,7 @@ pub struct Gateway {
     /// The interface for XDP, where it is not to follow from the addresses.
     pub interface: Option<String>,
     /// The absolute path of the private key. Present if there are peers.
-    pub key_file: Option<PathBuf>,
+    pub(crate) key_file: Option<PathBuf>,
     /// The key in `key_file`.
     pub private_key: Option<PrivateKey>,
     /// How packets reach the network.

@@ -28,6 +28,7 @@ mod transparent;
 mod units;
 mod users;
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 pub use self::address::{Host, HostPort};
@@ -105,6 +106,12 @@ impl Config {
             Some(count(self.bridges.len(), "bridge", "bridges")),
         ];
         counts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+    }
+
+    /// The key file and the credentials files, each once.
+    pub fn secret_files(&self) -> BTreeSet<&Path> {
+        let credentials = self.proxies.iter().flat_map(|proxy| &proxy.credentials_file);
+        self.gateway.key_file.iter().chain(credentials).map(PathBuf::as_path).collect()
     }
 
     fn read(path: &Path, root: &Table<'_>) -> Result<Self, ConfigError> {
