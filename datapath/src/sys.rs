@@ -1,6 +1,7 @@
 //! Socket options and requests that the socket libraries do not cover.
 
 use std::io;
+use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
@@ -8,20 +9,40 @@ use libc::c_int;
 use nix::errno::Errno;
 
 pub(crate) fn set_option(fd: BorrowedFd<'_>, level: c_int, name: c_int, value: c_int) -> io::Result<()> {
+    // SAFETY: an `int` is too short for an address.
+    unsafe { set_structure(fd, level, name, &value) }
+}
+
+/// # Safety
+///
+/// Whatever the option has the kernel do with addresses in `value` must be sound.
+pub(crate) unsafe fn set_structure<T>(
+    fd: BorrowedFd<'_>,
+    level: c_int,
+    name: c_int,
+    value: &T,
+) -> io::Result<()> {
+    let (start, len) = (std::ptr::from_ref(value).cast(), size_of::<T>() as libc::socklen_t);
     // SAFETY: the pointer and length describe `value`.
-    let result = unsafe {
-        libc::setsockopt(fd.as_raw_fd(), level, name, (&raw const value).cast(), size_of::<c_int>() as _)
-    };
-    Ok(Errno::result(result).map(drop)?)
+    Ok(Errno::result(unsafe { libc::setsockopt(fd.as_raw_fd(), level, name, start, len) }).map(drop)?)
 }
 
 pub(crate) fn get_option(fd: BorrowedFd<'_>, level: c_int, name: c_int) -> io::Result<c_int> {
-    let (mut value, mut len): (c_int, _) = (0, size_of::<c_int>() as libc::socklen_t);
+    // SAFETY: any bytes make an `int`.
+    unsafe { get_structure(fd, level, name) }
+}
+
+/// # Safety
+///
+/// Any bytes must make a valid `T`.
+pub(crate) unsafe fn get_structure<T>(fd: BorrowedFd<'_>, level: c_int, name: c_int) -> io::Result<T> {
+    let (mut value, mut len) = (MaybeUninit::<T>::zeroed(), size_of::<T>() as libc::socklen_t);
     // SAFETY: the pointer and length describe `value`.
     Errno::result(unsafe {
-        libc::getsockopt(fd.as_raw_fd(), level, name, (&raw mut value).cast(), &raw mut len)
+        libc::getsockopt(fd.as_raw_fd(), level, name, value.as_mut_ptr().cast(), &raw mut len)
     })?;
-    Ok(value)
+    // SAFETY: it holds zeros or what the kernel wrote, and the caller vouches for both.
+    Ok(unsafe { value.assume_init() })
 }
 
 /// Without `CAP_NET_ADMIN`, the sizes are capped by `net.core.rmem_max` and `wmem_max`.

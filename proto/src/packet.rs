@@ -45,6 +45,7 @@ pub struct Packet<B> {
 
 impl<B: Buffer> Packet<B> {
     /// The part of `buffer` in `window`.
+    #[inline]
     pub fn new(buffer: B, window: Range<usize>) -> Self {
         assert!(window.start <= window.end && window.end <= buffer.bytes().len());
         Self { buffer, start: window.start as u32, end: window.end as u32 }
@@ -55,61 +56,84 @@ impl<B: Buffer> Packet<B> {
         Self::new(B::on_heap(bytes), 0..bytes.len())
     }
 
+    /// The length of the window, without a look at the buffer.
+    #[inline]
+    pub fn len(&self) -> usize {
+        (self.end - self.start) as usize
+    }
+
+    /// Whether the window has no bytes.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.start == self.end
+    }
+
     /// The storage behind the window.
+    #[inline]
     pub fn buffer(&self) -> &B {
         &self.buffer
     }
 
     /// The bytes, unless the buffer is shared (say, with a NIC that is still sending it).
+    #[inline]
     pub fn get_mut(&mut self) -> Option<&mut [u8]> {
         Some(&mut self.buffer.bytes_mut()?[self.start as usize..self.end as usize])
     }
 
     /// The bytes of a packet that the caller knows to be unshared.
+    #[inline]
     pub fn unshared(&mut self) -> &mut [u8] {
         self.get_mut().expect("the buffer has one owner")
     }
 
     /// Bytes of the buffer before the window.
+    #[inline]
     pub fn headroom(&self) -> usize {
         self.start as usize
     }
 
     /// Bytes of the buffer after the window.
+    #[inline]
     pub fn tailroom(&self) -> usize {
         self.buffer.bytes().len() - self.end as usize
     }
 
     /// Strips `count` bytes from the front.
+    #[inline]
     pub fn advance(&mut self, count: usize) {
         assert!(count <= self.len());
         self.start += count as u32;
     }
 
     /// Keeps at most the first `len` bytes.
+    #[inline]
     pub fn truncate(&mut self, len: usize) {
         self.end = self.start + len.min(self.len()) as u32;
     }
 
     /// Takes `count` bytes of headroom into the window.
+    #[inline]
     pub fn grow_front(&mut self, count: usize) {
         assert!(count <= self.headroom());
         self.start -= count as u32;
     }
 
     /// Takes `count` bytes of tailroom into the window.
+    #[inline]
     pub fn grow_back(&mut self, count: usize) {
         assert!(count <= self.tailroom());
         self.end += count as u32;
     }
 
     /// Writes `bytes` before the window of an unshared packet.
+    #[inline]
     pub fn prepend(&mut self, bytes: &[u8]) {
         self.grow_front(bytes.len());
         self.unshared()[..bytes.len()].copy_from_slice(bytes);
     }
 
     /// Writes `bytes` after the window of an unshared packet.
+    #[inline]
     pub fn append(&mut self, bytes: &[u8]) {
         let len = self.len();
         self.grow_back(bytes.len());
@@ -117,6 +141,7 @@ impl<B: Buffer> Packet<B> {
     }
 
     /// Part of the window, sharing the buffer.
+    #[inline]
     pub fn slice(&self, part: Range<usize>) -> Self {
         let mut slice = self.clone();
         slice.truncate(part.end);
@@ -128,6 +153,7 @@ impl<B: Buffer> Packet<B> {
 impl<B: Buffer> Deref for Packet<B> {
     type Target = [u8];
 
+    #[inline]
     fn deref(&self) -> &[u8] {
         &self.buffer.bytes()[self.start as usize..self.end as usize]
     }

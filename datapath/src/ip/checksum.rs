@@ -6,11 +6,12 @@ pub(super) struct Sum(u64);
 
 impl Sum {
     /// Only the last slice added may have an odd length.
+    #[inline(always)]
     pub(super) fn add(self, bytes: &[u8]) -> Self {
         let (words, rest) = bytes.as_chunks();
-        let mut last = [0; 4];
-        last[..rest.len()].copy_from_slice(rest);
-        Self(self.0 + sum_words(words) + u64::from(u32::from_ne_bytes(last)))
+        let (pairs, odd) = rest.as_chunks();
+        let pairs = pairs.iter().copied().chain(odd.first().map(|&last| [last, 0]));
+        Self(self.0 + sum_words(words) + pairs.map(|pair| u64::from(u16::from_ne_bytes(pair))).sum::<u64>())
     }
 
     pub(super) fn fold(self) -> [u8; 2] {
@@ -31,18 +32,19 @@ impl Sum {
     }
 }
 
-/// 32-bit words cannot overflow a 64-bit sum, so there is no carry chain and the loop vectorises.
+/// Halves of words cannot overflow the sum, so there is no carry chain and the loop vectorises.
 #[inline(always)]
-fn sum_words_portable(words: &[[u8; 4]]) -> u64 {
-    words.iter().fold(0, |sum: u64, &word| sum.wrapping_add(u32::from_ne_bytes(word).into()))
+fn sum_words_portable(words: &[[u8; 8]]) -> u64 {
+    let words = words.iter().map(|&word| u64::from_ne_bytes(word));
+    words.fold(0, |sum, word| sum.wrapping_add(word >> 32).wrapping_add(word & 0xFFFF_FFFF))
 }
 
-#[inline]
-fn sum_words(words: &[[u8; 4]]) -> u64 {
+#[inline(always)]
+fn sum_words(words: &[[u8; 8]]) -> u64 {
     #[cfg(target_arch = "x86_64")]
     if words.len() > 16 && is_x86_feature_detected!("avx2") {
         #[target_feature(enable = "avx2")]
-        fn sum_words_avx2(words: &[[u8; 4]]) -> u64 {
+        fn sum_words_avx2(words: &[[u8; 8]]) -> u64 {
             sum_words_portable(words)
         }
         // SAFETY: the processor has AVX2.

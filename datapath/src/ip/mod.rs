@@ -110,6 +110,7 @@ pub(crate) fn emit(frame: &mut [u8], hop: &Hop, path: &Path, service: Service, i
     udp[6..8].copy_from_slice(&if checksum == [0; 2] { [0xFF; 2] } else { checksum });
 }
 
+#[inline(always)]
 fn pseudo_header(addresses: &[u8], udp_len: [u8; 2]) -> Sum {
     Sum::default().add(addresses).add(&[0, PROTOCOL_UDP, udp_len[0], udp_len[1]])
 }
@@ -124,6 +125,7 @@ pub(crate) struct Parsed {
 }
 
 /// Checks a received frame as the kernel would have. Link-local addresses get `interface` as their scope.
+#[inline]
 pub(crate) fn parse(frame: &[u8], interface: u32) -> Result<Parsed, Discard> {
     let (ethernet, packet) = frame.split_first_chunk::<ETHERNET_LEN>().ok_or(Discard::Malformed)?;
     let ip = match [ethernet[12], ethernet[13]] {
@@ -148,8 +150,8 @@ pub(crate) fn parse(frame: &[u8], interface: u32) -> Result<Parsed, Discard> {
         return Err(Discard::BadChecksum);
     }
 
-    let [remote, local] = [(ip.source, 0), (ip.destination, 2)]
-        .map(|(address, at)| scoped(SocketAddr::new(address, u16::from_be_bytes(field(at))), interface));
+    let end = |address, at| scoped(SocketAddr::new(address, u16::from_be_bytes(field(at))), interface);
+    let (remote, local) = (end(ip.source, 0), end(ip.destination, 2));
     if !is_possible_source(remote) || ip.source == ip.destination {
         return Err(Discard::BadSource);
     }
@@ -163,6 +165,7 @@ pub(crate) fn parse(frame: &[u8], interface: u32) -> Result<Parsed, Discard> {
 }
 
 /// Gives a link-local address its interface, as the kernel's sockets do.
+#[inline]
 pub(crate) fn scoped(mut address: SocketAddr, interface: u32) -> SocketAddr {
     if let SocketAddr::V6(v6) = &mut address
         && v6.ip().is_unicast_link_local()
@@ -181,6 +184,7 @@ struct Ip<'a> {
     payload: &'a [u8],
 }
 
+#[inline]
 fn parse_ipv4(packet: &[u8]) -> Result<Ip<'_>, Discard> {
     let header = packet.first_chunk::<IPV4_LEN>().ok_or(Discard::Malformed)?;
     let is_fragment = header[6] & 0x3F != 0 || header[7] != 0;
@@ -196,6 +200,7 @@ fn parse_ipv4(packet: &[u8]) -> Result<Ip<'_>, Discard> {
     Ok(Ip { source, destination, addresses, class: header[1], payload: payload.ok_or(Discard::Malformed)? })
 }
 
+#[inline]
 fn parse_ipv6(packet: &[u8]) -> Result<Ip<'_>, Discard> {
     let (header, rest) = packet.split_first_chunk::<IPV6_LEN>().ok_or(Discard::Malformed)?;
     if header[0] >> 4 != 6 || header[6] != PROTOCOL_UDP {
@@ -213,6 +218,7 @@ fn parse_ipv6(packet: &[u8]) -> Result<Ip<'_>, Discard> {
     })
 }
 
+#[inline]
 fn is_possible_source(source: SocketAddr) -> bool {
     let address = source.ip();
     let is_special = match address {

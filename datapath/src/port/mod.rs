@@ -4,6 +4,7 @@
 //! that it can; the socket gets the rest, in both directions.
 
 mod hops;
+mod intake;
 pub(crate) mod udp;
 pub(crate) mod xdp;
 
@@ -14,13 +15,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use hops::{Ends, Hops};
+pub(crate) use intake::Intake;
 use longhaul_proto::{Outlet, Path};
 use slab::Slab;
 
 use self::hops::SharedHop;
 use crate::counters::{Counter, Counters, Level};
 use crate::frame::{Frame, Packet, Pool, XDP_HEADROOM};
-use crate::ip;
+use crate::{Traffic, ip};
 
 /// The most data packets that one connection sends before others get their turn.
 const TURN: usize = 192;
@@ -94,14 +96,18 @@ impl Ports {
         self.xdp.iter().flat_map(xdp::Port::fds)
     }
 
-    /// For an interface that has gone, and so is done with the frames that it had.
-    pub(crate) fn close_xdp(&mut self) {
-        self.xdp = None;
+    pub(crate) fn take_xdp(&mut self) -> Option<xdp::Port> {
+        self.xdp.take()
     }
 
     /// Frames of the old pool leave through the kernel, and it goes with the last of them.
-    pub(crate) fn reopen_xdp(&mut self, port: xdp::Port, pool: Pool) {
-        (self.xdp, self.udp_receiver, self.pool) = (Some(port), udp::Receiver::new(&pool), pool);
+    pub(crate) fn reopen_xdp(&mut self, port: xdp::Port) {
+        self.pool = port.pool();
+        (self.xdp, self.udp_receiver) = (Some(port), udp::Receiver::new(&self.pool));
+    }
+
+    pub(crate) fn sent(&self) -> Traffic {
+        self.counters.sent()
     }
 
     pub(crate) fn publish_levels(&self) {
@@ -196,24 +202,18 @@ impl Ports {
         self.xdp.iter().for_each(xdp::Port::poll_driver);
     }
 
-    /// Appends a batch of datagrams to `into`. Returns whether more may be waiting.
-    pub(crate) fn receive(&mut self, into: &mut Vec<Received>) -> bool {
-        let before = into.len();
-        let mut more = self.xdp.as_mut().is_some_and(|port| port.receive(&self.pool, &self.counters, into));
+    /// Fills an empty `intake`. Returns whether more may be waiting.
+    pub(crate) fn receive(&mut self, intake: &mut Intake) -> bool {
+        let more = self.xdp.as_mut().is_some_and(|port| port.receive(intake));
         self.readable.retain(|&index| {
             let socket = &mut self.sockets[index];
-            socket.readable = self.udp_receiver.receive(socket, &self.pool, into);
+            socket.readable = self.udp_receiver.receive(socket, &self.pool, intake);
             socket.readable
         });
-        more |= !self.readable.is_empty();
-        self.counters.add(Counter::PacketsReceived, into.len() - before);
-        self.counters.add(Counter::BytesReceived, into[before..].iter().map(|one| one.datagram.len()).sum());
         if self.pool.is_low() {
-            into[before..]
-                .iter_mut()
-                .for_each(|received| received.datagram = Packet::on_heap(&received.datagram));
+            intake.move_to_heap();
         }
-        more
+        more || !self.readable.is_empty()
     }
 
     /// Hands the queued packets to the kernel. Returns how soon to call again, if some must wait for it.
@@ -251,6 +251,7 @@ impl Outlet<Frame> for PortOutlet<'_> {
         Packet::new(self.ports.pool.take(), start..start)
     }
 
+    #[inline]
     fn send(&mut self, datagram: &mut Packet) {
         if !self.is_open {
             return self.ports.counters.add(Counter::PacketsUnsent, 1);
@@ -258,9 +259,9 @@ impl Outlet<Frame> for PortOutlet<'_> {
         let (hop, path) = (self.hop(), &self.route.path);
         let socket = &mut self.ports.sockets[self.route.socket];
         let queued = if let (Some(port), Some(hop)) = (&mut self.ports.xdp, hop)
-            && let Some(offset) = xdp::locate(datagram, path, &hop, &self.ports.pool)
+            && port.can_send(datagram, path, &hop)
         {
-            port.send(datagram, offset, path, &hop, socket.service())
+            port.send(datagram, path, &hop, socket.service())
         } else {
             if socket.is_idle() {
                 self.ports.queued.push(self.route.socket);

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+use std::vec::Drain;
 
 use io_uring::types::Fd;
 use io_uring::{opcode, squeue};
@@ -27,7 +28,7 @@ pub(crate) struct Transfer {
 }
 
 /// The outcome of one transfer.
-pub(crate) struct Done<'a> {
+pub(crate) struct Done<'a, 'b> {
     pub(crate) owner: usize,
     pub(crate) direction: Direction,
     /// The bytes that were offered or asked for.
@@ -35,8 +36,25 @@ pub(crate) struct Done<'a> {
     pub(crate) result: io::Result<usize>,
     /// For a read from TCP, whether more may be waiting.
     pub(crate) has_more: bool,
-    /// For a read, the packets that received data, cut to length.
-    pub(crate) filled: &'a mut dyn Iterator<Item = Packet>,
+    pub(crate) filled: Filled<'a, 'b>,
+}
+
+/// The packets that a read has put data into, cut to length.
+pub(crate) struct Filled<'a, 'b> {
+    packets: &'a mut Drain<'b, Packet>,
+    bytes: usize,
+}
+
+impl Iterator for Filled<'_, '_> {
+    type Item = Packet;
+
+    #[inline]
+    fn next(&mut self) -> Option<Packet> {
+        let mut packet = (self.bytes > 0).then(|| self.packets.next())??;
+        packet.truncate(self.bytes);
+        self.bytes -= packet.len();
+        Some(packet)
+    }
 }
 
 /// Transfers, and the packets that they use. Its vectors are reused from turn to turn.
@@ -113,20 +131,25 @@ impl Batch {
     }
 
     /// Reports each transfer in the order queued, and empties the batch.
-    pub(crate) fn drain(&mut self, mut report: impl FnMut(Done<'_>)) {
+    pub(crate) fn drain(&mut self, mut report: impl FnMut(Done<'_, '_>)) {
         let mut packets = self.packets.drain(..);
         for Transfer { owner, direction, packets: count, bytes, result, has_more, .. } in
             self.transfers.drain(..)
         {
             let result = usize::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result));
-            let mut left = if direction == Direction::Read { *result.as_ref().unwrap_or(&0) } else { 0 };
-            let mut filled = packets.by_ref().take(count).filter_map(|mut packet| {
-                packet.truncate(left);
-                left -= packet.len();
-                (!packet.is_empty()).then_some(packet)
+            let read = if direction == Direction::Read { *result.as_ref().unwrap_or(&0) } else { 0 };
+            let later = packets.len() - count;
+            report(Done {
+                owner,
+                direction,
+                wanted: bytes,
+                result,
+                has_more,
+                filled: Filled { packets: &mut packets, bytes: read },
             });
-            report(Done { owner, direction, wanted: bytes, result, has_more, filled: &mut filled });
-            filled.for_each(drop);
+            while packets.len() > later {
+                packets.next();
+            }
         }
         self.iovecs.clear();
     }

@@ -218,7 +218,7 @@ impl Leg {
         count == 0
     }
 
-    pub(crate) fn complete(&mut self, done: Done<'_>, stream: &mut dyn Stream<Frame>, context: &Context) {
+    pub(crate) fn complete(&mut self, done: Done<'_, '_>, stream: &mut dyn Stream<Frame>, context: &Context) {
         if let (Some(throttle), Ok(bytes)) = (&mut self.throttle, &done.result) {
             throttle.charge(context.now, done.direction, *bytes);
         }

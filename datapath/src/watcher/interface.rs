@@ -11,7 +11,7 @@ use crate::ip::Service;
 use crate::netlink::{Link, Netlink};
 use crate::port::udp;
 use crate::port::xdp::Terms;
-use crate::worker::{self, WorkerAddress};
+use crate::worker::{self, Worker, WorkerAddress};
 use crate::{Mode, Report};
 
 pub(super) struct Interface {
@@ -86,7 +86,9 @@ impl Interface {
     }
 
     fn let_go(&mut self, name: String) {
-        self.workers.iter().for_each(|worker| worker.post(worker::job(|worker| worker.context.close_xdp())));
+        // SAFETY: the kernel no longer lists the interface.
+        let close = |worker: &mut Worker| unsafe { worker.context.close_xdp() };
+        self.workers.iter().for_each(|worker| worker.post(worker::job(close)));
         self.fall_back(format!("{name} has gone; XDP will resume when an interface of that name is up"));
         self.state = State::Gone { name, refused_by: None };
     }

@@ -35,6 +35,7 @@ pub(crate) struct Carriers {
 }
 
 impl Carriers {
+    #[inline(always)]
     pub(super) fn handle(
         &mut self,
         id: SocketId,

@@ -117,16 +117,18 @@ impl Context {
         self.xdp_watches.extend(watches);
     }
 
-    /// The interface has gone.
-    pub(crate) fn close_xdp(&mut self) {
+    /// # Safety
+    ///
+    /// The interface must have gone.
+    pub(crate) unsafe fn close_xdp(&mut self) {
         self.xdp_watches.drain(..).for_each(|watch| self.reactor.unwatch_now(watch));
-        self.ports.close_xdp();
+        // SAFETY: passed on to the caller.
+        self.ports.take_xdp().into_iter().for_each(|port| unsafe { port.abandon() });
     }
 
     /// Another has taken its place.
     pub(crate) fn reopen_xdp(&mut self, bound: xdp::Bound) {
-        let (port, pool) = xdp::Port::new(bound, self.busy_poll);
-        self.ports.reopen_xdp(port, pool);
+        self.ports.reopen_xdp(xdp::Port::new(bound, self.busy_poll));
         self.watch_xdp();
     }
 

@@ -40,7 +40,7 @@ pub(crate) use tunnels::{Remote, Tunnels};
 
 use crate::counters::Counter;
 use crate::mailbox::{Address, Mailbox};
-use crate::port::{RETRY, Received};
+use crate::port::{Intake, RETRY, Received};
 
 /// A message to a worker: something for it to do.
 pub(crate) type Job = Box<dyn FnOnce(&mut Worker) + Send>;
@@ -69,7 +69,7 @@ impl Worker {
     }
 
     fn run(mut self) {
-        let (mut events, mut packets) = (Vec::new(), Vec::new());
+        let (mut events, mut intake) = (Vec::new(), Intake::default());
         let mut timeout = None;
         while !self.is_stopped {
             self.wait(timeout, &mut events);
@@ -78,13 +78,7 @@ impl Worker {
                 self.wake(token, PollFlags::empty());
             }
 
-            let more_packets = self.context.ports.receive(&mut packets);
-            self.moderation.on_turn(self.context.now, packets.len());
-            packets.drain(..).for_each(|received| self.dispatch(received, false));
-            self.strays.hand_over(&self.context);
-            if let Some(tunnels) = &mut self.carriers.tunnels {
-                tunnels.end_batch(&mut self.flows, &mut self.context);
-            }
+            let more_packets = self.receive(&mut intake);
             self.flows.pump(&mut self.carriers, &mut self.context);
 
             self.context.read_clock();
@@ -154,6 +148,30 @@ impl Worker {
         }
     }
 
+    /// Takes a batch of packets to their connections. Returns whether more may be waiting.
+    fn receive(&mut self, intake: &mut Intake) -> bool {
+        let more = self.context.ports.receive(intake);
+        self.moderation.on_turn(self.context.now, intake.len());
+        let (mut packets, mut bytes) = (0, 0);
+        for outcome in intake {
+            match outcome {
+                Ok(received) => {
+                    (packets, bytes) = (packets + 1, bytes + received.datagram.len());
+                    self.dispatch(received, false);
+                }
+                Err(reason) => self.context.counters.discard(reason),
+            }
+        }
+        self.context.counters.add(Counter::PacketsReceived, packets);
+        self.context.counters.add(Counter::BytesReceived, bytes);
+        self.strays.hand_over(&self.context);
+        if let Some(tunnels) = &mut self.carriers.tunnels {
+            tunnels.end_batch(&mut self.flows, &mut self.context);
+        }
+        more
+    }
+
+    #[inline(always)]
     fn dispatch(&mut self, received: Received, was_handed_over: bool) {
         let outcome = wire::destination(&received.datagram).and_then(|id| {
             match self.context.other_owner(id, &received) {

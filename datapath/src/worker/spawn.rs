@@ -10,7 +10,7 @@ use nix::poll::PollFlags;
 use super::{Context, Job, Token, Worker, WorkerAddress};
 use crate::counters::Counters;
 use crate::dispatcher::Dispatcher;
-use crate::frame::{Layout, Pool};
+use crate::frame::{Layout, Memory, Pool};
 use crate::mailbox::Mailbox;
 use crate::port::{Hops, Ports, xdp};
 use crate::reactor::Reactor;
@@ -60,9 +60,10 @@ fn build(kit: Kit) -> Result<Worker, Error> {
     {
         return Err(Error::Pin(id));
     }
-    let (xdp, pool) = match kit.xdp.map(|bound| xdp::Port::new(bound, kit.busy_poll)) {
-        Some((port, pool)) => (Some(port), pool),
-        None => (None, Pool::anonymous(kit.layout).map_err(Error::Resources)?),
+    let xdp = kit.xdp.map(|bound| xdp::Port::new(bound, kit.busy_poll));
+    let pool = match &xdp {
+        Some(port) => port.pool(),
+        None => Pool::new(Memory::new(kit.layout).map_err(Error::Resources)?),
     };
     let ports = Ports::new(pool, kit.mtu, xdp, kit.watcher.clone().map(Hops::new), kit.counters.clone());
     let mut reactor = Reactor::new().map_err(Error::IoUring)?;

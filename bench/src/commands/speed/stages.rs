@@ -15,7 +15,7 @@ const STAGES: [(&str, &[&str]); 7] = [
     ("kernel", &["[k]"]),
     ("cipher", &["ring_core", "ring::"]),
     ("headers and checksum", &["::ip::"]),
-    ("rings and sockets", &["::port::", "xsk_"]),
+    ("rings and sockets", &["::port::"]),
     ("TCP side", &["::tcp::", "::reactor::", "::flows::", "io_uring"]),
     ("protocol", &["longhaul_proto", "::tunnels::"]),
     ("loop, frames and the rest", &[""]),

@@ -170,7 +170,8 @@ pub(super) fn find_path(bound: SocketAddr, remote: SocketAddr) -> io::Result<(Pa
 mod tests {
     use super::*;
     use crate::counters::Counters;
-    use crate::frame::{Layout, Pool};
+    use crate::frame::{Layout, Memory, Pool};
+    use crate::port::Intake;
 
     fn socket(address: &str) -> Socket {
         Socket::new(Bound::new(address.parse().unwrap(), Service::Tunnel, false).unwrap())
@@ -186,13 +187,14 @@ mod tests {
         assert!(sent.iter().all(|datagram| from.enqueue(path, Packet::on_heap(datagram))));
         assert!(!Sender::default().flush(&mut from, &Counters::default()));
 
-        let pool = Pool::anonymous(Layout { frame_size: 2048, frames: 4096 }).unwrap();
-        let (mut receiver, mut received) = (Receiver::new(&pool), Vec::new());
-        while received.len() < sent.len() {
+        let pool = Pool::new(Memory::new(Layout { frame_size: 2048, frames: 4096 }).unwrap());
+        let (mut receiver, mut intake) = (Receiver::new(&pool), Intake::default());
+        while intake.len() < sent.len() {
             let mut readable = [nix::poll::PollFd::new(to.as_fd(), nix::poll::PollFlags::POLLIN)];
             assert_eq!(nix::poll::poll(&mut readable, 10_000u16), Ok(1));
-            receiver.receive(&to, &pool, &mut received);
+            receiver.receive(&to, &pool, &mut intake);
         }
+        let received: Vec<_> = intake.map(Result::unwrap).collect();
         assert!(received.iter().all(|one| one.path == Path { local: remote, remote: path.local }));
         assert_eq!(received.iter().map(|one| one.datagram.to_vec()).collect::<Vec<_>>(), sent);
     }

@@ -11,7 +11,7 @@ use longhaul_proto::Buffer;
 use super::Socket;
 use super::message::Envelope;
 use crate::frame::{Frame, Packet, Pool};
-use crate::port::Received;
+use crate::port::intake::{Intake, Origin};
 
 const MAX_MESSAGE: usize = 1 << 16;
 /// Smaller datagrams are not worth a guess.
@@ -82,14 +82,14 @@ impl Receiver {
         }
     }
 
-    /// Appends datagrams to `into`. Returns whether more may be waiting.
-    pub(crate) fn receive(&mut self, socket: &Socket, pool: &Pool, into: &mut Vec<Received>) -> bool {
-        let before = into.len();
+    /// Adds datagrams to `intake`. Returns whether more may be waiting.
+    pub(crate) fn receive(&mut self, socket: &Socket, pool: &Pool, intake: &mut Intake) -> bool {
+        let before = intake.len();
         for _ in 0..ENOUGH / MERGED_MESSAGES {
-            if !self.receive_messages(socket, pool, into) {
+            if !self.receive_messages(socket, pool, intake) {
                 return false;
             }
-            if into.len() - before >= ENOUGH {
+            if intake.len() - before >= ENOUGH {
                 break;
             }
         }
@@ -97,7 +97,7 @@ impl Receiver {
     }
 
     /// Returns whether every message on offer was filled.
-    fn receive_messages(&mut self, socket: &Socket, pool: &Pool, into: &mut Vec<Received>) -> bool {
+    fn receive_messages(&mut self, socket: &Socket, pool: &Pool, intake: &mut Intake) -> bool {
         let parts = self.envelopes.iter_mut().zip(self.iovecs.chunks_mut(self.frames_per_message + 1));
         self.headers.clear();
         self.headers.extend(parts.map(|(envelope, iovecs)| envelope.header(iovecs)));
@@ -117,19 +117,18 @@ impl Receiver {
             let len = header.msg_len as usize;
             let size = arrival.segment.unwrap_or(len).min(len);
             self.singles_in_a_row = if size == len { self.singles_in_a_row.saturating_add(1) } else { 0 };
-            let mut deliver =
-                |datagram| into.push(Received { path: arrival.path, congested: arrival.congested, datagram });
             if size == len && len <= self.stride {
-                deliver(Packet::new(self.replace(message, 0, pool), 0..len));
+                intake.push(Packet::new(self.replace(message, 0, pool), 0..len));
             } else if size == self.stride && self.frames_per_message > 1 {
                 for (frame, start) in (0..len).step_by(size).enumerate() {
-                    deliver(Packet::new(self.replace(message, frame, pool), 0..size.min(len - start)));
+                    intake.push(Packet::new(self.replace(message, frame, pool), 0..size.min(len - start)));
                 }
             } else {
-                self.gather(message, len).chunks(size).for_each(|bytes| deliver(pool.copy(bytes)));
+                self.gather(message, len).chunks(size).for_each(|bytes| intake.push(pool.copy(bytes)));
                 better_guess =
                     Some(size).filter(|size| (MIN_STRIDE..=pool.layout().frame_size).contains(size));
             }
+            intake.label(Origin::Socket { path: arrival.path, congested: arrival.congested });
         }
         if better_guess.is_some() || (self.frames_per_message > 1 && self.singles_in_a_row >= FORGET_MERGING)
         {

@@ -65,6 +65,7 @@ impl Tunnels {
     }
 
     /// Takes on the lanes that the endpoint has added.
+    #[cold]
     fn follow_endpoint(&mut self, peer: PeerId) {
         for id in self.endpoint.lanes(peer).skip(self.lanes[peer.0].len()) {
             let sibling = self.lanes[peer.0][0].sibling(id);
@@ -73,6 +74,7 @@ impl Tunnels {
         }
     }
 
+    #[inline(always)]
     pub(super) fn handle(
         &mut self,
         arrival: Received,
@@ -80,7 +82,7 @@ impl Tunnels {
         flows: &mut Flows,
         context: &mut Context,
     ) -> Result<(), Discard> {
-        let (from, len, before) = (arrival.path.remote, arrival.datagram.len(), context.counters.sent());
+        let (from, len) = (arrival.path.remote, arrival.datagram.len());
         // Only fragments can add up to this. Whatever keeps a piece of it would keep all.
         if len > context.ports.max_mtu {
             return Err(Discard::Malformed);
@@ -88,10 +90,12 @@ impl Tunnels {
         let mut router = PortRouter::new(&mut context.ports, None);
         match self.endpoint.handle(context.now, arrival, &mut router) {
             Ok(Some(id)) => {
-                self.follow_endpoint(id.peer);
+                if self.endpoint.lanes(id.peer).len() > self.lanes[id.peer.0].len() {
+                    self.follow_endpoint(id.peer);
+                }
                 self.touch(id);
                 let lane = &mut self.lanes[id.peer.0][id.index];
-                lane.on_packet(len, was_handed_over, context.counters.sent() - before);
+                lane.on_packet(len, was_handed_over, router.sent());
                 if self.endpoint.lane(id).has_news() {
                     lane.take_events(&mut self.endpoint, flows, context);
                     // A new session may have changed which lanes the tunnel has.
@@ -188,6 +192,7 @@ impl Tunnels {
     }
 }
 
+#[cold]
 fn report(rejection: Rejection, from: SocketAddr, context: &mut Context) {
     match rejection {
         Rejection::Dropped(_) => {}

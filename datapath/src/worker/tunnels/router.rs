@@ -3,6 +3,7 @@
 use longhaul_proto::tunnel::Router;
 use longhaul_proto::{Outlet, Path};
 
+use crate::Traffic;
 use crate::frame::Frame;
 use crate::port::{Ports, Route};
 
@@ -13,16 +14,24 @@ pub(super) struct PortRouter<'a> {
     ports: &'a mut Ports,
     /// The route of the lane in hand, which spares a look-up.
     known: Option<&'a Route>,
+    /// The worker's count when it was first asked for an outlet. For most packets that come in, it never is.
+    sent_before: Option<Traffic>,
 }
 
 impl<'a> PortRouter<'a> {
     pub(super) fn new(ports: &'a mut Ports, known: Option<&'a Route>) -> Self {
-        Self { ports, known }
+        Self { ports, known, sent_before: None }
+    }
+
+    /// What has left through it.
+    pub(super) fn sent(&self) -> Option<Traffic> {
+        self.sent_before.map(|before| self.ports.sent() - before)
     }
 }
 
 impl Router<Frame> for PortRouter<'_> {
     fn outlet(&mut self, path: Path) -> impl Outlet<Frame> {
+        self.sent_before.get_or_insert_with(|| self.ports.sent());
         let known = self.known.filter(|route| route.path == path).cloned();
         let route = known.or_else(|| self.ports.reply_route(path)).unwrap_or_else(|| Route::closed(path));
         self.ports.outlet(route)

@@ -96,9 +96,13 @@ impl Tunneled {
     }
 
     /// A packet has been taken, and has caused `replies`.
-    pub(super) fn on_packet(&mut self, len: usize, was_handed_over: bool, replies: Traffic) {
+    pub(super) fn on_packet(&mut self, len: usize, was_handed_over: bool, replies: Option<Traffic>) {
         self.was_handed_over = was_handed_over;
-        self.traffic = self.traffic + Traffic { packets_received: 1, bytes_received: len as u64, ..replies };
+        self.traffic.packets_received += 1;
+        self.traffic.bytes_received += len as u64;
+        if let Some(replies) = replies {
+            self.traffic = self.traffic + replies;
+        }
     }
 
     pub(super) fn transmit(
@@ -109,7 +113,7 @@ impl Tunneled {
         context: &mut Context,
     ) {
         self.is_touched = false;
-        let (lane, before) = (endpoint.lane(self.id), context.counters.sent());
+        let (lane, before) = (endpoint.lane(self.id), context.ports.sent());
         self.account(lane, is_alone, context);
         lane.set_budget(self.quota.offer(self.usage, context.budget.spare()));
         flows.feed_within(&self.quota, context);
@@ -123,7 +127,7 @@ impl Tunneled {
             self.id,
             &mut PortRouter::new(&mut context.ports, self.route.as_ref()),
         );
-        self.traffic = self.traffic + (context.counters.sent() - before);
+        self.traffic = self.traffic + (context.ports.sent() - before);
         self.take_events(endpoint, flows, context);
 
         let lane = endpoint.lane(self.id);

@@ -1,0 +1,64 @@
+//! The memory behind a pool.
+
+use std::ptr::NonNull;
+use std::{fs, io};
+
+use memmap2::{Advice, MmapOptions, MmapRaw};
+
+/// The size and number of one worker's frames.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Layout {
+    /// A power of two.
+    pub(crate) frame_size: usize,
+    pub(crate) frames: usize,
+}
+
+impl Layout {
+    pub(crate) fn bytes(self) -> usize {
+        self.frames * self.frame_size
+    }
+}
+
+/// A mapping of zeros, none of which is resident until it is touched.
+pub(crate) struct Memory {
+    mapping: MmapRaw,
+    layout: Layout,
+}
+
+impl Memory {
+    pub(crate) fn new(layout: Layout) -> io::Result<Self> {
+        let mapping = MmapRaw::from(MmapOptions::new().len(layout.bytes()).map_anon()?);
+        // With small pages every other packet misses the TLB. It all works if the kernel declines.
+        _ = mapping.advise(Advice::HugePage);
+        Ok(Self { mapping, layout })
+    }
+
+    /// For AF_XDP, which locks all of it. It takes the huge pages that the operator has set aside, if they suffice.
+    pub(crate) fn for_locking(layout: Layout) -> io::Result<Self> {
+        let reserved =
+            fills_huge_pages(layout).then(|| MmapOptions::new().len(layout.bytes()).huge(None).map_anon());
+        let memory = match reserved {
+            Some(Ok(mapping)) => Self { mapping: mapping.into(), layout },
+            _ => Self::new(layout)?,
+        };
+        // Locked pages cannot be shared with a child, so a fork would copy them all.
+        memory.mapping.advise(Advice::DontFork)?;
+        Ok(memory)
+    }
+
+    pub(crate) fn start(&self) -> NonNull<u8> {
+        NonNull::new(self.mapping.as_mut_ptr()).expect("nothing is mapped at zero")
+    }
+
+    pub(crate) fn layout(&self) -> Layout {
+        self.layout
+    }
+}
+
+/// Whether it fills whole huge pages of the default size. No other length can be unmapped from them.
+fn fills_huge_pages(layout: Layout) -> bool {
+    let memory = fs::read_to_string("/proc/meminfo").unwrap_or_default();
+    let size = memory.lines().find_map(|line| line.strip_prefix("Hugepagesize:")?.strip_suffix("kB"));
+    let kibibytes = size.and_then(|size| size.trim().parse::<usize>().ok());
+    kibibytes.is_some_and(|page| layout.bytes().is_multiple_of(page << 10))
+}

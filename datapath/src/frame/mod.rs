@@ -1,0 +1,117 @@
+//! Packet buffers: the frames of one worker's pool, which for AF_XDP is its UMEM.
+//!
+//! A frame's bytes push everything else out of the cache, so a reference to one needs no memory of its own to
+//! find them, and the counts of all frames lie side by side.
+
+mod memory;
+mod pool;
+
+use std::ptr::NonNull;
+use std::rc::Rc;
+
+use longhaul_proto::Buffer;
+pub(crate) use memory::{Layout, Memory};
+pub(crate) use pool::{Pool, Ration};
+
+use self::pool::Ledger;
+
+/// The kernel keeps this much of a frame for itself. The Ethernet header follows.
+pub(crate) const XDP_HEADROOM: usize = 256;
+
+/// A packet as the datapath holds it.
+pub(crate) type Packet = longhaul_proto::Packet<Frame>;
+
+/// A counted reference to a frame. When the last one goes, the frame returns to its pool.
+///
+/// A loan to the kernel counts as a reference, so a frame that is still being sent can be neither changed nor reused.
+pub(crate) struct Frame {
+    start: NonNull<u8>,
+    home: Rc<Home>,
+}
+
+/// What all frames of a pool share. A frame on the heap has a home of its own, whose count is the frame's.
+struct Home {
+    frame_size: usize,
+    /// `None` on the heap, where the bytes are a leaked `Box<[u8]>`.
+    ledger: Option<Box<Ledger>>,
+}
+
+impl Frame {
+    fn from_box(bytes: Box<[u8]>) -> Self {
+        let home = Rc::new(Home { frame_size: bytes.len(), ledger: None });
+        Self { start: NonNull::from(Box::leak(bytes)).cast(), home }
+    }
+
+    /// For handing an unshared frame to the kernel.
+    pub(crate) fn as_mut_ptr(&mut self) -> *mut u8 {
+        self.start.as_ptr()
+    }
+
+    #[inline]
+    fn is_unshared(&self) -> bool {
+        match &self.home.ledger {
+            Some(ledger) => ledger.is_unshared(self.start),
+            None => Rc::strong_count(&self.home) == 1,
+        }
+    }
+
+    #[cold]
+    fn leave_heap(&mut self) {
+        if self.is_unshared() {
+            let bytes = NonNull::slice_from_raw_parts(self.start, self.home.frame_size);
+            // SAFETY: `from_box` leaked exactly this slice, and the last reference to it is being dropped.
+            drop(unsafe { Box::from_raw(bytes.as_ptr()) });
+        }
+    }
+}
+
+impl Clone for Frame {
+    #[inline]
+    fn clone(&self) -> Self {
+        if let Some(ledger) = &self.home.ledger {
+            ledger.add_reference(self.start);
+        }
+        Self { start: self.start, home: self.home.clone() }
+    }
+}
+
+impl Drop for Frame {
+    #[inline]
+    fn drop(&mut self) {
+        match &self.home.ledger {
+            Some(ledger) => ledger.remove_reference(self.start),
+            None => self.leave_heap(),
+        }
+    }
+}
+
+impl Buffer for Frame {
+    #[inline]
+    fn bytes(&self) -> &[u8] {
+        // SAFETY: the home keeps these initialised bytes alive, and they are written only through a sole reference.
+        unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.home.frame_size) }
+    }
+
+    #[inline]
+    fn bytes_mut(&mut self) -> Option<&mut [u8]> {
+        // SAFETY: the home keeps these initialised bytes alive, and this is the only reference to them.
+        self.is_unshared()
+            .then(|| unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), self.home.frame_size) })
+    }
+
+    fn on_heap(bytes: &[u8]) -> Self {
+        Self::from_box(bytes.into())
+    }
+
+    /// Both sealing and opening write in place, so the lines are asked for with the right to write.
+    #[cfg(target_arch = "x86_64")]
+    #[inline]
+    fn prefetch(bytes: &[u8]) {
+        for line in bytes.chunks(64) {
+            // SAFETY: a prefetch has no effect that a program can see. A processor that lacks this one ignores it.
+            unsafe {
+                std::arch::asm!("prefetchw [{}]", in(reg) line.as_ptr(), options(nostack, readonly, preserves_flags))
+            };
+        }
+    }
+}

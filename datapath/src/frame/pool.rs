@@ -1,0 +1,222 @@
+//! Hands out frames, counts the references to each, and knows which the kernel has.
+
+use std::cell::{Cell, RefCell};
+use std::ptr::NonNull;
+use std::rc::Rc;
+
+use super::{Frame, Home, Layout, Memory, Packet};
+
+/// In a frame's count, this bit says that AF_XDP has it. The others count in twos, so no carry can reach it.
+const LENT: u32 = 1;
+const REFERENCE: u32 = 2;
+
+/// What a flow may take from the pool in one turn, to fill and send.
+#[derive(Clone, Copy)]
+pub(crate) struct Ration {
+    pub(crate) frames: usize,
+    /// Where a datagram starts in each.
+    pub(crate) datagram_offset: usize,
+}
+
+/// The state of every frame. It lives as long as the pool or any of its frames.
+pub(super) struct Ledger {
+    base: NonNull<u8>,
+    /// From a frame's index to its offset.
+    shift: u32,
+    counts: Box<[Cell<u32>]>,
+    /// The frames whose count is zero. The most recently freed goes first, being likeliest in cache.
+    free: RefCell<Vec<u32>>,
+    memory: Memory,
+}
+
+impl Ledger {
+    #[inline]
+    fn index(&self, start: NonNull<u8>) -> usize {
+        (start.addr().get() - self.base.addr().get()) >> self.shift
+    }
+
+    #[inline]
+    pub(super) fn is_unshared(&self, start: NonNull<u8>) -> bool {
+        self.counts[self.index(start)].get() == REFERENCE
+    }
+
+    #[inline]
+    pub(super) fn add_reference(&self, start: NonNull<u8>) {
+        self.counts[self.index(start)].update(|count| count.strict_add(REFERENCE));
+    }
+
+    #[inline]
+    pub(super) fn remove_reference(&self, start: NonNull<u8>) {
+        let index = self.index(start);
+        self.counts[index].update(|count| count - REFERENCE);
+        if self.counts[index].get() == 0 {
+            self.free.borrow_mut().push(index as u32);
+        }
+    }
+}
+
+/// The frames of one mapping. Clones share them.
+#[derive(Clone)]
+pub(crate) struct Pool(Rc<Home>);
+
+impl Pool {
+    pub(crate) fn new(memory: Memory) -> Self {
+        let Layout { frame_size, frames } = memory.layout();
+        assert!(frame_size.is_power_of_two());
+        let ledger = Ledger {
+            base: memory.start(),
+            shift: frame_size.ilog2(),
+            counts: vec![Cell::new(0); frames].into(),
+            // From the start of the mapping, so that no more of it becomes resident than is needed at once.
+            free: RefCell::new((0..frames as u32).rev().collect()),
+            memory,
+        };
+        Self(Rc::new(Home { frame_size, ledger: Some(Box::new(ledger)) }))
+    }
+
+    #[inline]
+    fn ledger(&self) -> &Ledger {
+        self.0.ledger.as_deref().expect("a pool's home has a ledger")
+    }
+
+    pub(crate) fn layout(&self) -> Layout {
+        self.ledger().memory.layout()
+    }
+
+    pub(crate) fn available(&self) -> usize {
+        self.ledger().free.borrow().len()
+    }
+
+    /// Frames that may be filled from TCP. The rest is kept for receiving, or no ACK could free any.
+    pub(crate) fn spare_for_sending(&self) -> usize {
+        self.available().saturating_sub(self.layout().frames / 16)
+    }
+
+    /// Whether received data should be copied out rather than keep its frame.
+    pub(crate) fn is_low(&self) -> bool {
+        self.available() < self.layout().frames / 4
+    }
+
+    /// A frame of the pool, or one of the same size on the heap if none is left.
+    #[inline]
+    pub(crate) fn take(&self) -> Frame {
+        let index = self.ledger().free.borrow_mut().pop();
+        index.map_or_else(|| self.improvise(), |index| self.refer_to(index as usize))
+    }
+
+    #[cold]
+    fn improvise(&self) -> Frame {
+        Frame::from_box(vec![0; self.0.frame_size].into())
+    }
+
+    /// A new reference, which takes the place of the frame's loan if it had one.
+    #[inline]
+    fn refer_to(&self, index: usize) -> Frame {
+        let ledger = self.ledger();
+        ledger.counts[index].update(|count| (count & !LENT).strict_add(REFERENCE));
+        // SAFETY: the index has a count, so its frame is inside the mapping.
+        Frame { start: unsafe { ledger.base.add(index << ledger.shift) }, home: self.0.clone() }
+    }
+
+    /// A copy of `bytes`: in a frame, if they fit one.
+    pub(crate) fn copy(&self, bytes: &[u8]) -> Packet {
+        if bytes.len() > self.0.frame_size {
+            return Packet::on_heap(bytes);
+        }
+        let mut packet = Packet::new(self.take(), 0..0);
+        packet.append(bytes);
+        packet
+    }
+
+    #[inline]
+    pub(crate) fn owns(&self, frame: &Frame) -> bool {
+        Rc::ptr_eq(&frame.home, &self.0)
+    }
+
+    /// Lends the kernel a free frame, to which nothing else refers. Returns its offset in the mapping.
+    #[inline]
+    pub(crate) fn lend_empty(&self) -> Option<usize> {
+        let ledger = self.ledger();
+        let index = ledger.free.borrow_mut().pop()? as usize;
+        ledger.counts[index].set(LENT);
+        Some(index << ledger.shift)
+    }
+
+    /// Lends the kernel one of our frames to read, which makes it shared. Returns its offset in the mapping.
+    #[inline]
+    pub(crate) fn lend(&self, frame: &Frame) -> usize {
+        let (ledger, is_ours) = (self.ledger(), self.owns(frame));
+        assert!(is_ours && frame.is_unshared());
+        let index = ledger.index(frame.start);
+        ledger.counts[index].set(REFERENCE | LENT);
+        index << ledger.shift
+    }
+
+    /// Ends the loan of the frame that has the byte at `offset`, if it was lent.
+    ///
+    /// # Safety
+    ///
+    /// The kernel must be done with that frame.
+    #[inline]
+    pub(crate) unsafe fn take_back(&self, offset: usize) -> Option<Frame> {
+        let ledger = self.ledger();
+        let index = offset >> ledger.shift;
+        (ledger.counts.get(index)?.get() & LENT != 0).then(|| self.refer_to(index))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use longhaul_proto::Buffer;
+
+    use super::*;
+
+    fn pool_of(frames: usize) -> Pool {
+        Pool::new(Memory::new(Layout { frame_size: 2048, frames }).unwrap())
+    }
+
+    #[test]
+    fn a_shared_frame_is_read_only_and_returns_with_its_last_reference() {
+        let pool = pool_of(2);
+        for mut frame in [Frame::on_heap(b"x"), pool.take()] {
+            let other = frame.clone();
+            assert!(frame.bytes_mut().is_none());
+            drop(other);
+            assert!(frame.bytes_mut().is_some());
+            assert_eq!(pool.available(), 1);
+        }
+        assert_eq!(pool.available(), 2);
+    }
+
+    #[test]
+    fn a_lent_frame_is_neither_written_nor_reused_and_comes_back_once() {
+        let pool = pool_of(2);
+        let mut frame = pool.take();
+        let offsets = [pool.lend(&frame), pool.lend_empty().unwrap()];
+        assert!(frame.bytes_mut().is_none());
+        drop(frame);
+        assert_eq!((offsets, pool.lend_empty()), ([0, 2048], None));
+        // SAFETY: no kernel has them.
+        let were_lent = [300, 300, 2048, 4096].map(|offset| unsafe { pool.take_back(offset) }.is_some());
+        assert_eq!((were_lent, pool.available()), ([true, false, true, false], 2));
+    }
+
+    #[test]
+    fn an_empty_pool_falls_back_to_the_heap() {
+        let pool = pool_of(1);
+        let frames = [pool.take(), pool.take()];
+        assert_eq!(
+            frames.each_ref().map(|frame| (pool.owns(frame), frame.bytes().len())),
+            [(true, 2048), (false, 2048)]
+        );
+        drop(frames);
+        assert_eq!(pool.available(), 1);
+    }
+
+    #[test]
+    fn a_frame_may_outlive_its_pool() {
+        let mut frame = pool_of(1).take();
+        frame.bytes_mut().unwrap().fill(7);
+        assert_eq!(frame.bytes(), [7; 2048]);
+    }
+}

@@ -1,0 +1,124 @@
+//! The rings that an AF_XDP socket shares with the kernel. Each has one producer and one consumer.
+
+use std::io;
+use std::marker::PhantomData;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use libc::xdp_ring_offset;
+use memmap2::{MmapOptions, MmapRaw};
+
+/// Positions only grow, modulo 2^32.
+pub(super) struct Ring<T> {
+    mapping: MmapRaw,
+    layout: xdp_ring_offset,
+    size: u32,
+    /// Our position. The kernel learns of it when we publish.
+    position: u32,
+    /// How far we can go, as of our last look at the kernel's position.
+    limit: u32,
+    entries: PhantomData<T>,
+}
+
+impl<T: Copy> Ring<T> {
+    /// # Safety
+    ///
+    /// `socket` must have a new ring of `size` entries of `T` at `page_offset`, laid out as `layout` says.
+    pub(super) unsafe fn map(
+        socket: BorrowedFd<'_>,
+        page_offset: u64,
+        layout: xdp_ring_offset,
+        size: u32,
+    ) -> io::Result<Self> {
+        let len = layout.desc as usize + size as usize * size_of::<T>();
+        let mapping =
+            MmapOptions::new().offset(page_offset).len(len).populate().map_raw(socket.as_raw_fd())?;
+        Ok(Self { mapping, layout, size, position: 0, limit: 0, entries: PhantomData })
+    }
+
+    #[inline]
+    fn word(&self, offset: u64) -> &AtomicU32 {
+        // SAFETY: the layout's offsets name aligned words in the mapping, which the kernel too accesses atomically.
+        unsafe { AtomicU32::from_ptr(self.mapping.as_mut_ptr().add(offset as usize).cast()) }
+    }
+
+    /// The entry at our position, which then moves on; `None` at the limit.
+    #[inline]
+    fn advance(&mut self) -> Option<*mut T> {
+        let index = Some(self.position).filter(|&position| position != self.limit)? & (self.size - 1);
+        self.position = self.position.wrapping_add(1);
+        Some(
+            self.mapping
+                .as_mut_ptr()
+                .wrapping_add(self.layout.desc as usize)
+                .cast::<T>()
+                .wrapping_add(index as usize),
+        )
+    }
+
+    fn set_limit(&mut self, limit: u32) -> usize {
+        self.limit = limit;
+        limit.wrapping_sub(self.position) as usize
+    }
+}
+
+/// The fill ring or the transmit ring.
+pub(super) struct Producer<T>(pub(super) Ring<T>);
+
+impl<T: Copy> Producer<T> {
+    /// Looks how many entries can be pushed.
+    pub(super) fn room(&mut self) -> usize {
+        let consumed = self.0.word(self.0.layout.consumer).load(Acquire);
+        self.0.set_limit(consumed.wrapping_add(self.0.size))
+    }
+
+    /// Entries that the kernel has yet to take.
+    pub(super) fn backlog(&mut self) -> usize {
+        self.0.size as usize - self.room()
+    }
+
+    /// Panics if the ring is full.
+    ///
+    /// # Safety
+    ///
+    /// The frame that `entry` names must be the kernel's until it gives it back.
+    #[inline]
+    pub(super) unsafe fn push(&mut self, entry: T) {
+        if self.0.position == self.0.limit {
+            self.room();
+        }
+        let slot = self.0.advance().expect("the caller keeps count");
+        // SAFETY: the slot is in the mapping, and the kernel has consumed whatever it held.
+        unsafe { slot.write(entry) };
+    }
+
+    pub(super) fn publish(&self) {
+        self.0.word(self.0.layout.producer).store(self.0.position, Release);
+    }
+
+    /// Whether the kernel has stopped looking at the ring until a system call tells it to.
+    pub(super) fn needs_wakeup(&self) -> bool {
+        self.0.word(self.0.layout.flags).load(Relaxed) & libc::XDP_RING_NEED_WAKEUP != 0
+    }
+}
+
+/// The receive ring or the completion ring.
+pub(super) struct Consumer<T>(pub(super) Ring<T>);
+
+impl<T: Copy> Consumer<T> {
+    /// Passes at most `most` entries to `take`, and returns how many there were.
+    #[inline]
+    pub(super) fn consume(&mut self, most: usize, mut take: impl FnMut(T)) -> usize {
+        let ring = &mut self.0;
+        let count = ring.set_limit(ring.word(ring.layout.producer).load(Acquire)).min(most);
+        for slot in std::iter::from_fn(|| ring.advance()).take(count) {
+            // SAFETY: the slot is in the mapping; the kernel has filled it, and leaves it alone until the store below.
+            take(unsafe { slot.read() });
+        }
+        if count > 0 {
+            ring.word(ring.layout.consumer).store(ring.position, Release);
+        }
+        count
+    }
+}
