@@ -38,14 +38,14 @@ groups:
           summary: "The CPU of {{ $labels.instance }} limits the tunnel to {{ $labels.peer }}; give it more `cores`"
 
       - alert: LonghaulOutOfRoom
-        expr: rate(longhaul_dropped_packets_total{reason="no_room"}[5m]) > 10
+        expr: rate(longhaul_packets_dropped_total{reason="no_room"}[5m]) > 10
         for: 10m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} drops packets because a buffer, table or rate limit is full"
 
       - alert: LonghaulForgedPackets
-        expr: rate(longhaul_dropped_packets_total{reason=~"unauthentic|unknown_key"}[5m]) > 10
+        expr: rate(longhaul_packets_dropped_total{reason=~"unauthentic|unknown_key"}[5m]) > 10
         for: 10m
         labels: {severity: warning}
         annotations:

@@ -45,7 +45,7 @@ fn bad_packets_are_counted_and_get_no_reply(datapath: Datapath) {
         let before = pair.far.status().unwrap().drops[reason];
         stranger.send(&bytes).unwrap();
         await_drops(&pair.far, reason, before + 1);
-        let series = format!("longhaul_dropped_packets_total{{reason=\"{reason}\"}}");
+        let series = format!("longhaul_packets_dropped_total{{reason=\"{reason}\"}}");
         assert!(pair.far.metric(&series).unwrap() > before as f64);
     }
 
@@ -59,7 +59,7 @@ on_both_datapaths!(only_allowed_sources_get_through);
 fn only_allowed_sources_get_through(datapath: Datapath) {
     let lab = bare_lab();
     let (allowed, refused) = (Route::to(&lab.b, Family::V4), Route::to(&lab.b, Family::V6));
-    let allow = r#"allow = ["192.0.2.0/24", "2001:db8:ffff::/48"]"#;
+    let allow = r#"sources = ["192.0.2.0/24", "2001:db8:ffff::/48"]"#;
     let far = allowed.far_bridge(Config::new(datapath)).append(allow);
     let far = start_gateway(&lab.b, &refused.far_bridge(far).append(allow));
     let _near = start_gateway(&lab.a, &refused.near_bridge(allowed.near_bridge(Config::new(datapath))));

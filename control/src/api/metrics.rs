@@ -87,7 +87,7 @@ impl Page {
             self.counter(count.name, count.help, [(Labels::new(), count.value)]);
         }
         let drops = totals.drops().map(|(reason, count)| (vec![("reason", reason.into())], count));
-        self.counter("dropped_packets", "Received packets that had no effect", drops);
+        self.counter("packets_dropped", "Received packets that had no effect", drops);
     }
 
     fn peers(&mut self, peers: &[Peer]) {

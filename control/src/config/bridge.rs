@@ -26,7 +26,7 @@ pub struct Bridge {
     /// What is dialled for each of them.
     pub(crate) to: HostPort,
     /// Where UDT connections may come from.
-    pub(crate) allow: Sources,
+    pub(crate) sources: Sources,
     /// How long a reply may take after the TCP side has finished sending, as UDT4 has no half-close.
     pub(crate) close_delay: Duration,
     /// How long the UDT peer may stay silent before the flow is reset.
@@ -39,7 +39,7 @@ pub struct Bridge {
 
 impl Bridge {
     pub(super) const KEYS: &[&str] =
-        &["listen", "to", "allow", "close_delay", "peer_timeout", "mtu", "congestion", "rate", "max_rate"];
+        &["listen", "to", "sources", "close_delay", "peer_timeout", "mtu", "congestion", "rate", "max_rate"];
 
     pub(super) fn read(table: &Table<'_>, listeners: &mut Listeners) -> Result<Self, ConfigError> {
         let (accepts, listen) = table.required("listen", "tcp://127.0.0.1:7000", |text| {
@@ -60,7 +60,7 @@ impl Bridge {
             direction,
             listen,
             to,
-            allow: read_sources(table, direction)?,
+            sources: read_sources(table, direction)?,
             close_delay: table
                 .optional("close_delay", units::duration(Duration::ZERO))?
                 .unwrap_or(Duration::from_secs(5)),
@@ -78,13 +78,13 @@ fn split_scheme(text: &str) -> Result<(Transport, &str), Invalid> {
 }
 
 fn read_sources(table: &Table<'_>, direction: Direction) -> Result<Sources, ConfigError> {
-    let sources = Sources::read(table, "allow")?;
+    let sources = Sources::read(table)?;
     if sources.is_listed() && direction == Direction::TcpToUdt {
         let problem = Invalid::new(
-            "`allow` applies only to a bridge that listens on udt://",
+            "`sources` applies only to a bridge that listens on udt://",
             "remove it, and restrict TCP clients by the listening address or a firewall",
         );
-        return Err(table.error("allow", &problem));
+        return Err(table.error("sources", &problem));
     }
     Ok(sources)
 }

@@ -33,7 +33,7 @@ impl Forward {
         let targets = table.required("to", "127.0.0.1:5432", |text| parse_targets(text, listen.len()))?;
         Ok(Self {
             ports: listen.into_iter().zip(targets).collect(),
-            sources: Sources::read(table, "sources")?,
+            sources: Sources::read(table)?,
             carriage,
         })
     }

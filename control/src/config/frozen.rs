@@ -129,7 +129,7 @@ fn bridges_keep_their_meaning() {
         (full.mtu, full.sending, bare.sending.congestion),
         (Some(1400), fixed(40, 50), Congestion::Model)
     );
-    assert_admits_only_the_lan(&full.allow);
+    assert_admits_only_the_lan(&full.sources);
 }
 
 #[test]

@@ -50,7 +50,7 @@ impl Proxy {
             Ok((protocol, listeners.claim(Transport::Tcp, address)?))
         })?;
         let carriage = Carriage::read(table, peers)?;
-        let sources = Sources::read(table, "sources")?;
+        let sources = Sources::read(table)?;
         let load = |text: &str| {
             let path = paths::resolve(table.folder(), text)?;
             Users::load(&path).map(|users| (path, users))

@@ -12,12 +12,12 @@ use crate::Invalid;
 pub(crate) struct Sources(Option<Vec<IpNet>>);
 
 impl Sources {
-    pub(super) fn read(table: &Table<'_>, key: &str) -> Result<Self, ConfigError> {
-        match table.list(key, allow::parse_network)? {
+    pub(super) fn read(table: &Table<'_>) -> Result<Self, ConfigError> {
+        match table.list("sources", allow::parse_network)? {
             Some(networks) if networks.is_empty() => {
-                let cause = format!("an empty `{key}` could mean nobody or everybody");
+                let cause = "an empty `sources` could mean nobody or everybody";
                 let remedy = "list the source networks, or remove the key to admit all";
-                Err(table.error(key, &Invalid::new(cause, remedy)))
+                Err(table.error("sources", &Invalid::new(cause, remedy)))
             }
             networks => Ok(Self(networks)),
         }

@@ -30,7 +30,7 @@ to = "udt://198.51.100.1:9100"
 [[bridge]]
 listen = "udt://0.0.0.0:7000"
 to = "tcp://localhost:80"
-allow = ["198.51.100.0/24", "2001:db8::1"]
+sources = ["198.51.100.0/24", "2001:db8::1"]
 mtu = 1400
 "#;
 
@@ -98,10 +98,10 @@ fn the_sample_is_read_with_defaults() {
     assert_eq!((peers[0].rekey_interval, peers[0].rekey_volume), (Duration::from_secs(120), 16 << 30));
     assert!(peers[0].allow.permits("10.1.2.3:22".parse().unwrap()));
     assert_eq!(forwards[0].ports[0].1.to_string(), "127.0.0.1:5432");
-    assert_eq!((bridges[0].direction, &bridges[0].allow), (Direction::TcpToUdt, &Sources::default()));
+    assert_eq!((bridges[0].direction, &bridges[0].sources), (Direction::TcpToUdt, &Sources::default()));
     assert_eq!((bridges[1].direction, bridges[1].mtu), (Direction::UdtToTcp, Some(1400)));
     assert_eq!(
-        ["2001:db8::1", "2001:db8::2"].map(|ip| bridges[1].allow.admit(ip.parse().unwrap())),
+        ["2001:db8::1", "2001:db8::2"].map(|ip| bridges[1].sources.admit(ip.parse().unwrap())),
         [true, false]
     );
 }
@@ -177,7 +177,7 @@ fn a_wrong_line_is_named_with_its_remedy() {
         (17, "listen = '127.0.0.1:7000'", "scheme is missing"),
         (18, "to = 'udp://198.51.100.1:9100'", "did you mean `udt`"),
         (18, "to = 'tcp://198.51.100.1:9100'", "same scheme"),
-        (22, "allow = []", "nobody or everybody"),
+        (22, "sources = []", "nobody or everybody"),
         (23, "mtu = 575", "576 to 9000"),
         (23, "peer_timeout = '0.5s'", "at least 1s"),
     ] {
@@ -259,7 +259,7 @@ fn conflicts_between_lines_are_refused() {
     assert_refused(&second_peer("Frankfurt"), 25, "another peer has this name");
     assert_refused(&second_peer("paris"), 26, "has the same key");
     assert_refused(
-        &with_line(18, "to = 'udt://a:1'\nallow = ['::1']"),
+        &with_line(18, "to = 'udt://a:1'\nsources = ['::1']"),
         19,
         "only to a bridge that listens on udt",
     );

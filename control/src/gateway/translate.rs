@@ -96,7 +96,7 @@ pub(super) fn open_bridge(datapath: &Datapath, bridge: &config::Bridge) -> Resul
     match bridge.direction {
         Direction::TcpToUdt => datapath.bridge_tcp_to_udt(&settings),
         Direction::UdtToTcp => {
-            let sources = bridge.allow.clone();
+            let sources = bridge.sources.clone();
             let allow: Filter = Arc::new(move |source: SocketAddr| sources.admit(source.ip()));
             datapath.bridge_udt_to_tcp(&settings, &allow)
         }
