@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use crate::frame::{Layout, XDP_HEADROOM};
 use crate::ip::ETHERNET_LEN;
 use crate::netlink::{Link, Netlink};
-use crate::port::xdp::{Attachment, Bound, Refusal, Terms};
+use crate::port::xdp::{Attached, Refusal, Terms};
 use crate::staffing::Staff;
 use crate::{Error, Mode, Preference, Report, Settings};
 
@@ -22,8 +22,7 @@ pub(crate) struct Selection {
     pub(crate) staff: Staff,
     pub(crate) layout: Layout,
     pub(crate) mtu: usize,
-    /// With the sockets by worker.
-    pub(crate) xdp: Option<(Attachment, Vec<Bound>)>,
+    pub(crate) xdp: Option<Attached>,
 }
 
 pub(crate) fn select(settings: &Settings) -> Result<Selection, Error> {
@@ -75,7 +74,7 @@ fn attach_first(
     modes: &[Mode],
     workers: usize,
     layout: Layout,
-) -> Result<(Mode, String, (Attachment, Vec<Bound>)), Refusal> {
+) -> Result<(Mode, String, Attached), Refusal> {
     let mut last = Refusal::Other(AS_CONFIGURED.into());
     for &mode in modes {
         match (Terms { mode, workers, layout }).load(link) {

@@ -74,6 +74,8 @@ impl Hold {
 }
 
 /// Drops up to `count` bytes that wait in the socket.
+// Inlined, its buffer would cost every caller a probe of sixteen pages of stack.
+#[inline(never)]
 pub(super) fn discard(socket: &Socket, mut count: usize) {
     let mut scratch = [MaybeUninit::uninit(); 64 * 1024];
     while count > 0 {

@@ -35,6 +35,9 @@ pub(crate) struct Attachment {
     pub(crate) sessions: Sessions,
 }
 
+/// With the sockets of each worker.
+pub(crate) type Attached = (Attachment, Vec<Bound>);
+
 /// Why a mode cannot be had.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Refusal {
@@ -51,7 +54,7 @@ fn refused(link: &Link, error: longhaul_ebpf::Error) -> Refusal {
 
 impl Terms {
     /// Loads the program, and [attaches](Self::attach) it.
-    pub(crate) fn load(self, link: &Link) -> Result<(Attachment, Vec<Bound>), Refusal> {
+    pub(crate) fn load(self, link: &Link) -> Result<Attached, Refusal> {
         self.check(link)?;
         let slots = receive_queues(&link.name).max(MIN_QUEUE_SLOTS);
         let (mut steering, sessions) =

@@ -8,7 +8,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 pub use attach::MAX_MTU;
-pub(crate) use attach::{Attachment, Refusal, Terms};
+pub(crate) use attach::{Attached, Attachment, Refusal, Terms};
 pub(crate) use bind::Bound;
 use bind::{Queue, TX_RING};
 use libc::xdp_desc;
