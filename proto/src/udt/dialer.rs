@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use super::attempt::Attempt;
 use super::{Config, Terms};
 use crate::wire::{Dialect, Handshake, SeqNo, SocketId, Step};
 use crate::{Buffer, Discard, Failure, Instant, Outlet, Path};
 
-pub(super) const REPEAT: Duration = Duration::from_millis(250);
 const GIVE_UP: Duration = Duration::from_secs(5);
 /// A stock listener's cookies all die when its minute turns, so after this many tries we ask for another.
 const TRIES_PER_COOKIE: u32 = 6;
@@ -19,24 +19,14 @@ pub struct Dialer {
     /// How often `request` has been sent, and when it was first.
     tries: u32,
     first_try: Instant,
-    next_try: Instant,
-    give_up: Instant,
-    outcome: Option<Result<Terms, Failure>>,
+    attempt: Attempt,
 }
 
 impl Dialer {
     /// Starts dialling. `id` and `initial_seq` should be hard to guess.
     pub fn new(now: Instant, config: Config, path: Path, id: SocketId, initial_seq: SeqNo) -> Self {
         let request = config.offer(path, id, initial_seq);
-        Self {
-            config,
-            request,
-            tries: 0,
-            first_try: now,
-            next_try: now,
-            give_up: now + GIVE_UP,
-            outcome: None,
-        }
+        Self { config, request, tries: 0, first_try: now, attempt: Attempt::new(now, GIVE_UP) }
     }
 
     /// Takes a datagram that the listener addressed to us.
@@ -47,11 +37,14 @@ impl Dialer {
         }
         match reply.step {
             Step::Cookie if self.request.step == Step::Confirm && reply.cookie == self.request.cookie => {}
-            Step::Cookie => self.move_to(now, Step::Confirm, reply.cookie),
+            Step::Cookie => {
+                self.move_to(now, Step::Confirm, reply.cookie);
+                self.attempt.hasten(now);
+            }
             Step::Meet | Step::Met => return Err(Discard::Unexpected),
-            Step::Refused => self.outcome = Some(Err(Failure::Refused)),
+            Step::Refused => self.attempt.outcome = Some(Err(Failure::Refused)),
             Step::Confirm => {
-                self.outcome = Some(Ok(Terms {
+                self.attempt.outcome = Some(Ok(Terms {
                     extended: reply.dialect == Dialect::HalfCloseAnswer,
                     // After a repeat this overestimates, which is the safe side for a first guess.
                     rtt: (self.request.step == Step::Confirm).then(|| now - self.first_try),
@@ -64,7 +57,7 @@ impl Dialer {
 
     fn move_to(&mut self, now: Instant, step: Step, cookie: u32) {
         (self.request.step, self.request.cookie) = (step, cookie);
-        (self.tries, self.first_try, self.next_try) = (0, now, now);
+        (self.tries, self.first_try) = (0, now);
     }
 
     /// Sends the current request if it is due, and returns the outcome once there is one.
@@ -73,23 +66,19 @@ impl Dialer {
         now: Instant,
         outlet: &mut impl Outlet<B>,
     ) -> Option<Result<Terms, Failure>> {
-        if self.outcome.is_none() && now >= self.give_up {
-            self.outcome = Some(Err(Failure::Unanswered));
-        }
-        if self.outcome.is_none() && now >= self.next_try {
+        if self.attempt.tick(now) {
             if self.tries == TRIES_PER_COOKIE {
                 self.move_to(now, Step::Cookie, 0);
             }
             let mut request = self.request.emit(SocketId::LISTENER, outlet.allocate());
             outlet.send(&mut request);
             self.tries += 1;
-            self.next_try = now + REPEAT;
         }
-        self.outcome
+        self.attempt.outcome
     }
 
     /// When [`transmit`](Self::transmit) must next be called.
     pub fn deadline(&self) -> Instant {
-        self.next_try.min(self.give_up)
+        self.attempt.deadline()
     }
 }

@@ -5,6 +5,7 @@
 
 mod arrivals;
 mod assembly;
+mod attempt;
 mod closing;
 mod connection;
 mod dialer;

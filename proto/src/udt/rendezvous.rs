@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::dialer::REPEAT;
+use super::attempt::Attempt;
 use super::terms::Role;
 use super::{Config, Terms};
 use crate::wire::{ControlKind, Dialect, Handshake, Header, SeqNo, SocketId, Step};
@@ -23,21 +23,21 @@ pub struct Rendezvous {
     opener: Handshake,
     /// What is known once the peer has been heard.
     terms: Option<Terms>,
-    next_try: Instant,
-    give_up: Instant,
-    outcome: Option<Result<Terms, Failure>>,
+    attempt: Attempt,
+    /// A peer of the other kind gets one more opener, so that it gives up as well.
+    owes_last_word: bool,
 }
 
 impl Rendezvous {
     /// Starts calling. `id` and `initial_seq` should be hard to guess.
     pub fn new(now: Instant, config: Config, path: Path, id: SocketId, initial_seq: SeqNo) -> Self {
         let opener = Handshake { step: Step::Meet, ..config.offer(path, id, initial_seq) };
-        Self { config, opener, terms: None, next_try: now, give_up: now + GIVE_UP, outcome: None }
+        Self { config, opener, terms: None, attempt: Attempt::new(now, GIVE_UP), owes_last_word: false }
     }
 
     /// Takes a datagram from the peer's address, addressed to us or to nobody.
     pub fn handle(&mut self, now: Instant, datagram: &[u8]) -> Result<(), Discard> {
-        if self.outcome.is_some() {
+        if self.attempt.outcome.is_some() {
             return Ok(());
         }
         match Header::parse(datagram)? {
@@ -46,7 +46,7 @@ impl Rendezvous {
             }
             // The peer is connected already, and its last handshake was lost.
             Header::Data(_) | Header::Control { kind: ControlKind::Keepalive, .. } => {
-                self.outcome = Some(Ok(self.terms.ok_or(Discard::Unexpected)?));
+                self.attempt.outcome = Some(Ok(self.terms.ok_or(Discard::Unexpected)?));
                 Ok(())
             }
             Header::Control { .. } => Err(Discard::Unexpected),
@@ -60,15 +60,15 @@ impl Rendezvous {
         let known = self.terms.filter(|terms| terms.peer_id == theirs.socket_id);
         // Once connected, stock answers in a short form, without its kind and with a wrong window.
         if theirs.socket_type != self.opener.socket_type && theirs.socket_type != 0 {
-            (self.outcome, self.next_try) = (Some(Err(Failure::Refused)), now);
+            (self.attempt.outcome, self.owes_last_word) = (Some(Err(Failure::Refused)), true);
             return Ok(());
         }
         let terms = known.map_or_else(|| self.agree(&theirs), Ok)?;
         self.terms = Some(terms);
         if known.is_none() || theirs.step == Step::Meet {
-            self.next_try = now;
+            self.attempt.hasten(now);
         } else {
-            self.outcome = Some(Ok(terms));
+            self.attempt.outcome = Some(Ok(terms));
         }
         Ok(())
     }
@@ -92,11 +92,7 @@ impl Rendezvous {
         now: Instant,
         outlet: &mut impl Outlet<B>,
     ) -> Option<Result<Terms, Failure>> {
-        if self.outcome.is_none() && now >= self.give_up {
-            return Some(Err(Failure::Unanswered));
-        }
-        // A peer of the other kind gets one more opener, so that it gives up as well.
-        if now >= self.next_try && !matches!(self.outcome, Some(Ok(_))) {
+        if self.attempt.tick(now) || std::mem::take(&mut self.owes_last_word) {
             let (handshake, to) = match self.terms {
                 Some(terms) => {
                     (Handshake { step: Step::Confirm, mss: terms.mss, ..self.opener }, terms.peer_id)
@@ -105,13 +101,12 @@ impl Rendezvous {
             };
             let mut packet = handshake.emit(to, outlet.allocate());
             outlet.send(&mut packet);
-            self.next_try = now + REPEAT;
         }
-        self.outcome
+        self.attempt.outcome
     }
 
     /// When [`transmit`](Self::transmit) must next be called.
     pub fn deadline(&self) -> Instant {
-        self.next_try.min(self.give_up)
+        self.attempt.deadline()
     }
 }
