@@ -20,6 +20,11 @@ impl RangeSet {
         self.0.len()
     }
 
+    /// Gives back the memory for runs beyond `capacity`.
+    pub(crate) fn shrink_to(&mut self, capacity: usize) {
+        self.0.shrink_to(capacity);
+    }
+
     pub(crate) fn first_run(&self) -> Option<Range<u64>> {
         self.0.front().cloned()
     }

@@ -2,10 +2,16 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::os::fd::AsRawFd;
 use std::rc::Rc;
+
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use nix::sys::resource::{Resource, getrlimit};
 
 /// A peer's flows that may be looking up or dialling their targets at one time.
 const MAX_CONNECTING: usize = 4096;
+/// A peer with fewer flows than this is not the one that has used up the descriptors.
+const FEW_FLOWS: usize = 128;
 
 /// One lane's part of a [`Quota`].
 #[derive(Clone, Copy, Default)]
@@ -64,8 +70,23 @@ impl Quota {
     }
 
     /// A permit for one more flow to connect, to be dropped when it has.
-    pub(super) fn admit(&self) -> Option<Rc<()>> {
-        (Rc::strong_count(&self.connecting) <= MAX_CONNECTING).then(|| self.connecting.clone())
+    pub(super) fn admit(self: &Rc<Self>) -> Option<Rc<()>> {
+        // Each of the peer's flows holds a reference, as do its few lanes.
+        let (flows, connecting) = (Rc::strong_count(self), Rc::strong_count(&self.connecting));
+        // Up to three quarters of what others leave. Those that look up a name have yet to take theirs.
+        let has_descriptors =
+            || self.is_alone.get() || flows < FEW_FLOWS || spare_descriptors() > flows / 3 + connecting;
+        (connecting <= MAX_CONNECTING && has_descriptors()).then(|| self.connecting.clone())
+    }
+}
+
+/// The descriptors above the lowest that is free. Some may be in use, but the kernel always hands out the lowest,
+/// so a peer that stops short of the top ones never gets them. That takes no count shared with other threads.
+fn spare_descriptors() -> usize {
+    let lowest = EventFd::from_flags(EfdFlags::EFD_CLOEXEC).map(|probe| probe.as_raw_fd() as u64);
+    match (getrlimit(Resource::RLIMIT_NOFILE), lowest) {
+        (Ok((limit, _)), Ok(lowest)) => limit.saturating_sub(lowest) as usize,
+        _ => 0,
     }
 }
 

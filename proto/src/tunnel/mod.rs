@@ -8,6 +8,7 @@ mod config;
 mod dialer;
 mod endpoint;
 mod event;
+mod holdings;
 mod keys;
 pub mod knock;
 mod lane;

@@ -8,7 +8,7 @@ use std::time::Duration;
 pub(super) use sessions::HelloOrigin;
 use sessions::{Candidate, Dialing, FIRST_PAUSE};
 
-use super::repair::Decodes;
+use super::holdings::Commons;
 use super::session::Session;
 use super::{Config, Event, Router, State, Statistics, StreamHandle, StreamId, Survey};
 use crate::congestion::SharedRate;
@@ -19,7 +19,7 @@ pub struct Lane<B> {
     pub(super) number: usize,
     /// The peer has come back with fewer workers, and the tunnel no longer has this lane.
     pub(super) is_surplus: bool,
-    decodes: Decodes,
+    commons: Commons,
     config: Config,
     rate: SharedRate,
     /// Whether we have the lower key.
@@ -41,7 +41,7 @@ impl<B: Buffer> Lane<B> {
         Self {
             number,
             is_surplus: false,
-            decodes: Decodes::default(),
+            commons: Commons::default(),
             config,
             rate,
             decides,
@@ -60,7 +60,7 @@ impl<B: Buffer> Lane<B> {
     /// Another lane to the same peer.
     pub(super) fn sibling(&self, number: usize) -> Self {
         let lane = Self::new(number, self.config, self.rate.clone(), self.decides, self.budget);
-        Self { decodes: self.decodes.clone(), ..lane }
+        Self { commons: self.commons.clone(), ..lane }
     }
 
     /// Applies new settings to the running session. The peer's key must be the same.

@@ -125,7 +125,7 @@ impl<B: Buffer> Lane<B> {
     fn add_candidate(&mut self, now: Instant, origin: Origin, welcome: Option<([u8; 32], Vec<u8>)>) {
         self.candidates.truncate(MAX_CANDIDATES - 1);
         self.candidates.push_front(Candidate {
-            session: Session::new(now, origin, &self.config, self.rate.choice(), self.decodes.clone()),
+            session: Session::new(now, origin, &self.config, self.rate.choice(), &self.commons),
             began: now,
             welcome,
         });

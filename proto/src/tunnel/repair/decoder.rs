@@ -11,6 +11,8 @@ use crate::{Allowance, Buffer, Discard, Instant, Packet};
 
 /// Recent payloads that are kept. The margin covers what is sent while a run's repairs wait their turn.
 const KEPT: usize = (MAX_REACH as usize * 4 / 3).next_power_of_two();
+/// This many lanes of one peer keep that much each. More of them share the same, as they share its rate.
+const FULL_DECODERS: usize = 4;
 /// Runs whose repairs are collected at one time.
 const OPEN_RUNS: usize = 16;
 /// A decode takes a good part of a millisecond however short the run. Beyond this, retransmission must do.
@@ -33,34 +35,56 @@ pub(in crate::tunnel) struct Decoder<B> {
     /// with the streams, so keeping them copies nothing.
     recent: Vec<Option<(u64, Packet<B>)>>,
     runs: VecDeque<Run<B>>,
+    /// The most payloads to keep, and the most shards. A power of two.
+    depth: usize,
     last_used: Instant,
     decodes: Decodes,
 }
 
 impl<B: Buffer> Decoder<B> {
     pub(in crate::tunnel) fn new(decodes: Decodes) -> Self {
-        Self { recent: Vec::new(), runs: VecDeque::new(), last_used: Instant::ZERO, decodes }
+        Self { recent: Vec::new(), runs: VecDeque::new(), depth: KEPT, last_used: Instant::ZERO, decodes }
     }
 
     pub(in crate::tunnel) fn keep(&mut self, now: Instant, number: u64, payload: &Packet<B>) {
-        self.recent.resize(KEPT, None);
-        let slot = &mut self.recent[number as usize % KEPT];
+        self.recent.resize(self.depth, None);
+        let slot = &mut self.recent[number as usize & (self.depth - 1)];
         if slot.as_ref().is_none_or(|(held, _)| *held < number) {
             *slot = Some((number, payload.clone()));
         }
         self.last_used = now;
     }
 
-    /// Called at least once a second, for the keepalive.
-    pub(in crate::tunnel) fn tick(&mut self, now: Instant) {
-        if now >= self.last_used + LINGER && !(self.recent.is_empty() && self.runs.is_empty()) {
+    pub(in crate::tunnel) fn is_in_use(&self) -> bool {
+        !(self.recent.is_empty() && self.runs.is_empty())
+    }
+
+    /// Called at least once a second, for the keepalive. `others` of the peer's decoders are in use.
+    pub(in crate::tunnel) fn tick(&mut self, now: Instant, others: usize) {
+        let depth = KEPT / (others / FULL_DECODERS + 1).next_power_of_two();
+        if self.is_in_use() && now >= self.last_used + LINGER {
             (self.recent, self.runs) = Default::default();
+        }
+        if std::mem::replace(&mut self.depth, depth) != depth {
+            let last_used = self.last_used;
+            let kept = std::mem::take(&mut self.recent).into_iter().flatten();
+            kept.for_each(|(number, payload)| self.keep(last_used, number, &payload));
+            self.limit_runs();
+        }
+    }
+
+    /// Forgets the runs that have waited longest for a shard.
+    fn limit_runs(&mut self) {
+        while self.runs.len() > OPEN_RUNS
+            || self.runs.iter().map(|run| run.shards.len()).sum::<usize>() > self.depth
+        {
+            self.runs.pop_back();
         }
     }
 
     fn payload(&self, number: u64) -> Option<&Packet<B>> {
         self.recent
-            .get(number as usize % KEPT)?
+            .get(number as usize & (self.depth - 1))?
             .as_ref()
             .filter(|(held, _)| *held == number)
             .map(|(_, payload)| payload)
@@ -92,8 +116,8 @@ impl<B: Buffer> Decoder<B> {
             let may_decode = self.decodes.borrow_mut().take(now, DECODE_INTERVAL, DECODE_BURST);
             return if may_decode { self.decode(&run) } else { Err(Discard::NoRoom) };
         }
-        self.runs.truncate(OPEN_RUNS - 1);
         self.runs.push_front(run);
+        self.limit_runs();
         Ok(Vec::new())
     }
 
@@ -142,5 +166,26 @@ mod tests {
         assert_eq!(rebuilt.iter().map(|(number, _)| *number).collect::<Vec<_>>(), [11, 14]);
         assert!(rebuilt[0].1.starts_with(&payloads[1]) && rebuilt[0].1[201..].iter().all(|&byte| byte == 0));
         assert!(rebuilt[1].1.starts_with(&payloads[4]));
+    }
+
+    #[test]
+    fn many_lanes_keep_no_more_than_a_few() {
+        let (buffer, mut decoder) = (Rc::<[u8]>::from([0; 2]), Decoder::new(Decodes::default()));
+        let (packet, now) = (Packet::new(buffer.clone(), 0..2), Instant::ZERO);
+        for number in 0..KEPT as u64 {
+            decoder.keep(now, number, &packet);
+            let header = RepairHeader {
+                first: SeqNo::new(0),
+                packets: 255,
+                repairs: 127,
+                index: (number % 127) as u8,
+            };
+            let first = KEPT as u64 + number / 127;
+            decoder.on_repair(now, first..first + 255, header, packet.clone()).unwrap();
+        }
+        assert!(Rc::strong_count(&buffer) > KEPT * 3 / 2);
+        decoder.tick(now, 63);
+        assert!(64 * (Rc::strong_count(&buffer) - 2) <= 2 * FULL_DECODERS * KEPT);
+        assert!(decoder.payload(KEPT as u64 - 1).is_some());
     }
 }

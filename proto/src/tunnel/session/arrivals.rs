@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::flight::MAX_SPAN;
 use crate::range_set::RangeSet;
+use crate::tunnel::holdings::ample_for;
 use crate::tunnel::wire::{Ack, MAX_RANGES};
 use crate::{Discard, Instant, earliest};
 
@@ -25,6 +26,8 @@ pub(super) fn ack_delay(min_rtt: Duration) -> Duration {
 pub(super) struct Arrivals {
     /// The complement of the receiver's loss list.
     received: RangeSet,
+    /// Those of the peer's other lanes.
+    pub(super) other_holes: usize,
     /// One past the highest packet, and when that came.
     frontier: u64,
     frontier_at: Instant,
@@ -48,6 +51,14 @@ impl Arrivals {
         self.received.first_run().filter(|range| range.start == 0).map_or(0, |range| range.end)
     }
 
+    pub(super) fn holes(&self) -> usize {
+        self.received.ranges()
+    }
+
+    pub(super) fn trim(&mut self) {
+        self.received.shrink_to(ample_for(self.holes()));
+    }
+
     pub(super) fn frontier(&self) -> u64 {
         self.frontier
     }
@@ -64,7 +75,7 @@ impl Arrivals {
         if self.has(number) {
             Err(Discard::Duplicate)
         } else if number >= self.next() + MAX_SPAN
-            || (self.received.ranges() >= MAX_HOLES && !extends_a_run())
+            || (self.holes() + self.other_holes >= MAX_HOLES && !extends_a_run())
         {
             Err(Discard::NoRoom)
         } else {
@@ -132,5 +143,20 @@ impl Arrivals {
         let Self { frontier, frontier_at, ping, marked, rebuilt, .. } = *self;
         let (arrived, delay) = (frontier_at - Instant::ZERO, now - frontier_at);
         (Ack { next, frontier, arrived, delay, ping, marked, rebuilt, ..Ack::default() }, &self.ranges)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn holes_are_limited_over_all_lanes_and_can_still_be_filled() {
+        let mut arrivals = Arrivals { other_holes: MAX_HOLES - 2, ..Arrivals::default() };
+        for number in [0, 2] {
+            assert_eq!(arrivals.admits(number), Ok(()));
+            arrivals.record(Instant::ZERO, number, Duration::ZERO);
+        }
+        assert_eq!([1, 3, 4].map(|number| arrivals.admits(number)), [Ok(()), Ok(()), Err(Discard::NoRoom)]);
     }
 }

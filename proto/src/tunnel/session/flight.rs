@@ -10,6 +10,7 @@ use std::time::Duration;
 use crate::congestion::{Outcome, Timing};
 use crate::range_set::RangeSet;
 use crate::rtt::Rtt;
+use crate::tunnel::holdings::trim;
 use crate::tunnel::wire::Ack;
 use crate::{Buffer, Discard, Instant, Packet};
 
@@ -88,6 +89,11 @@ impl<B: Buffer> Flight<B> {
 
     pub(super) fn buffers(&self) -> usize {
         self.buffers
+    }
+
+    pub(super) fn trim(&mut self) {
+        trim(&mut self.sent);
+        trim(&mut self.order);
     }
 
     pub(super) fn has_lost(&self) -> bool {

@@ -30,9 +30,10 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 pub use statistics::Statistics;
 
+use super::holdings::{Commons, Holdings, Tally};
 use super::keys::TAG_LEN;
 use super::noise::Agreement;
-use super::repair::{Decoder, Decodes, Planner, REPAIR_HEADER_LEN, RepairHeader};
+use super::repair::{Decoder, Planner, REPAIR_HEADER_LEN, RepairHeader};
 use super::streams::Streams;
 use super::wire::FRAME_HEADER_LEN;
 use super::{Config, Event, Loss, MAX_LANES};
@@ -46,6 +47,8 @@ use crate::{Buffer, Instant, Path};
 const NOMINAL_PACKET: usize = 1500;
 /// Ethernet's header and checksum, which a link's rate has to cover too.
 const LINK_OVERHEAD: usize = 18;
+/// How often tables give back the slots that they no longer need.
+const TRIM_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What a session starts from.
 pub(super) struct Origin {
@@ -70,6 +73,10 @@ pub(super) struct Session<B> {
     channel: Channel,
     migration: Migration,
     random: StdRng,
+    tally: Tally,
+    /// What the peer's other lanes held at our last transmission.
+    others: Holdings,
+    next_trim: Instant,
 
     arrivals: Arrivals,
     decoder: Decoder<B>,
@@ -104,7 +111,7 @@ impl<B: Buffer> Session<B> {
         origin: Origin,
         config: &Config,
         congestion: Choice,
-        decodes: Decodes,
+        commons: &Commons,
     ) -> Box<Self> {
         let Origin { agreement, dialled, path, interface_mtu, rtt, random } = origin;
         let mut session = Box::new(Self {
@@ -118,8 +125,11 @@ impl<B: Buffer> Session<B> {
             channel: Channel::new(now, &agreement, config),
             migration: Migration::new(path),
             random,
+            tally: commons.join(),
+            others: Holdings::default(),
+            next_trim: now + TRIM_INTERVAL,
             arrivals: Arrivals::default(),
-            decoder: Decoder::new(decodes),
+            decoder: Decoder::new(commons.decodes.clone()),
             packets_rebuilt: 0,
             flight: Flight::default(),
             controller: Governor::Own(congestion.build()),
@@ -221,6 +231,25 @@ impl<B: Buffer> Session<B> {
             self.planner.loss_rate(),
             self.capacity() - FRAME_HEADER_LEN,
         );
+    }
+
+    /// Tells the peer's other lanes what this one holds, and learns the same of them.
+    fn take_stock(&mut self, now: Instant) {
+        let span = self.flight.span();
+        self.others = self.tally.exchange(Holdings {
+            excess: self.streams.held().saturating_sub(self.budget),
+            holes: self.arrivals.holes(),
+            span: (span.end - span.start) as usize,
+            decoders: self.decoder.is_in_use().into(),
+            ..self.streams.holdings()
+        });
+        (self.streams.others, self.arrivals.other_holes) = (self.others, self.others.holes);
+        if now >= self.next_trim {
+            self.next_trim = now + TRIM_INTERVAL;
+            self.streams.trim();
+            self.arrivals.trim();
+            self.flight.trim();
+        }
     }
 
     /// From then on, the peer may have restarted or the path may be down.

@@ -11,10 +11,8 @@ use crate::tunnel::{Arrival, Event, Router, Survey};
 use crate::wire::{ControlKind, DataHeader, Header};
 use crate::{Buffer, Discard, Instant, Packet, Path};
 
-/// Held beyond the budget before data is refused. The sender's accounts lag ours, and omit overheads.
-fn slack(budget: usize) -> usize {
-    budget / 8 + 256 * 1024
-}
+/// A lane's slack, however small its budget, unless the peer's other lanes have used up that of eight.
+const LEAST_SLACK: usize = 256 * 1024;
 
 impl<B: Buffer> Session<B> {
     pub(in crate::tunnel) fn handle(
@@ -64,11 +62,16 @@ impl<B: Buffer> Session<B> {
         Ok(())
     }
 
+    /// Held beyond the budget before data is refused. The sender's accounts lag ours, and omit overheads.
+    fn slack(&self) -> usize {
+        self.budget / 8 + if self.others.excess < 8 * LEAST_SLACK { LEAST_SLACK } else { 0 }
+    }
+
     /// A refused payload is not acknowledged, so it will come again.
     fn accept(&mut self, now: Instant, number: u64, payload: &Packet<B>) -> Result<(), Discard> {
         let bytes = self.streams.vet(payload)?;
         // Filling a hole is what frees memory, so that gets twice the slack.
-        let allowance = slack(self.budget) << u8::from(number < self.arrivals.frontier());
+        let allowance = self.slack() << u8::from(number < self.arrivals.frontier());
         if bytes > 0 && self.streams.held() > self.budget + allowance {
             return Err(Discard::NoRoom);
         }

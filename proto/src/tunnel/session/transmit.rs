@@ -16,6 +16,12 @@ use crate::{Buffer, Instant, Outlet, earliest};
 
 /// A close is never acknowledged.
 const CLOSE_COPIES: usize = 3;
+/// Each packet has a record until all before it are acknowledged, so a peer that withholds one ACK piles them up.
+/// Its lanes may have one for every so many bytes of budget, which is about seven times the frames there are.
+const BUDGET_PER_RECORD: usize = 256;
+const MIN_SHARED_SPAN: usize = 1 << 16;
+/// A lane with fewer records goes on whatever the others have. Otherwise nothing might wake it.
+const MIN_SPAN: u64 = 256;
 
 /// A challenge that tests a size carries that size and its time, so that no record of it is needed.
 pub(super) struct MtuProbe {
@@ -39,6 +45,7 @@ impl MtuProbe {
 
 impl<B: Buffer> Session<B> {
     pub(in crate::tunnel) fn transmit(&mut self, now: Instant, router: &mut impl Router<B>) {
+        self.take_stock(now);
         self.channel.rotate_if_due(now, self.flight.span());
         if let Some((path, number)) = self.migration.take_challenge() {
             self.channel.send_number(Control::Challenge, number, &mut router.outlet(path));
@@ -48,7 +55,7 @@ impl<B: Buffer> Session<B> {
             self.send_ack(now, outlet);
         }
         self.streams.tick(now);
-        self.decoder.tick(now);
+        self.decoder.tick(now, self.others.decoders);
         self.protect_tail(now);
         if self.send_at().is_some_and(|at| at <= now) {
             self.send_paced(now, outlet);
@@ -131,7 +138,9 @@ impl<B: Buffer> Session<B> {
     }
 
     fn may_number_more(&self) -> bool {
-        self.flight.span().end - self.flight.span().start < MAX_SPAN
+        let span = self.flight.span().end - self.flight.span().start;
+        let affordable = (self.budget / BUDGET_PER_RECORD).max(MIN_SHARED_SPAN);
+        span < MIN_SPAN || (span < MAX_SPAN && span as usize + self.others.span < affordable)
     }
 
     fn send_at(&self) -> Option<Instant> {

@@ -4,10 +4,13 @@ use std::collections::BTreeMap;
 
 use crate::{Buffer, Ending, Inbox, Packet};
 
-/// What an early piece costs beyond its bytes, so that tiny ones cannot get round the budget.
-const PIECE_OVERHEAD: usize = 96;
 /// An early piece is copied rather than keep a buffer that is more than this many times its size.
 const MAX_WASTE: usize = 3;
+
+/// What an early piece counts for, so that tiny ones cannot get round the budget. Those have allocations of their own.
+fn cost(piece: &[u8]) -> usize {
+    piece.len() + if piece.len() < 512 { 176 } else { 96 }
+}
 
 pub(super) struct Inbound<B> {
     pub(super) inbox: Inbox<B>,
@@ -47,17 +50,18 @@ impl<B: Buffer> Inbound<B> {
     }
 
     /// Pieces may overlap, when the sender has had to cut them anew for a smaller MTU.
-    pub(super) fn on_data(&mut self, offset: u64, piece: Packet<B>) {
+    /// `payload_len` is the length of all that came in the same buffer.
+    pub(super) fn on_data(&mut self, offset: u64, piece: Packet<B>, payload_len: usize) {
         if piece.is_empty() || self.end.is_some_and(|(end, _)| offset + piece.len() as u64 > end) {
             return;
         }
         if offset > self.next {
-            return self.keep(offset, piece);
+            return self.keep(offset, piece, payload_len);
         }
         self.deliver(offset, piece);
         while let Some(entry) = self.early.first_entry().filter(|entry| *entry.key() <= self.next) {
             let (offset, piece) = entry.remove_entry();
-            self.early_cost -= piece.len() + PIECE_OVERHEAD;
+            self.early_cost -= cost(&piece);
             self.deliver(offset, piece);
         }
     }
@@ -68,19 +72,20 @@ impl<B: Buffer> Inbound<B> {
         self.inbox.push(piece);
     }
 
-    fn keep(&mut self, offset: u64, piece: Packet<B>) {
-        let piece = if piece.len() * MAX_WASTE < piece.buffer().bytes().len() {
+    fn keep(&mut self, offset: u64, piece: Packet<B>, payload_len: usize) {
+        // Padding would be kept with it, and not be counted.
+        let piece = if cost(&piece) < payload_len || piece.len() * MAX_WASTE < piece.buffer().bytes().len() {
             Packet::on_heap(&piece)
         } else {
             piece
         };
-        self.early_cost += piece.len() + PIECE_OVERHEAD;
+        self.early_cost += cost(&piece);
         if let Some(mut other) = self.early.insert(offset, piece) {
             let kept = self.early.get_mut(&offset).expect("just inserted");
             if other.len() > kept.len() {
                 std::mem::swap(kept, &mut other);
             }
-            self.early_cost -= other.len() + PIECE_OVERHEAD;
+            self.early_cost -= cost(&other);
         }
     }
 }
@@ -99,13 +104,22 @@ mod tests {
             let stream: Vec<u8> = (0..=255).collect();
             let (mut inbound, mut covered) = (Inbound::<Rc<[u8]>>::default(), [false; 256]);
             for (start, len) in pieces {
-                inbound.on_data(start as u64, Packet::on_heap(&stream[start..][..len]));
+                inbound.on_data(start as u64, Packet::on_heap(&stream[start..][..len]), len);
                 covered[start..][..len].fill(true);
             }
             let prefix = covered.iter().take_while(|&&covered| covered).count();
             prop_assert!(inbound.inbox.pieces().flat_map(|piece| piece.to_vec()).eq(stream[..prefix].iter().copied()));
-            let early: usize = inbound.early.values().map(|piece| piece.len() + PIECE_OVERHEAD).sum();
+            let early: usize = inbound.early.values().map(|piece| cost(piece)).sum();
             prop_assert_eq!(inbound.held(), prefix + early);
+        }
+    }
+
+    #[test]
+    fn an_early_piece_keeps_its_packet_only_if_it_fills_it() {
+        for (len, holders) in [(1384, 2), (600, 1)] {
+            let (packet, mut inbound) = (Rc::<[u8]>::from([0; 1400]), Inbound::default());
+            inbound.on_data(1, Packet::new(packet.clone(), 0..len), packet.len());
+            assert_eq!(Rc::strong_count(&packet), holders);
         }
     }
 }

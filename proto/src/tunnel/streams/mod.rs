@@ -19,14 +19,17 @@ pub(super) use scheduler::Content;
 use scheduler::Scheduler;
 
 use super::Event;
+use super::holdings::{Holdings, ample_for};
 use super::wire::{Frame, Kind, frames};
 use crate::range_set::RangeSet;
 use crate::{Buffer, Discard, Ending, Failure, Instant, Packet};
 
-/// Streams that may be open at once, counting both directions.
+/// Streams that may be open at once, counting both directions and all lanes of the peer.
 const MAX_STREAMS: usize = 1 << 16;
 /// Streams whose open frame is missing. A lost packet leaves a few dozen.
 const MAX_UNOPENED: usize = 4096;
+/// Control frames that wait to be sent: an accept, credit and an end for each stream, and some to spare.
+const MAX_BACKLOG: usize = 4 * MAX_STREAMS;
 /// Gaps among the IDs that the peer has used, each of which is a lost packet.
 const MAX_GAPS: usize = 8192;
 const MAX_TARGET_LEN: usize = 300;
@@ -68,6 +71,8 @@ pub(super) struct Streams<B> {
     /// The halved IDs of every stream that the peer has ever opened, to tell late frames from early ones.
     seen: RangeSet,
     unopened: usize,
+    /// What the peer's other lanes hold.
+    pub(super) others: Holdings,
     credit: Credit,
     scheduler: Scheduler<B>,
     /// Bytes that wait for readers.
@@ -84,6 +89,7 @@ impl<B: Buffer> Streams<B> {
             next_id: u64::from(!dialled),
             seen: RangeSet::default(),
             unopened: 0,
+            others: Holdings::default(),
             credit: Credit::default(),
             scheduler: Scheduler::default(),
             held: 0,
@@ -104,6 +110,20 @@ impl<B: Buffer> Streams<B> {
         self.scheduler.queued
     }
 
+    pub(super) fn holdings(&self) -> Holdings {
+        let (streams, unopened, backlog) = (self.table.len(), self.unopened, self.scheduler.backlog());
+        Holdings { streams, unopened, backlog, ..Holdings::default() }
+    }
+
+    pub(super) fn trim(&mut self) {
+        self.table.shrink_to(ample_for(self.table.len()));
+        self.scheduler.trim();
+    }
+
+    fn is_full(&self) -> bool {
+        self.table.len() + self.others.streams >= MAX_STREAMS
+    }
+
     pub(super) fn next_event(&mut self) -> Option<Event> {
         self.events.pop_front()
     }
@@ -116,7 +136,7 @@ impl<B: Buffer> Streams<B> {
 
     /// `tag` comes back in the stream's events.
     pub(super) fn open(&mut self, target: &str, tag: usize) -> Result<StreamId, Failure> {
-        if self.table.len() >= MAX_STREAMS || target.len() > MAX_TARGET_LEN {
+        if self.is_full() || target.len() > MAX_TARGET_LEN {
             return Err(Failure::Overloaded);
         }
         let id = StreamId(self.next_id);
@@ -177,7 +197,7 @@ impl<B: Buffer> Streams<B> {
             id % 2 != self.next_id % 2 && id > 1 && !has(id / 2) && !has(id / 2 - 1)
         };
         let has_too_many_gaps = self.seen.ranges() > MAX_GAPS && frames(payload).flatten().any(adds_a_gap);
-        if has_too_many_gaps || self.scheduler.backlog() > 4 * MAX_STREAMS {
+        if has_too_many_gaps || self.scheduler.backlog() + self.others.backlog > MAX_BACKLOG {
             return Err(Discard::NoRoom);
         }
         frames(payload).try_fold(0, |bytes, frame| {
@@ -188,14 +208,14 @@ impl<B: Buffer> Streams<B> {
     /// Takes a payload that [`vet`](Self::vet) has passed.
     pub(super) fn on_payload(&mut self, payload: &Packet<B>) {
         for (frame, body) in frames(payload).flatten() {
-            self.on_frame(frame, payload.slice(body));
+            self.on_frame(frame, payload.slice(body), payload.len());
         }
     }
 
-    fn on_frame(&mut self, Frame { kind, stream: id, offset }: Frame, body: Packet<B>) {
+    fn on_frame(&mut self, Frame { kind, stream: id, offset }: Frame, body: Packet<B>, payload_len: usize) {
         let Some(entry) = self.table.get_mut(&id) else {
             if self.admit(id, kind) {
-                self.on_frame(Frame { kind, stream: id, offset }, body);
+                self.on_frame(Frame { kind, stream: id, offset }, body, payload_len);
             }
             return;
         };
@@ -217,9 +237,9 @@ impl<B: Buffer> Streams<B> {
             _ if is_released => {}
             // It may wait for ever, with no host to spill it.
             Kind::Data if entry.owner == Owner::Unopened => {
-                entry.inbound.on_data(offset, Packet::on_heap(&body))
+                entry.inbound.on_data(offset, Packet::on_heap(&body), body.len())
             }
-            Kind::Data => entry.inbound.on_data(offset, body),
+            Kind::Data => entry.inbound.on_data(offset, body, payload_len),
             Kind::Finish => entry.inbound.on_end(offset, Ending::Finished),
             Kind::Open if entry.owner == Owner::Unopened => {
                 entry.owner = Owner::Announced;
@@ -246,7 +266,7 @@ impl<B: Buffer> Streams<B> {
             return false;
         }
         self.seen.insert(index..index + 1);
-        if self.table.len() >= MAX_STREAMS || (first != Kind::Open && self.unopened >= MAX_UNOPENED) {
+        if self.is_full() || (first != Kind::Open && self.unopened + self.others.unopened >= MAX_UNOPENED) {
             self.scheduler.announce_end(id, 0, Ending::Cut(Failure::Overloaded));
             return false;
         }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use super::outbound::Outbound;
 use super::{Entry, Owner, REASONS, StreamId, Streams};
+use crate::tunnel::holdings::trim;
 use crate::tunnel::keys::TAG_LEN;
 use crate::tunnel::wire::{FRAME_HEADER_LEN, Frame, Kind, frames};
 use crate::wire::HEADER_LEN;
@@ -71,6 +72,10 @@ impl<B> Default for Scheduler<B> {
 impl<B: Buffer> Scheduler<B> {
     pub(super) fn backlog(&self) -> usize {
         self.urgent.len()
+    }
+
+    pub(super) fn trim(&mut self) {
+        trim(&mut self.urgent);
     }
 
     pub(super) fn ready_at(&self) -> Option<Instant> {

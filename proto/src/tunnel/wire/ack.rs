@@ -56,8 +56,8 @@ impl Ack {
             epoch: epoch as u16,
             is_draining: epoch & FLAG_DRAINING != 0,
         };
-        let ranges =
-            body[4 * FIXED_WORDS..].as_chunks::<8>().0.get(..count as usize).ok_or(Discard::Malformed)?;
+        let ranges = body[4 * FIXED_WORDS..].as_chunks::<8>().0.get(..count as usize);
+        let ranges = ranges.filter(|ranges| ranges.len() <= MAX_RANGES).ok_or(Discard::Malformed)?;
         let ranges = ranges.iter().map(move |&range| {
             let [offset, len] = split(u64::from_be_bytes(range)).map(u64::from);
             next + offset..next + offset + len
@@ -105,5 +105,14 @@ mod tests {
         let (parsed, parsed_ranges) = Ack::parse(&body).unwrap();
         assert!(parsed == ack && parsed_ranges.eq(ranges));
         assert!((0..body.len()).all(|len| Ack::parse(&body[..len]).is_err()));
+    }
+
+    #[test]
+    fn more_ranges_than_specified_are_refused() {
+        for count in [MAX_RANGES, MAX_RANGES + 1] {
+            let mut body = empty_packet();
+            Ack::default().emit(&vec![1..2; count], &mut body);
+            assert_eq!(Ack::parse(&body).is_ok(), count == MAX_RANGES);
+        }
     }
 }
