@@ -5,7 +5,7 @@ SHIM_SOURCES := $(wildcard libudt/shim/*.cpp)
 LIBUDT_CXX := $(shell find libudt -name '*.cpp' -o -name '*.h')
 LIBUDT_TESTS := $(wildcard libudt/tests/programs/*.cpp libudt/tests/programs/*/*.cpp)
 SCRIPTS := $(wildcard scripts/* examples/*/*.sh) .ci/run vm/init vm/prepare vm/run \
-	packaging/build-deb packaging/test-install packaging/test-guest
+	packaging/build-deb packaging/test-install packaging/test-guest fuzz/run fuzz/rustc-wrapper
 
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 # The Cargo profile of `make deb` and `make test-install`.
@@ -14,10 +14,14 @@ PROFILE ?= release
 # Most tests wait for the network more than they compute.
 TEST_THREADS ?= $(shell echo $$(($$(nproc) + 2)))
 
+# What `make fuzz` runs, and for how long each.
+FUZZ_TARGETS ?= frames udt tunnel_port tunnel_session socks5
+FUZZ_SECONDS ?= 600
+
 # Finds a Rust that rustup has installed since this shell started.
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: demo compare build test test-vm deb test-install lint setup
+.PHONY: demo compare build test fuzz test-vm deb test-install lint setup
 
 # Moves a file between two gateways across an emulated WAN.
 demo: build
@@ -39,6 +43,13 @@ build:
 test: lint
 	RUST_TEST_THREADS=$(TEST_THREADS) cargo test --locked --workspace --no-fail-fast
 	@unshare --net true 2>/dev/null || echo 'The lab tests were SKIPPED: they need root. See docs/lab.md.'
+
+# Feeds each parser and state machine made-up input. An input that fails is saved in fuzz/artifacts.
+fuzz:
+	@scripts/check-rust
+	@scripts/install-packages build
+	@cargo fuzz --version >/dev/null 2>&1 || cargo install --locked cargo-fuzz
+	for target in $(FUZZ_TARGETS); do fuzz/run $$target -max_total_time=$(FUZZ_SECONDS) || exit; done
 
 # Runs the zero-copy tests on the virtio NICs of a virtual machine.
 test-vm:

@@ -8,6 +8,7 @@ mod faults;
 mod lanes;
 mod link;
 mod recovery;
+mod rogue;
 mod security;
 mod streams;
 mod udt;

@@ -3,8 +3,10 @@
 mod access;
 mod lanes;
 mod limits;
+mod misbehaviour;
 mod paths;
 mod peers;
 mod programs;
+mod rogue;
 mod secrecy;
 mod tap;

@@ -1,0 +1,81 @@
+//! A session with a peer that has the key, and seals anything.
+
+#![cfg_attr(fuzzing, no_main)]
+
+mod gateway;
+mod rogue;
+
+use gateway::Gateway;
+use longhaul_fuzz::Script;
+use longhaul_fuzz::host;
+use longhaul_fuzz::peer::{self, Control, Greeting, Hello, Key, Session};
+use rogue::Rogue;
+
+/// Key agreement is slow, and a few sessions show all that many would.
+const MAX_SESSIONS: u32 = 3;
+
+longhaul_fuzz::target!(run);
+
+fn run(input: &[u8]) {
+    let mut script = Script::new(input);
+    // One of these has a lower public key than the gateway's, and one a higher.
+    let key = script.pick(&[[2; 32], [3; 32]]);
+    let mut gateway = Gateway::new(&key, &mut script);
+    let greeting = greeting(1, &mut script);
+    let session = if gateway.dials() {
+        answer(&mut gateway, &key, greeting)
+    } else {
+        dial(&mut gateway, &key, greeting)
+    };
+    let Some(mut rogue) = session.map(Rogue::new) else { return };
+    gateway.handle(&rogue.session.control(Control::Ping, &[0; 8]), false);
+
+    let mut sessions = 1;
+    script.play(|script| {
+        match script.below(16) {
+            0..8 => {
+                let datagram = rogue.packet(gateway.now, script);
+                gateway.handle(&datagram, script.rarely());
+            }
+            8 | 9 => gateway.wait(script),
+            10..15 => gateway.use_stream(script),
+            _ if script.rarely() && sessions < MAX_SESSIONS => {
+                sessions += 1;
+                let session = dial(&mut gateway, &key, self::greeting(sessions, script));
+                session.into_iter().for_each(|session| rogue = Rogue::new(session));
+            }
+            _ if script.rarely() => gateway.path = host::path(script.flip(), script.pick(&[1, 2, 3])),
+            _ => gateway.administer(script),
+        }
+        // A host handles packets in batches.
+        if !script.rarely() {
+            gateway.transmit().iter().for_each(|datagram| rogue.receive(datagram));
+        }
+    });
+}
+
+fn greeting(socket_id: u32, script: &mut Script<'_>) -> Greeting {
+    let mut words = Greeting::new(socket_id).words();
+    for _ in 0..script.below(4) {
+        let at = script.below(words.len());
+        words[at] = script.word(words[at]);
+    }
+    Greeting::from_words(words)
+}
+
+fn dial(gateway: &mut Gateway, key: &Key, greeting: Greeting) -> Option<Session> {
+    gateway.handle(&peer::cookie_request(greeting.socket_id, 0), false);
+    let cookie = gateway.transmit().iter().find_map(|reply| peer::cookie_in(reply))?;
+    let mut hello = Hello::new(key, &gateway.public_key(), cookie, 0, greeting);
+    gateway.handle(&hello.datagram, false);
+    gateway.transmit().iter().find_map(|reply| hello.finish(reply))
+}
+
+fn answer(gateway: &mut Gateway, key: &Key, greeting: Greeting) -> Option<Session> {
+    let reply = gateway.transmit().iter().find_map(|request| peer::cookie_reply(request, 1));
+    gateway.handle(&reply.expect("the gateway dials at once"), false);
+    let (welcome, session) =
+        gateway.transmit().iter().find_map(|hello| peer::welcome(key, hello, greeting))?;
+    gateway.handle(&welcome, false);
+    Some(session)
+}
