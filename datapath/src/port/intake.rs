@@ -3,8 +3,6 @@
 //! They are out of the cache, having been written by a NIC or by another core. So each is looked at only when its
 //! turn comes, and is fetched while the one before is being opened.
 
-use std::collections::VecDeque;
-
 use longhaul_proto::{Buffer, Discard, Path};
 
 use super::Received;
@@ -21,9 +19,9 @@ pub(super) enum Origin {
 
 #[derive(Default)]
 pub(crate) struct Intake {
-    packets: VecDeque<Packet>,
+    packets: Vec<Packet>,
     /// Each with the number of packets in a row that share it.
-    origins: VecDeque<(Origin, usize)>,
+    origins: Vec<(Origin, usize)>,
     unlabelled: usize,
 }
 
@@ -34,14 +32,14 @@ impl Intake {
 
     #[inline]
     pub(super) fn push(&mut self, packet: Packet) {
-        self.packets.push_back(packet);
+        self.packets.push(packet);
         self.unlabelled += 1;
     }
 
     /// Says where the packets since the last label came from.
     pub(super) fn label(&mut self, origin: Origin) {
         if self.unlabelled > 0 {
-            self.origins.push_back((origin, std::mem::take(&mut self.unlabelled)));
+            self.origins.push((origin, std::mem::take(&mut self.unlabelled)));
         }
     }
 
@@ -49,24 +47,35 @@ impl Intake {
     pub(super) fn move_to_heap(&mut self) {
         self.packets.iter_mut().for_each(|packet| *packet = Packet::on_heap(packet));
     }
+
+    /// Empties it. A frame that fails its checks gives the reason instead.
+    #[inline]
+    pub(crate) fn drain(&mut self) -> impl Iterator<Item = Result<Received, Discard>> {
+        let (mut packets, mut origins) = (self.packets.drain(..), self.origins.drain(..));
+        let mut current = origins.next();
+        std::iter::from_fn(move || {
+            if matches!(current, Some((_, 0))) {
+                current = origins.next();
+            }
+            let ((origin, left), packet) = (current.as_mut()?, packets.next()?);
+            *left -= 1;
+            packets.as_slice().first().into_iter().for_each(|next| Frame::prefetch(next));
+            Some(origin.deliver(packet))
+        })
+    }
 }
 
-impl Iterator for Intake {
-    type Item = Result<Received, Discard>;
-
-    #[inline]
-    fn next(&mut self) -> Option<Self::Item> {
-        self.origins.pop_front_if(|(_, left)| *left == 0);
-        let ((origin, left), mut datagram) = (self.origins.front_mut()?, self.packets.pop_front()?);
-        *left -= 1;
-        self.packets.front().into_iter().for_each(|next| Frame::prefetch(next));
-        Some(match *origin {
-            Origin::Socket { path, congested } => Ok(Received { path, congested, datagram }),
-            Origin::Wire { interface } => ip::parse(&datagram, interface).map(|parsed| {
-                datagram.truncate(parsed.datagram.end);
-                datagram.advance(parsed.datagram.start);
-                Received { path: parsed.path, congested: parsed.congested, datagram }
-            }),
-        })
+impl Origin {
+    #[inline(always)]
+    fn deliver(&self, mut datagram: Packet) -> Result<Received, Discard> {
+        match *self {
+            Self::Socket { path, congested } => Ok(Received { path, congested, datagram }),
+            Self::Wire { interface } => {
+                let ip::Parsed { path, congested, datagram: window } = ip::parse(&datagram, interface)?;
+                datagram.truncate(window.end);
+                datagram.advance(window.start);
+                Ok(Received { path, congested, datagram })
+            }
+        }
     }
 }

@@ -29,7 +29,7 @@ use flows::Flows;
 pub(crate) use listeners::Entrance;
 use listeners::Listeners;
 use load::Load;
-use longhaul_proto::wire;
+use longhaul_proto::{Discard, wire};
 use moderation::Moderation;
 use nix::poll::PollFlags;
 pub(crate) use raw::Raw;
@@ -153,14 +153,15 @@ impl Worker {
         let more = self.context.ports.receive(intake);
         self.moderation.on_turn(self.context.now, intake.len());
         let (mut packets, mut bytes) = (0, 0);
-        for outcome in intake {
-            match outcome {
+        for received in intake.drain() {
+            let outcome = match received {
                 Ok(received) => {
                     (packets, bytes) = (packets + 1, bytes + received.datagram.len());
-                    self.dispatch(received, false);
+                    self.dispatch(received, false)
                 }
-                Err(reason) => self.context.counters.discard(reason),
-            }
+                Err(reason) => Err(reason),
+            };
+            outcome.unwrap_or_else(|reason| self.context.counters.discard(reason));
         }
         self.context.counters.add(Counter::PacketsReceived, packets);
         self.context.counters.add(Counter::BytesReceived, bytes);
@@ -172,20 +173,12 @@ impl Worker {
     }
 
     #[inline(always)]
-    fn dispatch(&mut self, received: Received, was_handed_over: bool) {
-        let outcome = wire::destination(&received.datagram).and_then(|id| {
-            match self.context.other_owner(id, &received) {
-                Some(owner) => {
-                    self.context.counters.add(Counter::PacketsHandedOver, 1);
-                    self.strays.push(owner, &received)
-                }
-                None => {
-                    self.carriers.handle(id, received, was_handed_over, &mut self.flows, &mut self.context)
-                }
-            }
-        });
-        if let Err(reason) = outcome {
-            self.context.counters.discard(reason);
+    fn dispatch(&mut self, received: Received, was_handed_over: bool) -> Result<(), Discard> {
+        let id = wire::destination(&received.datagram)?;
+        if let Some(owner) = self.context.other_owner(id, &received) {
+            self.context.counters.add(Counter::PacketsHandedOver, 1);
+            return self.strays.push(owner, &received);
         }
+        self.carriers.handle(id, received, was_handed_over, &mut self.flows, &mut self.context)
     }
 }

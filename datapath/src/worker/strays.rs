@@ -54,7 +54,8 @@ impl Strays {
                 for (path, congested, end) in packets {
                     let datagram =
                         worker.context.ports.copy_in(&bytes[std::mem::replace(&mut start, end)..end]);
-                    worker.dispatch(Received { path, congested, datagram }, true);
+                    let outcome = worker.dispatch(Received { path, congested, datagram }, true);
+                    outcome.unwrap_or_else(|reason| worker.context.counters.discard(reason));
                 }
             }));
         }

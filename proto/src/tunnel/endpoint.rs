@@ -143,6 +143,7 @@ impl<B: Buffer> Endpoint<B> {
     }
 
     /// Follows a change in a lane's sessions.
+    #[inline]
     fn register(&mut self, id: LaneId) {
         let (lane, ids) = &mut self.peers[id.peer.0][id.index];
         if std::mem::take(&mut lane.ids_changed) {
@@ -165,6 +166,7 @@ impl<B: Buffer> Endpoint<B> {
     }
 
     /// Takes a datagram, and returns the lane that it has affected.
+    #[inline]
     pub fn handle(
         &mut self,
         now: Instant,
@@ -190,6 +192,7 @@ impl<B: Buffer> Endpoint<B> {
     }
 
     /// Hands out a cookie. A plain UDT client gets one too, so that its refusal goes to a proven address.
+    #[cold]
     fn on_request(
         &self,
         now: Instant,
@@ -220,6 +223,7 @@ impl<B: Buffer> Endpoint<B> {
         outcome
     }
 
+    #[cold]
     fn on_hello(
         &mut self,
         now: Instant,

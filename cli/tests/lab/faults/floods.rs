@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use longhaul_bench::load::{Flood, Junk, MIB};
-use longhaul_bench::{Config, Datapath, Family, Route, TunnelPlan};
+use longhaul_bench::{Config, Datapath, Family, Route, TunnelPlan, wait_until};
 
 use super::under_load;
-use crate::support::{Pair, await_counter, await_drops, bare_lab, binary, on_both_datapaths};
+use crate::support::{Pair, await_counter, bare_lab, binary, on_both_datapaths};
 
 on_both_datapaths!(floods_cost_no_data_and_no_memory_and_are_not_amplified);
 fn floods_cost_no_data_and_no_memory_and_are_not_amplified(datapath: Datapath) {
@@ -26,16 +26,22 @@ fn floods_cost_no_data_and_no_memory_and_are_not_amplified(datapath: Datapath) {
         let resident = far.process.resident_memory().unwrap();
         for (junk, reason) in floods {
             let flood = Flood::prepare(lab, &route, junk).unwrap();
-            let (mut sent, mut replies) = (0, 0);
-            let has_replies = matches!(junk, Junk::Hellos | Junk::Requests);
-            // A source reads its replies when its turn comes again.
-            while sent < 20_000 {
-                let flooded = flood.run(100_000, Duration::from_millis(100)).unwrap();
-                assert!(flooded.amplification <= 1.0, "{junk:?}: {flooded:?}");
+            let earns_replies = matches!(junk, Junk::Hellos | Junk::Requests);
+            let drops = || reason.map(|reason| far.status().unwrap().drops[reason]);
+            let (before, mut sent, mut replies) = (drops(), 0, 0);
+            // A busy gateway may never see some of it, and a source reads its replies only when its turn comes again.
+            let has_been_felt = || {
+                let flooded = flood.run(100_000, Duration::from_millis(100))?;
+                assert!(
+                    flooded.amplification <= 1.0 && (earns_replies || flooded.replies == 0),
+                    "{junk:?}: {flooded:?}"
+                );
                 (sent, replies) = (sent + flooded.sent, replies + flooded.replies);
-            }
-            assert_eq!(replies > 0, has_replies, "{junk:?}");
-            reason.into_iter().for_each(|reason| await_drops(far, reason, 1000));
+                Ok(sent >= 20_000
+                    && (replies > 0) == earns_replies
+                    && drops() >= before.map(|count| count + 1000))
+            };
+            wait_until(&format!("{junk:?} have reached the gateway"), has_been_felt).unwrap();
         }
         let growth = far.process.resident_memory().unwrap().saturating_sub(resident);
         assert!(growth < 16 * MIB, "it has grown by {growth} bytes");

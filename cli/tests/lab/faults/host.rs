@@ -46,6 +46,10 @@ fn a_gateway_is_stopped_for_ten_seconds() {
     });
 }
 
+fn limit_files(gateway: &Gateway, files: u32) {
+    Site::HOST.run(&format!("prlimit --pid {} --nofile={files}:", gateway.process.id())).unwrap();
+}
+
 on_both_datapaths!(descriptors_run_out_at_the_far_side);
 fn descriptors_run_out_at_the_far_side(datapath: Datapath) {
     let mut pair = slow_pair(bare_lab(), datapath, |_| ());
@@ -58,9 +62,12 @@ fn descriptors_run_out_at_the_far_side(datapath: Datapath) {
         // The watcher cannot do all of its work either.
         lab.b.run("ip address add 203.0.113.1 dev lo").unwrap();
         load.await_progress();
-        assert_does_not_spin(far);
-        limit(1024);
+        limit_files(far, 1024);
     });
+
+    limit_files(&pair.far, 3);
+    assert_new_flow_is_reset(&pair.lab.a, &pair.route);
+    assert_does_not_spin(&pair.far);
 }
 
 on_both_datapaths!(frames_run_out_and_come_back);

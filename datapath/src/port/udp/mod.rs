@@ -194,7 +194,7 @@ mod tests {
             assert_eq!(nix::poll::poll(&mut readable, 10_000u16), Ok(1));
             receiver.receive(&to, &pool, &mut intake);
         }
-        let received: Vec<_> = intake.map(Result::unwrap).collect();
+        let received: Vec<_> = intake.drain().map(Result::unwrap).collect();
         assert!(received.iter().all(|one| one.path == Path { local: remote, remote: path.local }));
         assert_eq!(received.iter().map(|one| one.datagram.to_vec()).collect::<Vec<_>>(), sent);
     }

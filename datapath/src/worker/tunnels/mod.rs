@@ -7,12 +7,13 @@ mod router;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use lane::Tunneled;
 use longhaul_proto::tunnel::{Endpoint, LaneId, Limit, PeerId, Rejection, StreamId};
-use longhaul_proto::{Discard, Failure, Stream};
+use longhaul_proto::{Allowance, Discard, Failure, Stream};
 pub(crate) use peers::Remote;
 use router::PortRouter;
 
@@ -23,6 +24,9 @@ use crate::ip::Service;
 use crate::port::{Received, datagram_offset, udp};
 use crate::{PeerStatus, Services};
 
+const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(2);
+const REFUSAL_LOG_BURST: u32 = 10;
+
 pub(crate) struct Tunnels {
     endpoint: Endpoint<Frame>,
     address: SocketAddr,
@@ -31,6 +35,8 @@ pub(crate) struct Tunnels {
     lanes: Vec<Vec<Tunneled>>,
     /// Lanes to transmit for at the end of this turn.
     touched: Vec<LaneId>,
+    /// For log lines about strangers, who must not crowd out those about peers.
+    refusals: Allowance,
 }
 
 fn find(lanes: &mut [Vec<Tunneled>], id: LaneId) -> Option<&mut Tunneled> {
@@ -45,7 +51,14 @@ impl Tunnels {
         context: &Context,
     ) -> Self {
         let endpoint = Endpoint::new(private_key, context.seat(), rand::random());
-        Self { endpoint, address, services, lanes: Vec::new(), touched: Vec::new() }
+        Self {
+            endpoint,
+            address,
+            services,
+            lanes: Vec::new(),
+            touched: Vec::new(),
+            refusals: Allowance::default(),
+        }
     }
 
     /// Whether `local` is the tunnel port, or the port of one of our lanes.
@@ -104,7 +117,11 @@ impl Tunnels {
             }
             Ok(None) => {}
             Err(rejection) => {
-                report(rejection, from, context);
+                if !matches!(rejection, Rejection::Dropped(_))
+                    && self.refusals.take(context.now, REFUSAL_LOG_INTERVAL, REFUSAL_LOG_BURST)
+                {
+                    report(rejection, from);
+                }
                 return Err(rejection.reason());
             }
         }
@@ -193,10 +210,9 @@ impl Tunnels {
 }
 
 #[cold]
-fn report(rejection: Rejection, from: SocketAddr, context: &mut Context) {
+fn report(rejection: Rejection, from: SocketAddr) {
     match rejection {
         Rejection::Dropped(_) => {}
-        _ if !context.may_log() => {}
         Rejection::UnknownKey(key) => {
             // Enough to recognise it by, and not enough to paste into a configuration unchecked.
             let begins = &BASE64_STANDARD.encode(key)[..8];

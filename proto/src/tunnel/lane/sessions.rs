@@ -150,6 +150,7 @@ impl<B: Buffer> Lane<B> {
         self.pause_dialing(now, LONGEST_PAUSE);
     }
 
+    #[inline]
     pub(in crate::tunnel) fn handle(
         &mut self,
         now: Instant,
@@ -158,9 +159,22 @@ impl<B: Buffer> Lane<B> {
         local: &mut Local,
         router: &mut impl Router<B>,
     ) -> Result<(), Discard> {
-        if let Some(session) = self.session.as_mut().filter(|session| session.id == id) {
-            return session.handle(now, arrival, router);
+        match self.session.as_mut().filter(|session| session.id == id) {
+            Some(session) => session.handle(now, arrival, router),
+            None => self.handle_while_meeting(now, id, arrival, local, router),
         }
+    }
+
+    /// Takes a packet for a candidate or for the dialler.
+    #[cold]
+    fn handle_while_meeting(
+        &mut self,
+        now: Instant,
+        id: SocketId,
+        arrival: Arrival<B>,
+        local: &mut Local,
+        router: &mut impl Router<B>,
+    ) -> Result<(), Discard> {
         if let Some(index) = self.candidates.iter().position(|candidate| candidate.session.id == id) {
             self.candidates[index].session.handle(now, arrival, router)?;
             self.adopt(now, index);

@@ -15,6 +15,7 @@ use crate::{Buffer, Discard, Instant, Packet, Path};
 const LEAST_SLACK: usize = 256 * 1024;
 
 impl<B: Buffer> Session<B> {
+    #[inline]
     pub(in crate::tunnel) fn handle(
         &mut self,
         now: Instant,
@@ -80,6 +81,7 @@ impl<B: Buffer> Session<B> {
         Ok(())
     }
 
+    #[inline(never)]
     fn on_control(
         &mut self,
         now: Instant,

@@ -174,6 +174,7 @@ impl Tunneled {
         if let (Some(path), Some(known)) = (lane.path(), known)
             && path.remote != known.remote
             && self.speaks()
+            && context.may_log()
         {
             tracing::info!(peer = &*self.remote.name, address = %path.remote, "the tunnel has moved");
         }
