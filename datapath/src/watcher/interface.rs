@@ -27,7 +27,8 @@ pub(super) struct Interface {
 
 enum State {
     Attached(Link),
-    /// It waits for an interface of this name. One that has refused is tried again when its index or MTU changes.
+    /// It waits for an interface of this name. One that has refused is tried again when it has been down, or its
+    /// index or MTU has changed.
     Gone {
         name: String,
         refused_by: Option<(u32, u32)>,
@@ -76,11 +77,12 @@ impl Interface {
                 }
             }
         }
-        if let State::Gone { name, refused_by } = &self.state
-            && let Some(link) = links.into_iter().find(|link| link.name == *name && link.up)
-            && *refused_by != Some((link.index, link.mtu))
-        {
-            self.attach_again(link);
+        if let State::Gone { name, refused_by } = &mut self.state {
+            match links.into_iter().find(|link| link.name == *name && link.up) {
+                Some(link) if *refused_by != Some((link.index, link.mtu)) => self.attach_again(link),
+                Some(_) => {}
+                None => *refused_by = None,
+            }
         }
         self.steer_addresses(netlink)
     }
@@ -89,6 +91,8 @@ impl Interface {
         // SAFETY: the kernel no longer lists the interface.
         let close = |worker: &mut Worker| unsafe { worker.context.close_xdp() };
         self.workers.iter().for_each(|worker| worker.post(worker::job(close)));
+        // It may only have moved to another namespace, and taken the program along.
+        lock(&self.steering).detach();
         self.fall_back(format!("{name} has gone; XDP will resume when an interface of that name is up"));
         self.state = State::Gone { name, refused_by: None };
     }

@@ -1,7 +1,7 @@
 //! The UDT side of a worker, as the loop and the flows see it.
 
 use longhaul_proto::tunnel::{LaneId, StreamId};
-use longhaul_proto::wire::SocketId;
+use longhaul_proto::wire::{SocketId, is_handshake};
 use longhaul_proto::{Discard, Failure, Stream};
 
 use super::bridges::Bridges;
@@ -47,7 +47,9 @@ impl Carriers {
         if self.raw.as_ref().is_some_and(|raw| raw.listens_on(received.path.local)) {
             return Ok(());
         }
-        if id == SocketId::LISTENER && !self.strangers.admits(context.now, received.path.remote.ip()) {
+        // A tunnel's hello is not one of these. It has a cookie, and a limit of its own.
+        let is_request = id == SocketId::LISTENER && is_handshake(&received.datagram);
+        if is_request && !self.strangers.admits(context.now, received.path.remote.ip()) {
             return Err(Discard::NoRoom);
         }
         if let Some(sockets) = &mut self.sockets {

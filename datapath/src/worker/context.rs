@@ -8,17 +8,16 @@ use std::time::Duration;
 use longhaul_proto::tunnel::{self, LaneId, Seat};
 use longhaul_proto::wire::SocketId;
 use longhaul_proto::{Allowance, CookieJar, Discard, Failure, Instant, udt};
-use nix::poll::PollFlags;
 use rustc_hash::FxHashMap;
 
 use super::budget::Budget;
+use super::plugging::Registration;
 use super::timers::Timers;
 use super::{Worker, WorkerAddress, job};
 use crate::Resolver;
 use crate::counters::{Counter, Counters};
 use crate::dispatcher::Dispatcher;
-use crate::ip::Service;
-use crate::port::{Ports, Received, Route, udp, xdp};
+use crate::port::{Ports, Received, Route, udp};
 use crate::reactor::{Reactor, Watch};
 use crate::request::Order;
 use crate::watcher::Subscriber;
@@ -40,14 +39,6 @@ pub(crate) enum Token {
     /// The flows that wait for a tunnel.
     Waiting,
     Raw,
-}
-
-/// What must be undone when a UDP socket is removed.
-pub(super) struct Registration {
-    watch: Watch,
-    address: SocketAddr,
-    service: Service,
-    is_steered: bool,
 }
 
 pub(crate) struct Context {
@@ -81,59 +72,11 @@ impl Context {
         self.now = Instant::ZERO + self.epoch.elapsed();
     }
 
-    /// Returns the socket's index.
-    pub(crate) fn add_socket(&mut self, socket: udp::Bound) -> usize {
-        let (address, service) = (socket.address(), socket.service());
-        let (index, fd) = self.ports.add_socket(udp::Socket::new(socket));
-        let watch = self.reactor.watch(fd, PollFlags::POLLIN, Token::Udp(index));
-        self.registrations.insert(index, Registration { watch, address, service, is_steered: false });
-        index
-    }
-
-    /// Has XDP, if there is any, steer the socket's datagrams until it is removed. This takes effect soon;
-    /// the socket itself receives them until then.
-    pub(crate) fn steer_socket(&mut self, index: usize) {
-        if let (Some(watcher), Some(socket)) = (&self.watcher, self.registrations.get_mut(&index))
-            && !std::mem::replace(&mut socket.is_steered, true)
-        {
-            watcher.steer(socket.address, socket.service);
-        }
-    }
-
-    /// Closes a socket and undoes [`Self::steer_socket`].
-    pub(crate) fn remove_socket(&mut self, index: usize) {
-        let Some(Registration { watch, address, is_steered, .. }) = self.registrations.remove(&index) else {
-            return;
-        };
-        self.reactor.unwatch_now(watch);
-        self.ports.remove_socket(index);
-        if let (Some(watcher), true) = (&self.watcher, is_steered) {
-            watcher.unsteer(address);
-        }
-    }
-
-    pub(super) fn watch_xdp(&mut self) {
-        let watches = self.ports.xdp_fds().map(|fd| self.reactor.watch(fd, PollFlags::POLLIN, Token::Xdp));
-        self.xdp_watches.extend(watches);
-    }
-
-    /// # Safety
-    ///
-    /// The interface must have gone.
-    pub(crate) unsafe fn close_xdp(&mut self) {
-        self.xdp_watches.drain(..).for_each(|watch| self.reactor.unwatch_now(watch));
-        // SAFETY: passed on to the caller.
-        self.ports.take_xdp().into_iter().for_each(|port| unsafe { port.abandon() });
-    }
-
-    /// Another has taken its place.
-    pub(crate) fn reopen_xdp(&mut self, bound: xdp::Bound) {
-        self.ports.reopen_xdp(xdp::Port::new(bound, self.busy_poll));
-        self.watch_xdp();
-    }
-
     /// Answers a plain UDT client until it has proved its address. Then returns its request, and the way back.
-    pub(super) fn screen(&mut self, received: &Received) -> Result<Option<(udt::Request, Route)>, Discard> {
+    pub(super) fn exchange_cookie(
+        &mut self,
+        received: &Received,
+    ) -> Result<Option<(udt::Request, Route)>, Discard> {
         let route = self.ports.reply_route(received.path).ok_or(Discard::Unexpected)?;
         let mut outlet = self.ports.outlet(route.clone());
         let request = udt::screen(self.now, &self.cookies, received.path, &received.datagram, &mut outlet)?;

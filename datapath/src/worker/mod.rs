@@ -11,6 +11,7 @@ mod flows;
 mod listeners;
 mod load;
 mod moderation;
+mod plugging;
 mod quota;
 mod raw;
 mod requests;

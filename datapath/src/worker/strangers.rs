@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use longhaul_proto::{Allowance, Instant};
 
-/// 20,000 a second. A plain connection takes two, and a tunnel's lane as well.
+/// 20,000 a second. A plain connection takes two, and a tunnel's lane one.
 const ANYONE_INTERVAL: Duration = Duration::from_micros(50);
 const ANYONE_BURST: u32 = 4096;
 /// Beyond that, each group of sources has 50 a second, so a flood from a few addresses keeps nobody else out.

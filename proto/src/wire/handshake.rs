@@ -50,6 +50,11 @@ pub(crate) struct Handshake {
     pub(crate) address: [u32; 4],
 }
 
+/// Whether `datagram` is a well-formed handshake, and so may have to be answered.
+pub fn is_handshake(datagram: &[u8]) -> bool {
+    Handshake::parse(datagram).is_ok()
+}
+
 impl Handshake {
     pub(crate) const VERSION: u32 = 4;
     pub(crate) const STREAM: u32 = 1;

@@ -8,6 +8,7 @@ pub(crate) mod nak;
 mod sequence;
 
 pub(crate) use ack::{Ack, Report};
+pub use handshake::is_handshake;
 pub(crate) use handshake::{Dialect, Handshake, Step};
 pub(crate) use header::{ControlKind, DataHeader, HEADER_LEN, Header, control_packet};
 pub use header::{SocketId, destination};

@@ -72,6 +72,19 @@ fn an_interface_that_comes_back_unfit_for_xdp_is_served_by_the_kernel() {
     });
 }
 
+#[test]
+fn an_interface_that_leaves_for_another_namespace_takes_no_program_along() {
+    require_root!();
+    under_load(&mut slow_pair(bare_lab(), Datapath::Xdp, |_| ()), |Pair { lab, near, far, .. }, load| {
+        ip(&lab.b, &format!("link set {INTERFACE} netns {} name away", near.process.id()));
+        wait_until("the program has gone", || Ok(!lab.a.run("ip link show away")?.contains("prog/xdp")))
+            .unwrap();
+        ip(&lab.a, &format!("link set away netns {} name {INTERFACE} up", far.process.id()));
+        lab.b.assign_addresses(INTERFACE).unwrap();
+        await_fast_path(&lab.b, Datapath::Xdp, load);
+    });
+}
+
 on_both_datapaths!(the_route_moves_to_another_interface_and_back);
 fn the_route_moves_to_another_interface_and_back(datapath: Datapath) {
     under_load(&mut slow_pair(bare_lab(), datapath, |_| ()), |Pair { lab, far, .. }, load| {

@@ -14,7 +14,10 @@ use crate::sys::{
     get_option, get_structure, outlast_predecessor, set_buffer_sizes, set_option, set_structure,
 };
 
-pub(super) const TX_RING: usize = 2048;
+/// Frames that may be on their way out.
+pub(super) const MAX_SENDING: usize = 2048;
+/// The kernel may complete all that it has seen before it frees their descriptors, so it takes twice as many.
+const TX_RING: u32 = 2 * MAX_SENDING as u32;
 /// At 10 Gbit/s, this many frames outlast five milliseconds in which the worker is off its core.
 const MAX_RX_RING: usize = 4096;
 
@@ -34,12 +37,12 @@ pub(super) struct Queue {
 impl Queue {
     fn new(id: u32, rx_ring: usize) -> io::Result<Self> {
         let socket = Socket::new(libc::AF_XDP.into(), Type::RAW, None)?;
-        let (fd, rx_ring, tx_ring) = (socket.as_fd(), rx_ring as u32, TX_RING as u32);
+        let (fd, rx_ring) = (socket.as_fd(), rx_ring as u32);
         for (ring, size) in [
             (libc::XDP_RX_RING, rx_ring),
             (libc::XDP_UMEM_FILL_RING, rx_ring),
-            (libc::XDP_TX_RING, tx_ring),
-            (libc::XDP_UMEM_COMPLETION_RING, tx_ring),
+            (libc::XDP_TX_RING, TX_RING),
+            (libc::XDP_UMEM_COMPLETION_RING, TX_RING),
         ] {
             set_option(fd, SOL_XDP, ring, size as c_int)?;
         }
@@ -50,13 +53,13 @@ impl Queue {
             Ok(Self {
                 id,
                 rx: Consumer(Ring::map(fd, libc::XDP_PGOFF_RX_RING as u64, layouts.rx, rx_ring)?),
-                tx: Producer(Ring::map(fd, libc::XDP_PGOFF_TX_RING as u64, layouts.tx, tx_ring)?),
+                tx: Producer(Ring::map(fd, libc::XDP_PGOFF_TX_RING as u64, layouts.tx, TX_RING)?),
                 fill: Producer(Ring::map(fd, libc::XDP_UMEM_PGOFF_FILL_RING, layouts.fr, rx_ring)?),
                 completions: Consumer(Ring::map(
                     fd,
                     libc::XDP_UMEM_PGOFF_COMPLETION_RING,
                     layouts.cr,
-                    tx_ring,
+                    TX_RING,
                 )?),
                 socket,
             })
@@ -119,7 +122,7 @@ impl Bound {
                 Ok(queue)
             })?;
             // In copy mode, packets count against the send buffer until the driver is done with them.
-            let bytes = TX_RING * layout.frame_size;
+            let bytes = MAX_SENDING * layout.frame_size;
             set_buffer_sizes(queue.socket.as_fd(), bytes, bytes);
             // Older kernels lack this, and send 32 frames per system call.
             _ = set_option(queue.socket.as_fd(), SOL_XDP, XDP_MAX_TX_SKB_BUDGET, 256);

@@ -4,13 +4,14 @@ mod attach;
 mod bind;
 mod ring;
 
+use std::io::ErrorKind;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 pub use attach::MAX_MTU;
 pub(crate) use attach::{Attached, Attachment, Refusal, Terms};
 pub(crate) use bind::Bound;
-use bind::{Queue, TX_RING};
+use bind::{MAX_SENDING, Queue};
 use libc::xdp_desc;
 use longhaul_proto::Path;
 
@@ -21,11 +22,13 @@ use crate::ip::{self, Hop, Service};
 use crate::sys::set_option;
 
 const BATCH: usize = 256;
+/// The fewest that a kernel sends in copy mode before it returns.
+const FRAMES_PER_WAKEUP: usize = 32;
 /// After this many flushes without a completion the interface is down, and is tried less often.
 const FRUITLESS_FLUSHES: u32 = 1000;
 const DEAD_RETRY: Duration = Duration::from_millis(100);
-/// Slots of the transmit ring that data packets leave to control packets.
-const CONTROL_RESERVE: usize = TX_RING / 4;
+/// Of the frames on their way out, those that data packets leave to control packets.
+const CONTROL_RESERVE: usize = MAX_SENDING / 4;
 
 /// One worker's AF_XDP sockets. It receives on all of them and sends on the first.
 pub(crate) struct Port {
@@ -131,7 +134,7 @@ impl Port {
     }
 
     pub(super) fn room(&self) -> usize {
-        (TX_RING - CONTROL_RESERVE).saturating_sub(self.sending)
+        (MAX_SENDING - CONTROL_RESERVE).saturating_sub(self.sending)
     }
 
     /// Whether `datagram` lies in the UMEM with its headers' place at the start of the frame, and fits the link.
@@ -144,7 +147,7 @@ impl Port {
     /// Queues a datagram that [`can_send`](Self::can_send) allows. Returns whether there was room.
     #[inline]
     pub(super) fn send(&mut self, datagram: &mut Packet, path: &Path, hop: &Hop, service: Service) -> bool {
-        if self.sending == TX_RING {
+        if self.sending == MAX_SENDING || self.queues[0].tx.is_full() {
             return false;
         }
         let headers = ip::headers_len(path);
@@ -173,16 +176,14 @@ impl Port {
         }
         let Queue { tx, socket, .. } = &mut self.queues[0];
         tx.publish();
-        // In copy mode the wake-up does the sending, a few dozen frames at a time.
-        let mut backlog = tx.backlog();
-        while backlog > 0 && tx.needs_wakeup() {
-            _ = socket.send_with_flags(&[], libc::MSG_DONTWAIT);
-            let before = std::mem::replace(&mut backlog, tx.backlog());
-            if self.zero_copy || backlog == before {
+        // In copy mode the wake-up does the sending, and says "again" if it has left some.
+        for _ in 0..tx.backlog().div_ceil(FRAMES_PER_WAKEUP) {
+            let wake = || socket.send_with_flags(&[], libc::MSG_DONTWAIT).map_err(|error| error.kind());
+            if !tx.needs_wakeup() || wake() != Err(ErrorKind::WouldBlock) {
                 break;
             }
         }
-        let needs_another_wakeup = backlog > 0 && tx.needs_wakeup();
+        let needs_another_wakeup = tx.backlog() > 0 && tx.needs_wakeup();
         self.reap_completions();
         self.fruitless_flushes = self.fruitless_flushes.saturating_add(1);
         let retry = if self.fruitless_flushes > FRUITLESS_FLUSHES { DEAD_RETRY } else { RETRY };
@@ -209,7 +210,7 @@ impl Port {
         let Self { pool, queues, .. } = self;
         drop(queues);
         let layout = pool.layout();
-        // SAFETY: the kernel unbinds an interface's sockets before it says that it has gone.
+        // SAFETY: the kernel stops an interface's driver before it stops listing the interface.
         (0..layout.bytes())
             .step_by(layout.frame_size)
             .for_each(|offset| drop(unsafe { pool.take_back(offset) }));

@@ -78,17 +78,19 @@ impl<T: Copy> Producer<T> {
         self.0.size as usize - self.room()
     }
 
-    /// Panics if the ring is full.
+    #[inline]
+    pub(super) fn is_full(&mut self) -> bool {
+        self.0.position == self.0.limit && self.room() == 0
+    }
+
+    /// Panics unless [`room`](Self::room) or [`is_full`](Self::is_full) has found room.
     ///
     /// # Safety
     ///
     /// The frame that `entry` names must be the kernel's until it gives it back.
     #[inline]
     pub(super) unsafe fn push(&mut self, entry: T) {
-        if self.0.position == self.0.limit {
-            self.room();
-        }
-        let slot = self.0.advance().expect("the caller keeps count");
+        let slot = self.0.advance().expect("the caller has looked");
         // SAFETY: the slot is in the mapping, and the kernel has consumed whatever it held.
         unsafe { slot.write(entry) };
     }

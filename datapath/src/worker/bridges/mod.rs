@@ -130,7 +130,7 @@ impl Bridges {
         let path = received.path;
         let listener = self.listeners.iter().find(|(bridge, _)| udp::covers(bridge.listen, path.local));
         let (bridge, allow) = listener.ok_or(Discard::Unexpected)?;
-        let Some((request, route)) = context.screen(received)? else { return Ok(()) };
+        let Some((request, route)) = context.exchange_cookie(received)? else { return Ok(()) };
         if let Some(&id) = self.accepted.get(&(path, request.client())) {
             self.touched_mut(id).into_iter().for_each(Bridged::accept_again);
             return Ok(());

@@ -44,7 +44,7 @@ impl Sockets {
             return self.handle(id, received, context);
         }
         // Without a listener this goes on all the same: a client may have missed an earlier one's acceptance.
-        let Some((request, route)) = context.screen(&received)? else { return Ok(()) };
+        let Some((request, route)) = context.exchange_cookie(&received)? else { return Ok(()) };
         if let Some(&id) = self.accepted.get(&(path, request.client())) {
             self.touched_mut(id).into_iter().for_each(Session::accept_again);
             return Ok(());

@@ -32,7 +32,7 @@ pub(in crate::worker) struct Tunneled {
     services: Option<Arc<dyn Services>>,
     route: Option<Route>,
     /// The socket IDs that XDP lets through for it.
-    admitted: Vec<SocketId>,
+    known_to_xdp: Vec<SocketId>,
     placement: Placement,
     share: Share,
     quota: Rc<Quota>,
@@ -63,7 +63,7 @@ impl Tunneled {
             from,
             services,
             route: None,
-            admitted: Vec::new(),
+            known_to_xdp: Vec::new(),
             placement: Placement::new(from, seat.lane_number(id.index)),
             share: Share::default(),
             quota: Rc::default(),
@@ -133,8 +133,8 @@ impl Tunneled {
         let lane = endpoint.lane(self.id);
         // The session may just have ended, and then nothing calls again.
         self.account(lane, is_alone, context);
-        if !lane.ids().eq(self.admitted.iter().copied()) {
-            self.admit(lane.ids().collect(), context);
+        if !lane.ids().eq(self.known_to_xdp.iter().copied()) {
+            self.tell_xdp(lane.ids().collect(), context);
         }
         match (self.state, lane.state(context.now)) {
             (State::Up, State::Stalled) if self.speaks() && context.may_log() => {
@@ -161,9 +161,9 @@ impl Tunneled {
     }
 
     /// This comes before the ports are flushed, and so before the peer can have heard of a new ID.
-    fn admit(&mut self, ids: Vec<SocketId>, context: &Context) {
-        context.watcher.iter().for_each(|watcher| watcher.replace_sessions(&self.admitted, &ids));
-        self.admitted = ids;
+    fn tell_xdp(&mut self, ids: Vec<SocketId>, context: &Context) {
+        context.watcher.iter().for_each(|watcher| watcher.replace_sessions(&self.known_to_xdp, &ids));
+        self.known_to_xdp = ids;
     }
 
     fn follow_path(&mut self, lane: &Lane<Frame>, context: &mut Context) {
@@ -232,7 +232,7 @@ impl Tunneled {
     /// Its peer has been removed.
     pub(super) fn close(mut self, flows: &mut Flows, context: &mut Context) {
         self.publish(State::Down, context);
-        self.admit(Vec::new(), context);
+        self.tell_xdp(Vec::new(), context);
         flows.cut_off(self.id, context);
         context.budget.charge(&mut self.share, 0);
         context.timers.set(Token::Lane(self.id), None);
