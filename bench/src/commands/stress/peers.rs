@@ -10,8 +10,9 @@ use longhaul_bench::{Config, Datapath, Family, Gateway, Lab, Route, TunnelPlan, 
 use crate::commands::gateway_binary;
 use crate::commands::spread::Round;
 
-/// Shared equally by the peers, so that the load is the same for any number.
-const MEGABITS: u16 = 400;
+/// Shared equally by the peers, so that the load is the same for any number. With more, a hundred senders leave a
+/// small machine no time for the gateway that is being measured.
+const MEGABITS: u16 = 100;
 const PERIOD: Duration = Duration::from_secs(2);
 
 pub(super) fn round(datapath: Datapath) -> Result<Round> {
