@@ -1,7 +1,7 @@
 //! Feeds frames to the program through the kernel's test run.
 
 use std::net::{IpAddr, SocketAddr};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
 
 use aya::{TestRun, TestRunOptions};
 use socket2::{Domain, Socket, Type};
@@ -37,6 +37,12 @@ impl Rig {
     fn with_socket_on(queue: u32) -> Self {
         let (mut steering, sessions) = Steering::load(2, MAX_FRAME_LEN as u32).unwrap();
         let socket = Socket::new(Domain::from(libc::AF_XDP), Type::RAW, None).unwrap();
+        // Recent kernels steer to no socket that lacks a receive ring.
+        let (fd, slots) = (socket.as_raw_fd(), 1u32);
+        // SAFETY: the kernel reads the four bytes of `slots`.
+        let result =
+            unsafe { libc::setsockopt(fd, libc::SOL_XDP, libc::XDP_RX_RING, (&raw const slots).cast(), 4) };
+        assert_eq!(result, 0);
         steering.set_socket(queue, socket.as_fd()).unwrap();
         steering.set_addresses(&[V4, V6].map(plain)).unwrap();
         Self { steering, sessions, socket }

@@ -54,9 +54,7 @@ on_both_datapaths!(descriptors_run_out_at_the_far_side);
 fn descriptors_run_out_at_the_far_side(datapath: Datapath) {
     let mut pair = slow_pair(bare_lab(), datapath, |_| ());
     under_load(&mut pair, |Pair { lab, far, route, .. }, load| {
-        let limit =
-            |files| Site::HOST.run(&format!("prlimit --pid {} --nofile={files}:", far.process.id())).unwrap();
-        limit(3);
+        limit_files(far, 3);
         assert_new_flow_is_reset(&lab.a, route);
         await_log(far, "Too many open files");
         // The watcher cannot do all of its work either.
@@ -113,16 +111,17 @@ fn churn_leaves_nothing_behind(datapath: Datapath) {
     }
 }
 
-/// Runs a gateway by `command`, to which its arguments are added, and returns its complaint.
+/// Runs a gateway by `command`, to which its arguments are added, and returns its complaint if it does not start.
 #[track_caller]
-fn complaint(site: &Site, mut command: Command, datapath: Datapath) -> String {
+fn complaint(site: &Site, mut command: Command, datapath: Datapath) -> Option<String> {
     let scratch = Scratch::new().unwrap();
     let config = Route::to(site, Family::V4).far_bridge(Config::new(datapath));
     fs::write(scratch.path("longhaul.toml"), config.to_string()).unwrap();
     command.arg("run").arg(scratch.path("longhaul.toml"));
     let mut process = Process::spawn(command).unwrap();
+    process.wait_until_ready(|process| Ok(process.stderr().contains("INFO ready"))).err()?;
     assert_eq!(process.wait(PATIENCE).unwrap().code(), Some(1), "{}", process.stderr());
-    process.stderr()
+    Some(process.stderr())
 }
 
 /// As a container's default profile does.
@@ -146,17 +145,22 @@ fn without_io_uring_it_names_the_cause_and_the_remedy(datapath: Datapath) {
     let mut command = lab.b.command(binary());
     // SAFETY: between fork and exec it makes one system call, and allocates nothing.
     unsafe { command.pre_exec(forbid_io_uring) };
-    let complaint = complaint(&lab.b, command, datapath);
+    let complaint = complaint(&lab.b, command, datapath).unwrap();
     assert!(complaint.contains("cannot set up io_uring") && complaint.contains("seccomp"), "{complaint}");
 }
 
-on_both_datapaths!(short_of_locked_memory_it_names_the_cause_and_the_remedy);
-fn short_of_locked_memory_it_names_the_cause_and_the_remedy(datapath: Datapath) {
+on_both_datapaths!(short_of_locked_memory_it_runs_or_names_the_cause_and_the_remedy);
+fn short_of_locked_memory_it_runs_or_names_the_cause_and_the_remedy(datapath: Datapath) {
     let lab = bare_lab();
     let mut command = lab.b.command("prlimit");
     command
         .args(["--memlock=4096", "setpriv", "--bounding-set=-ipc_lock", "--inh-caps=-ipc_lock"])
         .arg(binary());
-    let complaint = complaint(&lab.b, command, datapath);
-    assert!(complaint.contains("locked-memory limit") && complaint.contains("CAP_IPC_LOCK"), "{complaint}");
+    match complaint(&lab.b, command, datapath) {
+        Some(text) => {
+            assert!(text.contains("locked-memory limit") && text.contains("CAP_IPC_LOCK"), "{text}")
+        }
+        // Not every kernel counts io_uring's rings against the limit, but all count AF_XDP's frames.
+        None => assert!(matches!(datapath, Datapath::Udp)),
+    }
 }
