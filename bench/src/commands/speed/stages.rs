@@ -13,7 +13,8 @@ const PERIOD_NANOSECONDS: u32 = 250_000;
 /// A sample goes to the first stage that has a word of its symbol. What was inlined counts as its caller.
 const STAGES: [(&str, &[&str]); 7] = [
     ("kernel", &["[k]"]),
-    ("cipher", &["ring_core", "ring::"]),
+    // Some of the assembly routines have no prefix.
+    ("cipher", &["ring_core", "ring::aead", "_aesni_", "ghash"]),
     ("headers and checksum", &["::ip::"]),
     ("rings and sockets", &["::port::"]),
     ("TCP side", &["::tcp::", "::reactor::", "::flows::", "io_uring"]),
