@@ -20,6 +20,7 @@ mod rtt;
 mod stream;
 mod time;
 pub mod tunnel;
+mod turnstile;
 pub mod udt;
 pub mod wire;
 
@@ -31,3 +32,4 @@ pub use pacer::Allowance;
 pub use packet::{Buffer, Packet};
 pub use stream::{Ending, Failure, Stream, WriteRoom};
 pub use time::{Instant, earliest};
+pub use turnstile::{Passes, Turnstile};

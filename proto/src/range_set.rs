@@ -1,94 +1,119 @@
 //! Sets of packet numbers, stored as runs. Both loss lists are one of these.
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 /// Sorted ranges that neither overlap nor touch.
 ///
-/// Losses join at the back and are repaired near the front, which is where a deque is cheap; look-ups
-/// are logarithmic, and nothing is allocated once the deque has grown.
+/// Without loss there is one, which needs no memory. The others are in a tree, since a peer chooses where they lie.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct RangeSet(VecDeque<Range<u64>>);
+pub(crate) struct RangeSet {
+    /// Empty only if the set is.
+    last: Range<u64>,
+    /// The start of each, by its end.
+    earlier: BTreeMap<u64, u64>,
+}
+
+fn run((&end, &start): (&u64, &u64)) -> Range<u64> {
+    start..end
+}
 
 impl RangeSet {
+    #[inline]
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.last.is_empty()
     }
 
     /// The number of separate runs.
+    #[inline]
     pub(crate) fn ranges(&self) -> usize {
-        self.0.len()
+        self.earlier.len() + usize::from(!self.is_empty())
     }
 
-    /// Gives back the memory for runs beyond `capacity`.
-    pub(crate) fn shrink_to(&mut self, capacity: usize) {
-        self.0.shrink_to(capacity);
-    }
-
+    #[inline]
     pub(crate) fn first_run(&self) -> Option<Range<u64>> {
-        self.0.front().cloned()
+        match self.ranges() {
+            0 => None,
+            1 => Some(self.last.clone()),
+            _ => self.earlier.first_key_value().map(run),
+        }
+    }
+
+    /// The runs in `earlier` that have a member from `number` on.
+    fn earlier_from(&self, number: u64) -> impl Iterator<Item = Range<u64>> + '_ {
+        self.earlier.range(number.saturating_add(1)..).map(run)
     }
 
     /// The run that holds `number`.
     pub(crate) fn containing(&self, number: u64) -> Option<Range<u64>> {
-        self.0
-            .get(self.0.partition_point(|range| range.end <= number))
-            .filter(|range| range.start <= number)
-            .cloned()
+        let candidate = if number >= self.last.start {
+            Some(self.last.clone())
+        } else {
+            self.earlier_from(number).next()
+        };
+        candidate.filter(|range| range.contains(&number))
     }
 
+    #[inline]
     pub(crate) fn insert(&mut self, new: Range<u64>) {
-        if new.is_empty() {
+        if new.start == self.last.end && new.start < new.end && !self.is_empty() {
+            self.last.end = new.end;
+        } else if !new.is_empty() {
+            self.insert_anywhere(new);
+        }
+    }
+
+    fn insert_anywhere(&mut self, mut new: Range<u64>) {
+        if self.is_empty() {
+            return self.last = new;
+        }
+        if new.start > self.last.end {
+            let passed = std::mem::replace(&mut self.last, new);
+            self.earlier.insert(passed.end, passed.start);
             return;
         }
-        match self.0.back_mut() {
-            Some(last) if last.end == new.start => return last.end = new.end,
-            Some(last) if last.end > new.start => {}
-            _ => return self.0.push_back(new),
+        while let Some(other) =
+            self.earlier.range(new.start..).next().map(run).filter(|run| run.start <= new.end)
+        {
+            self.earlier.remove(&other.end);
+            new = new.start.min(other.start)..new.end.max(other.end);
         }
-        let first = self.0.partition_point(|range| range.end < new.start);
-        let beyond = self.0.partition_point(|range| range.start <= new.end);
-        if first == beyond {
-            return self.0.insert(first, new);
+        if new.end < self.last.start {
+            self.earlier.insert(new.end, new.start);
+        } else {
+            self.last = new.start.min(self.last.start)..new.end.max(self.last.end);
         }
-        self.0[first] = new.start.min(self.0[first].start)..new.end.max(self.0[beyond - 1].end);
-        self.0.drain(first + 1..beyond);
     }
 
     pub(crate) fn remove(&mut self, gone: Range<u64>) {
-        let first = self.0.partition_point(|range| range.end <= gone.start);
-        let beyond = self.0.partition_point(|range| range.start < gone.end);
-        if gone.is_empty() || first >= beyond {
+        if gone.is_empty() {
             return;
         }
-        let remains = [self.0[first].start..gone.start, gone.end..self.0[beyond - 1].end];
-        let mut at = first;
-        for remainder in remains.into_iter().filter(|range| !range.is_empty()) {
-            if at < beyond {
-                self.0[at] = remainder;
+        while let Some(hit) = { self.earlier_from(gone.start).next() }.filter(|run| run.start < gone.end) {
+            if gone.end < hit.end {
+                self.earlier.insert(hit.end, gone.end);
             } else {
-                self.0.insert(at, remainder);
+                self.earlier.remove(&hit.end);
             }
-            at += 1;
+            if hit.start < gone.start {
+                self.earlier.insert(gone.start, hit.start);
+            }
         }
-        self.0.drain(at.min(beyond)..beyond);
+        if gone.start < self.last.end && self.last.start < gone.end {
+            let remains = [self.last.start..gone.start, gone.end..self.last.end];
+            self.last = self.earlier.pop_last().map_or(0..0, |(end, start)| start..end);
+            remains.into_iter().for_each(|remainder| self.insert(remainder));
+        }
     }
 
     pub(crate) fn pop_first(&mut self) -> Option<u64> {
-        let range = self.0.front_mut()?;
-        let first = range.start;
-        range.start += 1;
-        if range.is_empty() {
-            self.0.pop_front();
-        }
-        Some(first)
+        self.first_run().map(|run| run.start).inspect(|&first| self.remove(first..first + 1))
     }
 
     /// The members that lie in `bounds`, as ascending ranges.
     pub(crate) fn within(&self, bounds: Range<u64>) -> impl Iterator<Item = Range<u64>> + '_ {
-        let first = self.0.partition_point(|range| range.end <= bounds.start);
-        self.0
-            .range(first..)
+        self.earlier_from(bounds.start)
+            .chain([self.last.clone()])
             .map(move |range| range.start.max(bounds.start)..range.end.min(bounds.end))
             .take_while(|range| !range.is_empty())
     }
@@ -103,28 +128,29 @@ mod tests {
     use super::*;
 
     proptest! {
-           #[test]
-           fn behaves_as_a_set_of_numbers(steps in prop::collection::vec((0..5u8, 0..200u64, 0..25u64), 0..200)) {
-               let (mut set, mut model) = (RangeSet::default(), BTreeSet::new());
-               for (kind, start, len) in steps {
-                   let range = start..start + len;
-                   match kind {
-                       0 | 1 => {
-                           set.insert(range.clone());
-                           model.extend(range);
-                       }
-                       2 => {
-                           set.remove(range.clone());
-                           model.retain(|number| !range.contains(number));
-                       }
-                       3 => prop_assert_eq!(set.pop_first(), model.pop_first()),
-                       _ => prop_assert!(set.within(range.clone()).flatten().eq(model.range(range).copied())),
-                   }
-                   prop_assert!(set.0.iter().cloned().flatten().eq(model.iter().copied()));
-                   prop_assert_eq!(set.containing(start).is_some(), model.contains(&start));
-    prop_assert!(set.0.iter().all(|range| !range.is_empty()));
-                   prop_assert!(set.0.iter().zip(set.0.iter().skip(1)).all(|(a, b)| a.end < b.start));
-               }
-           }
-       }
+        #[test]
+        fn behaves_as_a_set_of_numbers(steps in prop::collection::vec((0..5u8, 0..200u64, 0..25u64), 0..200)) {
+            let (mut set, mut model) = (RangeSet::default(), BTreeSet::new());
+            for (kind, start, len) in steps {
+                let range = start..start + len;
+                match kind {
+                    0 | 1 => {
+                        set.insert(range.clone());
+                        model.extend(range);
+                    }
+                    2 => {
+                        set.remove(range.clone());
+                        model.retain(|number| !range.contains(number));
+                    }
+                    3 => prop_assert_eq!(set.pop_first(), model.pop_first()),
+                    _ => prop_assert!(set.within(range.clone()).flatten().eq(model.range(range).copied())),
+                }
+                let runs: Vec<_> = set.within(0..u64::MAX).collect();
+                prop_assert!(runs.iter().cloned().flatten().eq(model.iter().copied()));
+                prop_assert!(runs.is_sorted_by(|a, b| a.end < b.start));
+                prop_assert_eq!((set.ranges(), set.first_run()), (runs.len(), runs.first().cloned()));
+                prop_assert_eq!(set.containing(start), runs.into_iter().find(|run| run.contains(&start)));
+            }
+        }
+    }
 }

@@ -1,9 +1,11 @@
 //! Seals and opens the packets of a session.
 
+use std::collections::BTreeSet;
+
 use ring::aead::{AES_256_GCM, Aad, Algorithm, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 use ring::hkdf::{HKDF_SHA256, Prk};
 
-use super::{Greeting, HEADER_LEN, USER, emit, words};
+use super::{Ack, Greeting, HEADER_LEN, USER, emit, words};
 
 const SEQ_MASK: u32 = (1 << 31) - 1;
 
@@ -74,6 +76,8 @@ pub struct Session {
     pub theirs: Greeting,
     /// One past the highest data packet that we have opened.
     pub frontier: u64,
+    /// The numbers below it that we have neither opened nor been told to skip.
+    pub missing: BTreeSet<u64>,
     /// For the next control packet.
     pub counter: u64,
     sending: (u16, Epoch),
@@ -85,7 +89,7 @@ impl Session {
     pub(super) fn new(ours: Greeting, theirs: Greeting, sending: [u8; 32], receiving: [u8; 32]) -> Self {
         let cipher = if ours.features & theirs.features & 1 == 1 { &AES_256_GCM } else { &CHACHA20_POLY1305 };
         let (sending, receiving) = ((0, Epoch::new(cipher, &sending)), vec![Epoch::new(cipher, &receiving)]);
-        Self { ours, theirs, frontier: 0, counter: 0, sending, receiving }
+        Self { ours, theirs, frontier: 0, missing: BTreeSet::new(), counter: 0, sending, receiving }
     }
 
     /// Moves on to our next epoch.
@@ -132,13 +136,31 @@ impl Session {
             let control = Control::ALL.into_iter().find(|&control| USER | control as u32 == h0)?;
             let counter = u64::from(h1 as u16) << 32 | u64::from(h2);
             let body = self.unseal((h1 >> 16) as u16, |keys| &keys.control, counter, datagram)?;
+            if control == Control::Skip {
+                self.record(u64::from_be_bytes(*body.first_chunk()?));
+            }
             return Some(Opened::Control(control, body));
         }
         let ahead = h0.wrapping_sub(self.theirs.initial_seq).wrapping_sub(self.frontier as u32);
         let number = self.frontier.checked_add_signed(((ahead << 1).cast_signed() >> 1).into())?;
         let plaintext = self.unseal(h1 as u16, |keys| &keys.data, number, datagram)?;
-        self.frontier = self.frontier.max(number + 1);
+        self.record(number);
         Some(Opened::Data(number, plaintext))
+    }
+
+    fn record(&mut self, number: u64) {
+        self.missing.extend(self.frontier..number);
+        self.missing.remove(&number);
+        self.frontier = self.frontier.max(number + 1);
+    }
+
+    /// An ACK that tells the truth about packets, and nothing else.
+    pub fn ack(&self) -> Ack {
+        let next = self.missing.first().copied().unwrap_or(self.frontier);
+        let ends = self.missing.iter().skip(1).chain([&self.frontier]);
+        let ranges = self.missing.iter().zip(ends).map(|(hole, end)| [hole + 1 - next, end - hole - 1]);
+        let ranges = ranges.filter(|&[_, len]| len > 0).map(|range| range.map(|word| word as u32));
+        Ack { next, span: (self.frontier - next) as u32, ranges: ranges.take(64).collect(), ..Ack::default() }
     }
 
     fn unseal(

@@ -13,16 +13,15 @@ use super::noise::{Greeting, Identity, Prologue, Responder, Verdict};
 use super::wire::{HELLO, UNREADABLE, WELCOME, in_kib, requested_lane};
 use super::{Arrival, Config, Lane, PublicKey, Rejection, Router, Seat};
 use crate::congestion::SharedRate;
-use crate::pacer::Allowance;
 use crate::wire::{
     ControlKind, Dialect, HEADER_LEN, Handshake, Header, SeqNo, SocketId, Step, control_packet, destination,
     words,
 };
-use crate::{Buffer, CookieJar, Discard, Instant, Outlet, Path};
+use crate::{Buffer, CookieJar, Discard, Instant, Outlet, Passes, Path, Turnstile};
 
 /// Each hello costs a few hundred microseconds of key agreement, which a flood must not take from the tunnels.
-const HELLO_INTERVAL: Duration = Duration::from_millis(2);
-const HELLO_BURST: u32 = 128;
+const HELLOS: Passes =
+    Passes { anyone: (Duration::from_millis(2), 128), each_group: (Duration::from_secs(1), 1) };
 
 /// Names a peer within its endpoint, until it is removed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -75,7 +74,7 @@ pub struct Endpoint<B> {
     local: Local,
     public_key: PublicKey,
     cookies: CookieJar,
-    hellos: Allowance,
+    hellos: Turnstile,
     peers: Slab<Lanes<B>>,
     by_key: HashMap<PublicKey, PeerId>,
 }
@@ -85,12 +84,12 @@ impl<B: Buffer> Endpoint<B> {
     pub fn new(private_key: &[u8; 32], seat: Seat, seed: [u8; 32]) -> Self {
         let mut random = StdRng::from_seed(seed);
         let (cookies, instance) = (CookieJar::new(random.random()), random.random());
-        let identity = Identity::new(private_key);
+        let (identity, hellos) = (Identity::new(private_key), Turnstile::new(HELLOS, random.random()));
         Self {
             local: Local { identity, seat, instance, random, owners: FxHashMap::default() },
             public_key: super::noise::public_key(private_key),
             cookies,
-            hellos: Allowance::default(),
+            hellos,
             peers: Slab::new(),
             by_key: HashMap::new(),
         }
@@ -240,7 +239,7 @@ impl<B: Buffer> Endpoint<B> {
         if !self.cookies.accepts(now, path.remote, client, cookie) {
             return Err(Discard::BadCookie.into());
         }
-        if !self.hellos.take(now, HELLO_INTERVAL, HELLO_BURST) {
+        if !self.hellos.admits(now, path.remote.ip()) {
             return Err(Discard::NoRoom.into());
         }
         let interface_mtu = router.mtu(*path);

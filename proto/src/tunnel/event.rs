@@ -59,6 +59,11 @@ pub enum Loss {
     /// The peer came with a new session.
     #[error("the peer restarted, or gave up on us")]
     Replaced,
+    /// The peer took a decoy for a packet.
+    #[error(
+        "the peer acknowledged a packet that was never sent; it is faulty, or its key is in the wrong hands"
+    )]
+    FalseAck,
 }
 
 /// Whether a lane can be used, from worst to best.

@@ -129,7 +129,7 @@ fn false_acks_and_huge_ranges(scene: &mut Scene<'_>) {
     scene.open(0, 1);
     scene.serve(1, 1);
     for round in 0..ROUNDS {
-        let next = scene.rogue.session(0).frontier;
+        let next = scene.rogue.session(0).ack().next;
         let absurd = Ack {
             next,
             arrived: u64::MAX >> (round % 64),
@@ -170,7 +170,7 @@ fn endless_connections(scene: &mut Scene<'_>) {
     scene.open(0, 2 * DESCRIPTORS);
     let is_refused = || {
         // The resets wait behind the accepts.
-        let ack = Ack { next: scene.rogue.session(0).frontier, ..Ack::default() };
+        let ack = scene.rogue.session(0).ack();
         scene.rogue.send_control(0, Control::Ack, &ack.emit());
         scene.rogue.confirm(0);
         Ok(!scene.rogue.resets.is_empty())

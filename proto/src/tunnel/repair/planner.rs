@@ -98,23 +98,27 @@ impl Planner {
         self.afford(run.start.max(run.end.saturating_sub(MAX_RUN))..run.end)
     }
 
-    /// The next run of the tail, and its number of repairs. Packets before `held_from` are no longer at hand.
+    /// The next run of the tail, and its number of repairs. Packets before `held_from` are no longer at hand,
+    /// and `gap` never was.
     pub(in crate::tunnel) fn take_tail(
         &mut self,
         now: Instant,
         held_from: impl FnOnce(Range<u64>) -> u64,
+        gap: Option<u64>,
         period: Duration,
     ) -> Option<(Range<u64>, usize)> {
         let last_sent = self.last_sent;
         self.earn(now, period);
         self.sparse = 0..0;
         let start = held_from(self.tail.start.max(self.tail.end.saturating_sub(MAX_REACH))..self.tail.end);
-        self.tail.start = self.tail.end.min(start + MAX_RUN);
+        let end = self.tail.end.min(start + MAX_RUN);
+        let gap = gap.filter(|gap| (start..end).contains(gap));
+        self.tail.start = gap.map_or(end, |gap| gap + 1);
         if !self.tail.is_empty() {
             // The rest of the tail is due as well.
             self.last_sent = last_sent;
         }
-        self.afford(start..self.tail.start)
+        self.afford(start..gap.unwrap_or(end))
     }
 
     /// Forgets what was sent while no repair was called for.

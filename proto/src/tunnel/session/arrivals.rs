@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use super::flight::MAX_SPAN;
 use crate::range_set::RangeSet;
-use crate::tunnel::holdings::ample_for;
 use crate::tunnel::wire::{Ack, MAX_RANGES};
 use crate::{Discard, Instant, earliest};
 
@@ -53,10 +52,6 @@ impl Arrivals {
 
     pub(super) fn holes(&self) -> usize {
         self.received.ranges()
-    }
-
-    pub(super) fn trim(&mut self) {
-        self.received.shrink_to(ample_for(self.holes()));
     }
 
     pub(super) fn frontier(&self) -> u64 {

@@ -12,7 +12,7 @@ use crate::range_set::RangeSet;
 use crate::rtt::Rtt;
 use crate::tunnel::holdings::trim;
 use crate::tunnel::wire::Ack;
-use crate::{Buffer, Discard, Instant, Packet};
+use crate::{Buffer, Instant, Packet};
 
 /// The most packets from the oldest unacknowledged to the newest: five round trips at 100 Gbit/s and 100 ms.
 pub(super) const MAX_SPAN: u64 = 1 << 22;
@@ -21,6 +21,8 @@ const MIN_TOLERANCE: Duration = Duration::from_micros(500);
 const MAX_TOLERANCE: Duration = Duration::from_millis(10);
 /// The tolerance halves when no reordering has come near it for this long.
 const TOLERANCE_MEMORY: Duration = Duration::from_secs(10);
+/// No real packet is so short.
+const DECOY_BYTES: usize = 1;
 
 struct Sent<B> {
     /// Sealed, and sent again as it is. `None` once acknowledged or withdrawn.
@@ -38,6 +40,7 @@ pub(super) struct News {
     pub(super) arrived: u64,
     pub(super) lost: u64,
     pub(super) first_lost: Option<u64>,
+    pub(super) is_decoy_lost: bool,
     pub(super) timing: Option<Timing>,
 }
 
@@ -119,10 +122,21 @@ impl<B: Buffer> Flight<B> {
         self.get(number)?.datagram.take().inspect(|_| self.buffers -= 1)
     }
 
+    #[inline]
     pub(super) fn on_sent(&mut self, now: Instant, datagram: Packet<B>, bytes: usize) {
-        let number = self.span().end;
-        self.sent.push_back(Sent { datagram: Some(datagram), at: now, before: None, bytes: bytes as u32 });
         self.buffers += 1;
+        self.record(now, Some(datagram), bytes);
+    }
+
+    /// Uses up a number for nothing. It is under way until it counts as lost, but that is no news.
+    pub(super) fn pass_over(&mut self, now: Instant) {
+        self.record(now, None, DECOY_BYTES);
+    }
+
+    #[inline]
+    fn record(&mut self, now: Instant, datagram: Option<Packet<B>>, bytes: usize) {
+        let number = self.span().end;
+        self.sent.push_back(Sent { datagram, at: now, before: None, bytes: bytes as u32 });
         self.unacknowledged.insert(number..number + 1);
         self.order.push_back((number, now));
         self.bytes += bytes;
@@ -140,23 +154,29 @@ impl<B: Buffer> Flight<B> {
         self.bytes += bytes;
     }
 
-    /// Applies an ACK, and reports the outcome of each transmission that it settles.
+    /// Whether an ACK names only packets and pings that have left.
+    pub(super) fn is_possible(
+        &self,
+        now: Instant,
+        ack: &Ack,
+        mut ranges: impl Iterator<Item = Range<u64>>,
+    ) -> bool {
+        ack.frontier <= self.span().end
+            && ranges.all(|range| range.end <= ack.frontier)
+            && Duration::from_nanos(ack.ping) <= now - Instant::ZERO
+    }
+
+    /// Applies an ACK that [is possible](Self::is_possible), and reports the outcome of each transmission that it settles.
     /// `shows_reordering` is false if late arrivals may have another cause.
     pub(super) fn on_ack(
         &mut self,
         now: Instant,
-        (ack, ranges): (&Ack, impl Iterator<Item = Range<u64>> + Clone),
+        (ack, ranges): (&Ack, impl Iterator<Item = Range<u64>>),
         shows_reordering: bool,
         rtt: &Rtt,
         mut report: impl FnMut(Outcome),
-    ) -> Result<News, Discard> {
+    ) -> News {
         let ping_sent = Instant::ZERO + Duration::from_nanos(ack.ping);
-        if ack.frontier > self.span().end
-            || ranges.clone().any(|range| range.end > ack.frontier)
-            || ping_sent > now
-        {
-            return Err(Discard::Unexpected);
-        }
         let mut news = News { timing: self.time(now, ack), ..News::default() };
         let (earlier_evidence, mut overtaken) = (self.evidence, Duration::ZERO);
         for range in std::iter::once(0..ack.next).chain(ranges) {
@@ -178,7 +198,7 @@ impl<B: Buffer> Flight<B> {
         let oldest = self.unacknowledged.first_run().map_or(self.span().end, |run| run.start);
         self.sent.drain(..(oldest - self.base) as usize);
         self.base = oldest;
-        Ok(news)
+        news
     }
 
     /// Only a packet that was sent once can be timed.
@@ -230,9 +250,13 @@ impl<B: Buffer> Flight<B> {
                 let bytes = std::mem::take(&mut sent.bytes) as usize;
                 self.bytes -= bytes;
                 self.lost.insert(number..number + 1);
-                news.lost += 1;
-                news.first_lost.get_or_insert(number);
-                report(Outcome { sent_at: at, bytes, arrived: false });
+                if bytes == DECOY_BYTES {
+                    news.is_decoy_lost = true;
+                } else {
+                    news.lost += 1;
+                    news.first_lost.get_or_insert(number);
+                    report(Outcome { sent_at: at, bytes, arrived: false });
+                }
             }
             self.order.pop_front();
         }

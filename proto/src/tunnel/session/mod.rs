@@ -4,6 +4,7 @@
 
 mod arrivals;
 mod channel;
+mod decoy;
 mod flight;
 mod governor;
 mod limit;
@@ -19,6 +20,7 @@ use std::time::Duration;
 
 use arrivals::Arrivals;
 use channel::Channel;
+use decoy::Decoy;
 use flight::Flight;
 use governor::Governor;
 pub use limit::Limit;
@@ -83,6 +85,7 @@ pub(super) struct Session<B> {
     packets_rebuilt: u64,
 
     flight: Flight<B>,
+    decoy: Decoy,
     controller: Governor,
     /// The period at which a configured rate takes over from the path.
     capped_period: Duration,
@@ -101,7 +104,8 @@ pub(super) struct Session<B> {
     peer_counts: [u32; 2],
     is_draining: bool,
     pub(super) is_peer_draining: bool,
-    is_closed_by_peer: bool,
+    /// Set when a packet has ended the session.
+    loss: Option<Loss>,
     pub(super) survey: Option<Event>,
 }
 
@@ -113,7 +117,8 @@ impl<B: Buffer> Session<B> {
         congestion: Choice,
         commons: &Commons,
     ) -> Box<Self> {
-        let Origin { agreement, dialled, path, interface_mtu, rtt, random } = origin;
+        let Origin { agreement, dialled, path, interface_mtu, rtt, mut random } = origin;
+        let decoy = Decoy::new(&mut random);
         let mut session = Box::new(Self {
             id: agreement.ours.socket_id,
             peer_instance: agreement.theirs.instance,
@@ -132,6 +137,7 @@ impl<B: Buffer> Session<B> {
             decoder: Decoder::new(commons.decodes.clone()),
             packets_rebuilt: 0,
             flight: Flight::default(),
+            decoy,
             controller: Governor::Own(congestion.build()),
             capped_period: Duration::ZERO,
             limits: Limits::default(),
@@ -147,7 +153,7 @@ impl<B: Buffer> Session<B> {
             peer_counts: [0; 2],
             is_draining: false,
             is_peer_draining: false,
-            is_closed_by_peer: false,
+            loss: None,
             survey: None,
         });
         let setup = session.setup(now);
@@ -247,7 +253,6 @@ impl<B: Buffer> Session<B> {
         if now >= self.next_trim {
             self.next_trim = now + TRIM_INTERVAL;
             self.streams.trim();
-            self.arrivals.trim();
             self.flight.trim();
         }
     }
@@ -263,11 +268,8 @@ impl<B: Buffer> Session<B> {
 
     /// Why the session is over, if it is.
     pub(super) fn end(&self, now: Instant) -> Option<Loss> {
-        if self.is_closed_by_peer {
-            Some(Loss::Closed)
-        } else {
-            (self.pings.dead_at(&self.rtt) <= now || self.channel.is_exhausted()).then_some(Loss::TimedOut)
-        }
+        let has_timed_out = self.pings.dead_at(&self.rtt) <= now || self.channel.is_exhausted();
+        self.loss.or(has_timed_out.then_some(Loss::TimedOut))
     }
 
     pub(super) fn buffers(&self) -> usize {

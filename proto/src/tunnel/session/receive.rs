@@ -2,12 +2,12 @@
 
 use super::mtu::Mtu;
 use super::transmit::MtuProbe;
-use super::{LINK_OVERHEAD, NOMINAL_PACKET, Session};
-use crate::congestion::{self, Loss};
+use super::{Decoy, LINK_OVERHEAD, NOMINAL_PACKET, Session};
+use crate::congestion;
 use crate::tunnel::keys::Slot;
 use crate::tunnel::repair::{REPAIR_HEADER_LEN, RepairHeader};
 use crate::tunnel::wire::{Ack, Control, FLAG_REPAIRS, leading_number};
-use crate::tunnel::{Arrival, Event, Router, Survey};
+use crate::tunnel::{Arrival, Event, Loss, Router, Survey};
 use crate::wire::{ControlKind, DataHeader, Header};
 use crate::{Buffer, Discard, Instant, Packet, Path};
 
@@ -107,7 +107,7 @@ impl<B: Buffer> Session<B> {
                 self.arrivals.record(now, number, self.rtt.min());
             }
             Control::Repair => self.on_repair(now, body)?,
-            Control::Close => self.is_closed_by_peer = true,
+            Control::Close => self.loss = Some(Loss::Closed),
             Control::Survey => {
                 let survey = Survey::from_repr(leading_number(&body)?).ok_or(Discard::Unexpected)?;
                 self.survey = Some(Event::Survey(path, survey));
@@ -151,6 +151,13 @@ impl<B: Buffer> Session<B> {
 
     fn on_ack(&mut self, now: Instant, body: &[u8]) -> Result<(), Discard> {
         let (ack, ranges) = Ack::parse(body)?;
+        if !self.flight.is_possible(now, &ack, ranges.clone()) {
+            return Err(Discard::Unexpected);
+        }
+        if self.decoy.is_claimed(&ack, ranges.clone()) {
+            self.loss = Some(Loss::FalseAck);
+            return Ok(());
+        }
         // ACKs can overtake each other, so a count may seem to go back.
         let [marked, rebuilt] = [(ack.marked, 0), (ack.rebuilt, 1)]
             .map(|(count, at)| count.wrapping_sub(self.peer_counts[at]).cast_signed().max(0).cast_unsigned());
@@ -159,7 +166,10 @@ impl<B: Buffer> Session<B> {
             bytes_arrived += if outcome.arrived { outcome.bytes } else { 0 };
             self.mtu.on_outcome(now, outcome.sent_at, outcome.bytes - LINK_OVERHEAD, outcome.arrived);
             self.controller.on_outcome(&outcome);
-        })?;
+        });
+        if news.is_decoy_lost {
+            self.decoy = Decoy::after(self.flight.span(), &mut self.random);
+        }
         self.peer_counts =
             [self.peer_counts[0].wrapping_add(marked), self.peer_counts[1].wrapping_add(rebuilt)];
         self.peer_budget = u64::from(ack.budget) * 1024;
@@ -185,7 +195,7 @@ impl<B: Buffer> Session<B> {
             });
         }
         if let Some(first) = news.first_lost {
-            self.controller.on_loss(&Loss { first, next: self.flight.span().end });
+            self.controller.on_loss(&congestion::Loss { first, next: self.flight.span().end });
         }
         self.update_limits();
         Ok(())

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::arrivals::ack_delay;
 use super::flight::MAX_SPAN;
-use super::{LINK_OVERHEAD, Limit, NOMINAL_PACKET, Session};
+use super::{Decoy, LINK_OVERHEAD, Limit, NOMINAL_PACKET, Session};
 use crate::tunnel::keys::TAG_LEN;
 use crate::tunnel::repair::{self, RepairHeader};
 use crate::tunnel::streams::Content;
@@ -195,6 +195,9 @@ impl<B: Buffer> Session<B> {
     ) -> Option<usize> {
         let capacity = Some(self.capacity()).filter(|_| self.may_number_more())?;
         let (mut packet, content) = self.streams.assemble(capacity, outlet)?;
+        if self.decoy == Decoy::Planned(self.flight.span().end) {
+            self.lay_decoy(now, repairing);
+        }
         let number = self.flight.span().end;
         if content != Content::Credit {
             self.awaited_until = number + 1;
@@ -205,13 +208,24 @@ impl<B: Buffer> Session<B> {
         self.flight.on_sent(now, packet, bytes);
         self.controller.on_packet_sent(now, number, bytes);
         self.pings.on_data_sent(now);
-        if let Some(period) = repairing {
-            self.planner.on_new_packet(now, number, content, period);
-            if let Some((run, repairs)) = self.planner.take_sparse() {
-                self.protect(run, repairs);
-            }
-        }
+        repairing.into_iter().for_each(|period| self.plan_repairs(now, number, content, period));
         Some(bytes)
+    }
+
+    #[cold]
+    fn lay_decoy(&mut self, now: Instant, repairing: Option<Duration>) {
+        let number = self.flight.span().end;
+        self.decoy = Decoy::Laid(number);
+        self.flight.pass_over(now);
+        // No run reaches across it, so it ends a sparse one as bulk would.
+        repairing.into_iter().for_each(|period| self.plan_repairs(now, number, Content::Bulk, period));
+    }
+
+    fn plan_repairs(&mut self, now: Instant, number: u64, content: Content, period: Duration) {
+        self.planner.on_new_packet(now, number, content, period);
+        if let Some((run, repairs)) = self.planner.take_sparse() {
+            self.protect(run, repairs);
+        }
     }
 
     fn resend(&mut self, now: Instant, number: u64, outlet: &mut impl Outlet<B>) -> usize {
@@ -225,6 +239,7 @@ impl<B: Buffer> Session<B> {
                 datagram.len()
             }
             // Its nonce cannot seal anything else, so its frames move to new packets and its number is skipped.
+            // So is a decoy's, which never had any.
             _ => {
                 if let Some(sealed) = self.flight.withdraw(number) {
                     self.streams.salvage(&self.channel.sealer.unseal(number, &sealed));
@@ -249,13 +264,14 @@ impl<B: Buffer> Session<B> {
         if self.tail_at().is_none_or(|at| at > now) {
             return;
         }
-        let flight = &mut self.flight;
+        let (flight, decoy) = (&mut self.flight, self.decoy.laid());
         let held_from = |tail: Range<u64>| {
             tail.clone()
-                .rfind(|&number| flight.datagram(number).is_none())
+                .rfind(|&number| flight.datagram(number).is_none() && Some(number) != decoy)
                 .map_or(tail.start, |gone| gone + 1)
         };
-        if let Some((run, repairs)) = self.planner.take_tail(now, held_from, self.controller.period()) {
+        if let Some((run, repairs)) = self.planner.take_tail(now, held_from, decoy, self.controller.period())
+        {
             self.protect(run, repairs);
         }
     }

@@ -1,0 +1,72 @@
+//! Bounds the time spent on what anyone can send, without letting a few senders keep the others out.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use siphasher::sip::SipHasher13;
+
+use crate::{Allowance, Instant};
+
+const GROUPS: usize = 256;
+
+/// How often a [`Turnstile`] lets someone through: the time that earns one pass, and how many can be saved up.
+#[derive(Clone, Copy)]
+pub struct Passes {
+    /// For whoever comes first.
+    pub anyone: (Duration, u32),
+    /// Beyond those, for each of 256 groups of source addresses.
+    pub each_group: (Duration, u32),
+}
+
+/// An allowance that all sources share, and a small one for each group of them.
+pub struct Turnstile {
+    passes: Passes,
+    anyone: Allowance,
+    groups: Box<[Allowance; GROUPS]>,
+    grouping: SipHasher13,
+}
+
+impl Turnstile {
+    /// `secret` must be random, so that nobody can pick an address to share a victim's group.
+    pub fn new(passes: Passes, secret: [u8; 16]) -> Self {
+        let groups = Box::new(std::array::from_fn(|_| Allowance::default()));
+        Self { passes, anyone: Allowance::default(), groups, grouping: SipHasher13::new_with_key(&secret) }
+    }
+
+    /// Says whether `source` may pass now.
+    pub fn admits(&mut self, now: Instant, source: IpAddr) -> bool {
+        let Passes { anyone, each_group } = self.passes;
+        self.anyone.take(now, anyone.0, anyone.1)
+            || self.groups[self.group(source)].take(now, each_group.0, each_group.1)
+    }
+
+    fn group(&self, source: IpAddr) -> usize {
+        let network = match source {
+            IpAddr::V4(address) => address.to_bits().into(),
+            IpAddr::V6(address) => address.to_bits() >> 64,
+        };
+        self.grouping.hash(&network.to_le_bytes()) as usize % GROUPS
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_from_one_network_is_bounded_and_keeps_no_other_out() {
+        let passes =
+            Passes { anyone: (Duration::from_micros(50), 4096), each_group: (Duration::from_millis(20), 32) };
+        let mut turnstile = Turnstile::new(passes, [1; 16]);
+        let flooder = |host: u32| IpAddr::from([0x2001, 0xdb8, 0, 0, 0, 0, (host >> 16) as u16, host as u16]);
+        let mut others = (0..=255).map(|host| IpAddr::from([192, 0, 2, host]));
+        let other = others.find(|&other| turnstile.group(other) != turnstile.group(flooder(0))).unwrap();
+        let mut admitted = 0;
+        for microsecond in 0..1_000_000 {
+            let now = Instant::ZERO + Duration::from_micros(microsecond.into());
+            admitted += u32::from(turnstile.admits(now, flooder(microsecond)));
+            assert!(microsecond % 100_000 != 0 || turnstile.admits(now, other));
+        }
+        assert!((20_000..25_000).contains(&admitted), "{admitted}");
+    }
+}
