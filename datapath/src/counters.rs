@@ -73,6 +73,10 @@ impl Counters {
         bump(&self.counts[counter as usize], amount);
     }
 
+    pub(crate) fn get(&self, counter: Counter) -> u64 {
+        self.counts[counter as usize].load(Relaxed)
+    }
+
     pub(crate) fn set(&self, level: Level, value: usize) {
         self.levels[level as usize].store(value as u64, Relaxed);
     }
@@ -81,7 +85,7 @@ impl Counters {
     pub(crate) fn sent(&self) -> Traffic {
         let [packets_sent, packets_retransmitted, bytes_sent] =
             [Counter::PacketsSent, Counter::PacketsRetransmitted, Counter::BytesSent]
-                .map(|counter| self.counts[counter as usize].load(Relaxed));
+                .map(|counter| self.get(counter));
         Traffic { packets_sent, packets_retransmitted, bytes_sent, ..Traffic::default() }
     }
 

@@ -79,3 +79,12 @@ pub(crate) fn outlast_predecessor<T>(
         }
     }
 }
+
+/// Returns the heap's free pages to the system. By itself, glibc returns only those at the very top.
+pub(crate) fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it has no preconditions, and takes the allocator's locks.
+    unsafe {
+        libc::malloc_trim(0)
+    };
+}

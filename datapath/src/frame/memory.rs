@@ -1,9 +1,10 @@
 //! The memory behind a pool.
 
+use std::ops::Range;
 use std::ptr::NonNull;
 use std::{fs, io};
 
-use memmap2::{Advice, MmapOptions, MmapRaw};
+use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 
 /// The size and number of one worker's frames.
 #[derive(Clone, Copy, Debug)]
@@ -23,6 +24,7 @@ impl Layout {
 pub(crate) struct Memory {
     mapping: MmapRaw,
     layout: Layout,
+    is_for_locking: bool,
 }
 
 impl Memory {
@@ -30,20 +32,33 @@ impl Memory {
         let mapping = MmapRaw::from(MmapOptions::new().len(layout.bytes()).map_anon()?);
         // With small pages every other packet misses the TLB. It all works if the kernel declines.
         _ = mapping.advise(Advice::HugePage);
-        Ok(Self { mapping, layout })
+        Ok(Self { mapping, layout, is_for_locking: false })
     }
 
     /// For AF_XDP, which locks all of it. It takes the huge pages that the operator has set aside, if they suffice.
     pub(crate) fn for_locking(layout: Layout) -> io::Result<Self> {
         let reserved =
             fills_huge_pages(layout).then(|| MmapOptions::new().len(layout.bytes()).huge(None).map_anon());
-        let memory = match reserved {
-            Some(Ok(mapping)) => Self { mapping: mapping.into(), layout },
-            _ => Self::new(layout)?,
+        let mapping = match reserved {
+            Some(Ok(mapping)) => mapping.into(),
+            _ => Self::new(layout)?.mapping,
         };
         // Locked pages cannot be shared with a child, so a fork would copy them all.
-        memory.mapping.advise(Advice::DontFork)?;
-        Ok(memory)
+        mapping.advise(Advice::DontFork)?;
+        Ok(Self { mapping, layout, is_for_locking: true })
+    }
+
+    /// Gives these frames' pages back to the system, unless they may be locked: AF_XDP would keep the old ones.
+    ///
+    /// # Safety
+    ///
+    /// They must be whole pages within the mapping, and nothing may refer to them, since they turn to zeros.
+    pub(super) unsafe fn release(&self, frames: Range<usize>) {
+        let (offset, len) = (frames.start * self.layout.frame_size, frames.len() * self.layout.frame_size);
+        if !self.is_for_locking {
+            // SAFETY: passed on to the caller.
+            _ = unsafe { self.mapping.unchecked_advise_range(UncheckedAdvice::DontNeed, offset, len) };
+        }
     }
 
     pub(crate) fn start(&self) -> NonNull<u8> {

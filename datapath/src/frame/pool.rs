@@ -1,6 +1,7 @@
 //! Hands out frames, counts the references to each, and knows which the kernel has.
 
 use std::cell::{Cell, RefCell};
+use std::cmp::Reverse;
 use std::ptr::NonNull;
 use std::rc::Rc;
 
@@ -9,6 +10,8 @@ use super::{Frame, Home, Layout, Memory, Packet};
 /// In a frame's count, this bit says that AF_XDP has it. The others count in twos, so no carry can reach it.
 const LENT: u32 = 1;
 const REFERENCE: u32 = 2;
+/// Memory is given back in pieces of this size, which is a huge page or a multiple of any small one.
+const BLOCK: usize = 2 << 20;
 
 /// What a flow may take from the pool in one turn, to fill and send.
 #[derive(Clone, Copy)]
@@ -95,6 +98,18 @@ impl Pool {
     /// Whether received data should be copied out rather than keep its frame.
     pub(crate) fn is_low(&self) -> bool {
         self.available() < self.layout().frames / 4
+    }
+
+    /// Gives back the memory of free frames, but for the first block, from which frames are now taken first.
+    pub(crate) fn release_unused(&self) {
+        let (ledger, per_block) = (self.ledger(), BLOCK / self.0.frame_size);
+        ledger.free.borrow_mut().sort_unstable_by_key(|&index| Reverse(index));
+        for (block, counts) in ledger.counts.chunks_exact(per_block).enumerate().skip(1) {
+            if counts.iter().all(|count| count.get() == 0) {
+                // SAFETY: a block is whole pages, and these frames have neither a reference nor a loan.
+                unsafe { ledger.memory.release(block * per_block..(block + 1) * per_block) };
+            }
+        }
     }
 
     /// A frame of the pool, or one of the same size on the heap if none is left.
@@ -211,6 +226,21 @@ mod tests {
         );
         drop(frames);
         assert_eq!(pool.available(), 1);
+    }
+
+    #[test]
+    fn only_free_and_unlocked_memory_is_released() {
+        let (per_block, layout) = (BLOCK / 2048, Layout { frame_size: 2048, frames: 3 * BLOCK / 2048 });
+        for (memory, left) in [(Memory::new(layout), [7, 0, 7]), (Memory::for_locking(layout), [7; 3])] {
+            let pool = Pool::new(memory.unwrap());
+            let mut frames: Vec<_> = (0..layout.frames).map(|_| pool.take()).collect();
+            frames.iter_mut().for_each(|frame| frame.bytes_mut().unwrap().fill(7));
+            let _kept = frames.pop();
+            frames.clear();
+            pool.release_unused();
+            frames.extend((1..layout.frames).map(|_| pool.take()));
+            assert_eq!([0, 1, 2].map(|block| frames[block * per_block].bytes()[0]), left);
+        }
     }
 
     #[test]

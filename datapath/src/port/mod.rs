@@ -22,7 +22,7 @@ use slab::Slab;
 use self::hops::SharedHop;
 use crate::counters::{Counter, Counters, Level};
 use crate::frame::{Frame, Packet, Pool, XDP_HEADROOM};
-use crate::{Traffic, ip};
+use crate::ip;
 
 /// The most data packets that one connection sends before others get their turn.
 const TURN: usize = 192;
@@ -66,7 +66,7 @@ pub(crate) struct Ports {
     xdp: Option<xdp::Port>,
     /// Absent unless XDP was had at the start. It outlasts the port, as do the routes that refer to it.
     hops: Option<Hops>,
-    counters: Arc<Counters>,
+    pub(crate) counters: Arc<Counters>,
 }
 
 impl Ports {
@@ -106,8 +106,8 @@ impl Ports {
         (self.xdp, self.udp_receiver) = (Some(port), udp::Receiver::new(&self.pool));
     }
 
-    pub(crate) fn sent(&self) -> Traffic {
-        self.counters.sent()
+    pub(crate) fn release_memory(&mut self) {
+        self.udp_receiver.release_memory(&self.pool);
     }
 
     pub(crate) fn publish_levels(&self) {

@@ -10,7 +10,7 @@ use super::lock;
 use crate::ip::Service;
 use crate::netlink::{Link, Netlink};
 use crate::port::udp;
-use crate::port::xdp::Terms;
+use crate::port::xdp::{Terms, Tripwire};
 use crate::worker::{self, Worker, WorkerAddress};
 use crate::{Mode, Report};
 
@@ -26,7 +26,7 @@ pub(super) struct Interface {
 }
 
 enum State {
-    Attached(Link),
+    Attached(Link, Tripwire),
     /// It waits for an interface of this name. One that has refused is tried again when it has been down, or its
     /// index or MTU has changed.
     Gone {
@@ -38,20 +38,21 @@ enum State {
 impl Interface {
     pub(super) fn new(
         link: Link,
+        tripwire: Tripwire,
         terms: Terms,
         steering: Arc<Mutex<Steering>>,
         report: Arc<Mutex<Report>>,
         workers: Arc<[WorkerAddress]>,
     ) -> Self {
         let usual_reason = lock(&report).reason.clone();
-        let state = State::Attached(link);
+        let state = State::Attached(link, tripwire);
         Self { state, terms, steering, sockets: Vec::new(), report, usual_reason, workers }
     }
 
     /// The interface, while AF_XDP can send by it.
     pub(super) fn usable(&self) -> Option<&Link> {
         match &self.state {
-            State::Attached(link) if link.up => Some(link),
+            State::Attached(link, _) if link.up => Some(link),
             _ => None,
         }
     }
@@ -68,8 +69,8 @@ impl Interface {
 
     pub(super) fn refresh(&mut self, netlink: &mut Netlink) -> io::Result<()> {
         let links = netlink.links()?;
-        if let State::Attached(known) = &mut self.state {
-            match links.iter().find(|link| link.index == known.index) {
+        if let State::Attached(known, tripwire) = &mut self.state {
+            match links.iter().find(|link| link.index == known.index).filter(|_| !tripwire.has_tripped()) {
                 Some(link) => known.clone_from(link),
                 None => {
                     let name = known.name.clone();
@@ -88,7 +89,7 @@ impl Interface {
     }
 
     fn let_go(&mut self, name: String) {
-        // SAFETY: the kernel no longer lists the interface.
+        // SAFETY: the kernel no longer lists the interface, or has unbound our sockets from it.
         let close = |worker: &mut Worker| unsafe { worker.context.close_xdp() };
         self.workers.iter().for_each(|worker| worker.post(worker::job(close)));
         // It may only have moved to another namespace, and taken the program along.
@@ -100,13 +101,13 @@ impl Interface {
     fn attach_again(&mut self, link: Link) {
         let outcome = self.terms.attach(&link, &mut lock(&self.steering));
         match outcome {
-            Ok(sockets) => {
+            Ok((sockets, tripwire)) => {
                 for (worker, bound) in self.workers.iter().zip(sockets) {
                     worker.post(worker::job(move |worker| worker.context.reopen_xdp(bound)));
                 }
                 tracing::info!(interface = link.name, "the interface is back, and XDP has resumed");
                 self.publish(self.terms.mode, self.usual_reason.clone());
-                self.state = State::Attached(link);
+                self.state = State::Attached(link, tripwire);
             }
             Err(refusal) => {
                 self.fall_back(refusal.to_string());

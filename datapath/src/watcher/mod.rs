@@ -88,7 +88,7 @@ pub(crate) struct Watcher {
 impl Watcher {
     /// It keeps `report` current.
     pub(crate) fn start(
-        Attachment { terms, link, steering, sessions }: Attachment,
+        Attachment { terms, link, tripwire, steering, sessions }: Attachment,
         report: Arc<Mutex<Report>>,
         workers: Arc<[WorkerAddress]>,
     ) -> io::Result<Self> {
@@ -97,7 +97,7 @@ impl Watcher {
         let task = Task {
             changes: Changes::subscribe()?,
             netlink: Netlink::open()?,
-            interface: Interface::new(link, terms, steering.clone(), report, workers.clone()),
+            interface: Interface::new(link, tripwire, terms, steering.clone(), report, workers.clone()),
             next_hops: NextHops::new(workers),
         };
         let thread = std::thread::Builder::new().name("watcher".into()).spawn(move || task.run(&requests))?;

@@ -1,17 +1,22 @@
 //! The UDT side of a worker, as the loop and the flows see it.
 
+use std::time::Duration;
+
 use longhaul_proto::tunnel::{LaneId, StreamId};
 use longhaul_proto::wire::{SocketId, is_handshake};
-use longhaul_proto::{Discard, Failure, Stream};
+use longhaul_proto::{Discard, Failure, Passes, Stream, Turnstile};
 
 use super::bridges::Bridges;
 use super::flows::Flows;
 use super::sockets::Sockets;
-use super::strangers::Strangers;
 use super::tunnels::Tunnels;
 use super::{Context, Raw};
 use crate::frame::Frame;
 use crate::port::Received;
+
+/// Handshakes, which each cost a reply: 20,000 a second. A plain connection takes two, and a tunnel's lane one.
+const REQUESTS: Passes =
+    Passes { anyone: (Duration::from_micros(50), 4096), each_group: (Duration::from_millis(20), 32) };
 
 /// What carries a flow across the WAN.
 #[derive(Clone, Copy, Debug)]
@@ -24,14 +29,20 @@ pub(super) enum Carrier {
     Gone,
 }
 
-#[derive(Default)]
 pub(crate) struct Carriers {
     pub(crate) bridges: Bridges,
     pub(crate) tunnels: Option<Tunnels>,
     pub(crate) raw: Option<Raw>,
     /// A worker that has these has nothing else.
     pub(crate) sockets: Option<Sockets>,
-    strangers: Strangers,
+    requests: Turnstile,
+}
+
+impl Default for Carriers {
+    fn default() -> Self {
+        let (bridges, tunnels, raw, sockets) = Default::default();
+        Self { bridges, tunnels, raw, sockets, requests: Turnstile::new(REQUESTS, rand::random()) }
+    }
 }
 
 impl Carriers {
@@ -49,7 +60,7 @@ impl Carriers {
         }
         // A tunnel's hello is not one of these. It has a cookie, and a limit of its own.
         let is_request = id == SocketId::LISTENER && is_handshake(&received.datagram);
-        if is_request && !self.strangers.admits(context.now, received.path.remote.ip()) {
+        if is_request && !self.requests.admits(context.now, received.path.remote.ip()) {
             return Err(Discard::NoRoom);
         }
         if let Some(sockets) = &mut self.sockets {

@@ -11,6 +11,7 @@ use longhaul_proto::{Allowance, CookieJar, Discard, Failure, Instant, udt};
 use rustc_hash::FxHashMap;
 
 use super::budget::Budget;
+use super::load::Load;
 use super::plugging::Registration;
 use super::timers::Timers;
 use super::{Worker, WorkerAddress, job};
@@ -39,6 +40,7 @@ pub(crate) enum Token {
     /// The flows that wait for a tunnel.
     Waiting,
     Raw,
+    Rest,
 }
 
 pub(crate) struct Context {
@@ -55,6 +57,7 @@ pub(crate) struct Context {
     pub(super) busy_poll: bool,
     pub(super) timers: Timers,
     pub(super) budget: Budget,
+    pub(super) load: Load,
     pub(crate) counters: Arc<Counters>,
     pub(super) cookies: CookieJar,
     pub(super) log: Allowance,

@@ -15,9 +15,9 @@ mod plugging;
 mod quota;
 mod raw;
 mod requests;
+mod rest;
 mod sockets;
 mod spawn;
-mod strangers;
 mod strays;
 mod timers;
 mod tunnels;
@@ -29,11 +29,11 @@ pub(crate) use context::{Context, Token};
 use flows::Flows;
 pub(crate) use listeners::Entrance;
 use listeners::Listeners;
-use load::Load;
 use longhaul_proto::{Discard, wire};
 use moderation::Moderation;
 use nix::poll::PollFlags;
 pub(crate) use raw::Raw;
+use rest::Rest;
 pub(crate) use sockets::Sockets;
 pub(crate) use spawn::{Kit, spawn};
 use strays::Strays;
@@ -57,21 +57,22 @@ pub(crate) struct Worker {
     pub(crate) carriers: Carriers,
     flows: Flows,
     strays: Strays,
-    load: Load,
     moderation: Moderation,
+    rest: Rest,
     mailbox: Mailbox<Job>,
     is_stopped: bool,
 }
 
 impl Worker {
     fn new(context: Context, mailbox: Mailbox<Job>) -> Self {
-        let (listeners, carriers, flows, strays, load, moderation) = Default::default();
-        Self { context, listeners, carriers, flows, strays, load, moderation, mailbox, is_stopped: false }
+        let (listeners, carriers, flows, strays, moderation, rest) = Default::default();
+        Self { context, listeners, carriers, flows, strays, moderation, rest, mailbox, is_stopped: false }
     }
 
     fn run(mut self) {
         let (mut events, mut intake) = (Vec::new(), Intake::default());
         let mut timeout = None;
+        self.rest_if_quiet();
         while !self.is_stopped {
             self.wait(timeout, &mut events);
             events.drain(..).for_each(|(token, flags)| self.wake(token, flags));
@@ -114,7 +115,7 @@ impl Worker {
             }
         }
         let idle = if timeout == Some(Duration::ZERO) { Duration::ZERO } else { context.now - before };
-        self.load.record(context.now, idle);
+        context.load.record(context.now, idle);
     }
 
     fn sleep_time(&mut self, more_packets: bool, retry: Option<Duration>) -> Option<Duration> {
@@ -146,6 +147,7 @@ impl Worker {
             Token::Socket(id) => self.carriers.sockets.iter_mut().for_each(|sockets| sockets.touch(id)),
             Token::Lane(lane) => self.carriers.tunnels.iter_mut().for_each(|tunnels| tunnels.touch(lane)),
             Token::Waiting => self.review_waiting(),
+            Token::Rest => self.rest_if_quiet(),
         }
     }
 

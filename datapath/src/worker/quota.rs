@@ -4,7 +4,9 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
+use std::time::Duration;
 
+use longhaul_proto::{Allowance, Instant};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::resource::{Resource, getrlimit};
 
@@ -12,6 +14,10 @@ use nix::sys::resource::{Resource, getrlimit};
 const MAX_CONNECTING: usize = 4096;
 /// A peer with fewer flows than this is not the one that has used up the descriptors.
 const FEW_FLOWS: usize = 128;
+/// A flow costs a hundred times what a packet does, and one packet can open dozens. So a worker that has no time
+/// to spare gives each peer 2,500 a second.
+const OPEN_INTERVAL: Duration = Duration::from_micros(400);
+const OPEN_BURST: u32 = 4096;
 
 /// One lane's part of a [`Quota`].
 #[derive(Clone, Copy, Default)]
@@ -32,6 +38,7 @@ pub(super) struct Quota {
     /// Flows that could read if the peer had fewer frames.
     starved: RefCell<VecDeque<usize>>,
     connecting: Rc<()>,
+    opens: RefCell<Allowance>,
 }
 
 impl Quota {
@@ -70,7 +77,11 @@ impl Quota {
     }
 
     /// A permit for one more flow to connect, to be dropped when it has.
-    pub(super) fn admit(self: &Rc<Self>) -> Option<Rc<()>> {
+    pub(super) fn admit(self: &Rc<Self>, now: Instant, is_worker_saturated: bool) -> Option<Rc<()>> {
+        let is_contested = is_worker_saturated && !self.is_alone.get();
+        if is_contested && !self.opens.borrow_mut().take(now, OPEN_INTERVAL, OPEN_BURST) {
+            return None;
+        }
         // Each of the peer's flows holds a reference, as do its few lanes.
         let (flows, connecting) = (Rc::strong_count(self), Rc::strong_count(&self.connecting));
         // Up to three quarters of what others leave. Those that look up a name have yet to take theirs.
@@ -110,5 +121,18 @@ mod tests {
             );
         }
         assert_eq!((bytes, frames), (3000, 2000));
+    }
+
+    #[test]
+    fn opens_are_rationed_only_on_a_saturated_worker_that_has_other_peers() {
+        let admitted = |is_saturated, is_alone| {
+            let quota = Rc::new(Quota { is_alone: Cell::new(is_alone), ..Quota::default() });
+            let times = (0..10_000).map(|open| Instant::ZERO + Duration::from_micros(100) * open);
+            times.filter_map(|now| quota.admit(now, is_saturated)).count()
+        };
+        assert_eq!(
+            [admitted(true, false), admitted(true, true), admitted(false, false)],
+            [6596, 10_000, 10_000]
+        );
     }
 }

@@ -65,7 +65,7 @@ impl Worker {
         // A session cannot see why its streams bring it no more.
         let limit = |lane, limit| match limit {
             Limit::Application if capped.contains(&lane) => Limit::Cap,
-            Limit::Application | Limit::Path if self.load.is_saturated() => Limit::Cpu,
+            Limit::Application | Limit::Path if self.context.load.is_saturated() => Limit::Cpu,
             limit => limit,
         };
         tunnels.status(limit, &self.context)

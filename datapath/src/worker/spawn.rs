@@ -81,6 +81,7 @@ fn build(kit: Kit) -> Result<Worker, Error> {
         busy_poll: kit.busy_poll,
         timers: Default::default(),
         budget: super::budget::Budget::new(kit.receive_budget),
+        load: Default::default(),
         counters: kit.counters,
         cookies: kit.cookies,
         log: Default::default(),

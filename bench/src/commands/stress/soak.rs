@@ -11,6 +11,8 @@ use crate::commands::gateway_binary;
 
 /// The load pauses this often, and the gateways must then let go of everything.
 const SPELLS: u32 = 6;
+/// A worker gives memory back within six seconds of going quiet.
+const REST: Duration = Duration::from_secs(8);
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -32,6 +34,7 @@ pub(super) fn run(options: &Options) -> Result<()> {
 
     let descriptors = [pair.near.process.descriptors()?, pair.far.process.descriptors()?];
     let at_rest = || {
+        thread::sleep(REST);
         anyhow::Ok([
             pair.near.wait_until_at_rest(descriptors[0])?,
             pair.far.wait_until_at_rest(descriptors[1])?,

@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use longhaul_bench::{
     Config, Datapath, Family, INTERFACE, Route, Site, TunnelPlan, require_root, wait_until,
 };
+use nix::sys::signal::Signal;
 
 use super::{Load, slow_pair, under_load};
 use crate::support::{Pair, await_log, bare_lab, binary, mode, on_both_datapaths};
@@ -81,6 +82,23 @@ fn an_interface_that_leaves_for_another_namespace_takes_no_program_along() {
             .unwrap();
         ip(&lab.a, &format!("link set away netns {} name {INTERFACE} up", far.process.id()));
         lab.b.assign_addresses(INTERFACE).unwrap();
+        await_fast_path(&lab.b, Datapath::Xdp, load);
+    });
+}
+
+#[test]
+fn an_interface_that_is_replaced_unseen_by_one_with_its_index_gets_xdp_again() {
+    require_root!();
+    under_load(&mut slow_pair(bare_lab(), Datapath::Xdp, |_| ()), |Pair { lab, near, far, .. }, load| {
+        let index = lab.b.run(&format!("ip -oneline link show {INTERFACE}")).unwrap();
+        let (index, _) = index.split_once(':').unwrap();
+        far.process.signal(Signal::SIGSTOP).unwrap();
+        lab.unplug().unwrap();
+        let far_end = format!("{INTERFACE} index {index} up");
+        ip(&lab.b, &format!("link add {far_end} type veth peer {INTERFACE} netns {}", near.process.id()));
+        ip(&lab.a, &format!("link set {INTERFACE} up"));
+        [&lab.a, &lab.b].into_iter().for_each(|site| site.assign_addresses(INTERFACE).unwrap());
+        far.process.signal(Signal::SIGCONT).unwrap();
         await_fast_path(&lab.b, Datapath::Xdp, load);
     });
 }

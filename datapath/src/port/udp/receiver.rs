@@ -7,6 +7,7 @@
 use std::os::fd::{AsFd, AsRawFd};
 
 use longhaul_proto::Buffer;
+use memmap2::MmapMut;
 
 use super::Socket;
 use super::message::Envelope;
@@ -34,7 +35,7 @@ pub(crate) struct Receiver {
     /// For each message, its frames and then its part of `overflow`.
     iovecs: Vec<libc::iovec>,
     /// What the frames cannot hold. It is not resident until that happens.
-    overflow: Vec<u8>,
+    overflow: MmapMut,
     envelopes: Vec<Envelope>,
     headers: Vec<libc::mmsghdr>,
     scratch: Vec<u8>,
@@ -53,13 +54,20 @@ impl Receiver {
             singles_in_a_row: 0,
             frames: (0..FRAMES).map(|_| pool.take()).collect(),
             iovecs: Vec::new(),
-            overflow: vec![0; SINGLE_MESSAGES * MAX_MESSAGE],
+            overflow: MmapMut::map_anon(SINGLE_MESSAGES * MAX_MESSAGE).expect("out of memory"),
             envelopes: vec![Envelope::for_receiving(); SINGLE_MESSAGES],
             headers: Vec::new(),
             scratch: Vec::with_capacity(MAX_MESSAGE),
         };
         receiver.expect(None, pool);
         receiver
+    }
+
+    /// Has the pool release what it can. Our own frames lie all over it by now, so we take others.
+    pub(crate) fn release_memory(&mut self, pool: &Pool) {
+        self.frames.clear();
+        pool.release_unused();
+        *self = Self::new(pool);
     }
 
     /// The frames of the pool that wait for datagrams.

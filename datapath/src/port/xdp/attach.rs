@@ -4,7 +4,7 @@ use std::io;
 
 use longhaul_ebpf::{AttachMode, Sessions, Steering};
 
-use super::Bound;
+use super::{Bound, Tripwire};
 use crate::Mode;
 use crate::frame::{Layout, XDP_HEADROOM};
 use crate::ip::ETHERNET_LEN;
@@ -31,6 +31,7 @@ pub(crate) struct Terms {
 pub(crate) struct Attachment {
     pub(crate) terms: Terms,
     pub(crate) link: Link,
+    pub(crate) tripwire: Tripwire,
     pub(crate) steering: Steering,
     pub(crate) sessions: Sessions,
 }
@@ -59,20 +60,28 @@ impl Terms {
         let slots = receive_queues(&link.name).max(MIN_QUEUE_SLOTS);
         let (mut steering, sessions) =
             Steering::load(slots, link.mtu + ETHERNET_LEN as u32).map_err(|error| refused(link, error))?;
-        let sockets = self.attach(link, &mut steering)?;
-        Ok((Attachment { terms: self, link: link.clone(), steering, sessions }, sockets))
+        let (sockets, tripwire) = self.attach(link, &mut steering)?;
+        Ok((Attachment { terms: self, link: link.clone(), tripwire, steering, sessions }, sockets))
     }
 
     /// Returns the sockets by worker. Workers beyond the number of queues have none.
-    pub(crate) fn attach(self, link: &Link, steering: &mut Steering) -> Result<Vec<Bound>, Refusal> {
+    pub(crate) fn attach(
+        self,
+        link: &Link,
+        steering: &mut Steering,
+    ) -> Result<(Vec<Bound>, Tripwire), Refusal> {
         self.check(link)?;
         let place = if self.mode == Mode::XdpGeneric { AttachMode::Generic } else { AttachMode::Native };
         steering.attach(link.index, place).map_err(|error| refused(link, error))?;
         let queues = receive_queues(&link.name);
         let for_worker =
             |worker| self.open(link, &Vec::from_iter((worker..queues).step_by(self.workers)), steering);
-        let sockets: Result<_, _> = (0..queues).take(self.workers).map(for_worker).collect();
-        sockets.inspect_err(|_| steering.detach())
+        let sockets: Result<Vec<_>, _> = (0..queues).take(self.workers).map(for_worker).collect();
+        let with_tripwire = |sockets: Vec<Bound>| match sockets[0].tripwire() {
+            Ok(tripwire) => Ok((sockets, tripwire)),
+            Err(error) => Err(explain(&link.name, false, &error)),
+        };
+        sockets.and_then(with_tripwire).inspect_err(|_| steering.detach())
     }
 
     /// Many drivers reset the link when a program comes or goes, so none is attached in vain.

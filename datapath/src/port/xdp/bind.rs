@@ -96,6 +96,17 @@ impl Queue {
     }
 }
 
+/// Tells another thread than the socket's that its interface has gone, even if one just like it is there by now.
+/// It keeps the socket open.
+pub(crate) struct Tripwire(Socket);
+
+impl Tripwire {
+    /// Says so once. The kernel sets this error only when it unbinds the socket, with the driver stopped.
+    pub(crate) fn has_tripped(&self) -> bool {
+        matches!(self.0.take_error(), Ok(Some(error)) if error.raw_os_error() == Some(libc::ENETDOWN))
+    }
+}
+
 /// Bound sockets that have yet to reach their worker.
 pub(crate) struct Bound {
     pub(super) memory: Memory,
@@ -133,6 +144,10 @@ impl Bound {
 
     pub(crate) fn sockets(&self) -> impl Iterator<Item = (u32, BorrowedFd<'_>)> {
         self.queues.iter().map(|queue| (queue.id, queue.socket.as_fd()))
+    }
+
+    pub(super) fn tripwire(&self) -> io::Result<Tripwire> {
+        self.queues[0].socket.try_clone().map(Tripwire)
     }
 
     /// The mode that the kernel really gave.

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 pub use attach::MAX_MTU;
 pub(crate) use attach::{Attached, Attachment, Refusal, Terms};
-pub(crate) use bind::Bound;
+pub(crate) use bind::{Bound, Tripwire};
 use bind::{MAX_SENDING, Queue};
 use libc::xdp_desc;
 use longhaul_proto::Path;
@@ -210,7 +210,7 @@ impl Port {
         let Self { pool, queues, .. } = self;
         drop(queues);
         let layout = pool.layout();
-        // SAFETY: the kernel stops an interface's driver before it stops listing the interface.
+        // SAFETY: the kernel stops an interface's driver before it lets the interface go.
         (0..layout.bytes())
             .step_by(layout.frame_size)
             .for_each(|offset| drop(unsafe { pool.take_back(offset) }));

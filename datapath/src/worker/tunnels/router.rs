@@ -25,13 +25,13 @@ impl<'a> PortRouter<'a> {
 
     /// What has left through it.
     pub(super) fn sent(&self) -> Option<Traffic> {
-        self.sent_before.map(|before| self.ports.sent() - before)
+        self.sent_before.map(|before| self.ports.counters.sent() - before)
     }
 }
 
 impl Router<Frame> for PortRouter<'_> {
     fn outlet(&mut self, path: Path) -> impl Outlet<Frame> {
-        self.sent_before.get_or_insert_with(|| self.ports.sent());
+        self.sent_before.get_or_insert_with(|| self.ports.counters.sent());
         let known = self.known.filter(|route| route.path == path).cloned();
         let route = known.or_else(|| self.ports.reply_route(path)).unwrap_or_else(|| Route::closed(path));
         self.ports.outlet(route)

@@ -113,7 +113,7 @@ impl Tunneled {
         context: &mut Context,
     ) {
         self.is_touched = false;
-        let (lane, before) = (endpoint.lane(self.id), context.ports.sent());
+        let (lane, before) = (endpoint.lane(self.id), context.counters.sent());
         self.account(lane, is_alone, context);
         lane.set_budget(self.quota.offer(self.usage, context.budget.spare()));
         flows.feed_within(&self.quota, context);
@@ -127,7 +127,7 @@ impl Tunneled {
             self.id,
             &mut PortRouter::new(&mut context.ports, self.route.as_ref()),
         );
-        self.traffic = self.traffic + (context.ports.sent() - before);
+        self.traffic = self.traffic + (context.counters.sent() - before);
         self.take_events(endpoint, flows, context);
 
         let lane = endpoint.lane(self.id);

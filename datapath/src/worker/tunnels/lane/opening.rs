@@ -52,7 +52,8 @@ impl Tunneled {
         flows: &mut Flows,
         context: &mut Context,
     ) {
-        let connecting = self.quota.admit().filter(|_| !context.is_draining);
+        let connecting =
+            self.quota.admit(context.now, context.load.is_saturated()).filter(|_| !context.is_draining);
         if connecting.is_none() {
             return lane.release(stream, Some(Failure::Overloaded));
         }
