@@ -44,6 +44,7 @@ impl<B: Buffer> Inbox<B> {
         self.pieces.iter()
     }
 
+    #[inline(always)]
     pub(crate) fn push(&mut self, piece: Packet<B>) {
         if piece.is_empty() {
             return;
@@ -71,6 +72,7 @@ impl<B: Buffer> Inbox<B> {
     }
 
     /// Copies whatever still lies in the host's buffers to the heap, packed densely.
+    #[cold]
     pub(crate) fn spill(&mut self) {
         let mut from = self.spilled_pieces;
         if from == self.pieces.len() {

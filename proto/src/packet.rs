@@ -94,7 +94,7 @@ impl<B: Buffer> Packet<B> {
 
     /// Bytes of the buffer after the window.
     #[inline]
-    pub fn tailroom(&self) -> usize {
+    pub(crate) fn tailroom(&self) -> usize {
         self.buffer.bytes().len() - self.end as usize
     }
 
@@ -127,7 +127,7 @@ impl<B: Buffer> Packet<B> {
 
     /// Writes `bytes` before the window of an unshared packet.
     #[inline]
-    pub fn prepend(&mut self, bytes: &[u8]) {
+    pub(crate) fn prepend(&mut self, bytes: &[u8]) {
         self.grow_front(bytes.len());
         self.unshared()[..bytes.len()].copy_from_slice(bytes);
     }
@@ -141,12 +141,15 @@ impl<B: Buffer> Packet<B> {
     }
 
     /// Part of the window, sharing the buffer.
-    #[inline]
+    #[inline(always)]
     pub fn slice(&self, part: Range<usize>) -> Self {
-        let mut slice = self.clone();
-        slice.truncate(part.end);
-        slice.advance(part.start);
-        slice
+        let end = part.end.min(self.len());
+        assert!(part.start <= end);
+        Self {
+            buffer: self.buffer.clone(),
+            start: self.start + part.start as u32,
+            end: self.start + end as u32,
+        }
     }
 }
 

@@ -76,7 +76,7 @@ impl Clone for Frame {
 }
 
 impl Drop for Frame {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         match &self.home.ledger {
             Some(ledger) => ledger.remove_reference(self.start),
@@ -104,10 +104,11 @@ impl Buffer for Frame {
     }
 
     /// Both sealing and opening write in place, so the lines are asked for with the right to write.
+    /// The processor follows on from the first few by itself, and asking for all would stall it.
     #[cfg(target_arch = "x86_64")]
     #[inline]
     fn prefetch(bytes: &[u8]) {
-        for line in bytes.chunks(64) {
+        for line in bytes.chunks(64).take(4) {
             // SAFETY: a prefetch has no effect that a program can see. A processor that lacks this one ignores it.
             unsafe {
                 std::arch::asm!("prefetchw [{}]", in(reg) line.as_ptr(), options(nostack, readonly, preserves_flags))

@@ -90,6 +90,10 @@ impl Pool {
         self.ledger().free.borrow().len()
     }
 
+    pub(crate) fn bytes_in_use(&self) -> usize {
+        (self.layout().frames - self.available()) * self.0.frame_size
+    }
+
     /// Frames that may be filled from TCP. The rest is kept for receiving, or no ACK could free any.
     pub(crate) fn spare_for_sending(&self) -> usize {
         self.available().saturating_sub(self.layout().frames / 16)

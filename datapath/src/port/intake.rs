@@ -30,7 +30,7 @@ impl Intake {
         self.packets.len()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&mut self, packet: Packet) {
         self.packets.push(packet);
         self.unlabelled += 1;

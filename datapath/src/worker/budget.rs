@@ -20,6 +20,10 @@ impl Budget {
         self.used = self.used - std::mem::replace(&mut share.0, bytes) + bytes;
     }
 
+    pub(super) fn used(&self) -> usize {
+        self.used
+    }
+
     pub(super) fn spare(&self) -> usize {
         self.total.saturating_sub(self.used)
     }

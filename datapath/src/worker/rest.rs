@@ -5,24 +5,27 @@ use std::time::Duration;
 use super::{Token, Worker};
 use crate::counters::Counter;
 
-/// A worker is quiet if it has moved fewer bytes than this from one look to the next.
+/// Less than this is not worth giving back, and a worker that moves less from one look to the next is quiet.
 const FEW_BYTES: u64 = 1 << 20;
 const LOOK_INTERVAL: Duration = Duration::from_secs(3);
 
-/// The bytes that the worker had moved at two moments.
 #[derive(Default)]
 pub(super) struct Rest {
-    last_look: u64,
-    last_release: u64,
+    /// The bytes that the worker had moved at the last look.
+    moved: u64,
+    was_busy: bool,
+    /// The most that it has been seen to hold since the last release.
+    most_held: u64,
 }
 
 impl Rest {
-    /// Whether it is quiet now, and has not been ever since the last time.
-    fn is_due(&mut self, bytes: u64) -> bool {
-        let is_quiet = bytes - std::mem::replace(&mut self.last_look, bytes) < FEW_BYTES;
-        let is_due = is_quiet && bytes - self.last_release >= FEW_BYTES;
+    /// Whether it is quiet, and has been busy or has let go of much since the last release.
+    fn is_due(&mut self, moved: u64, held: u64) -> bool {
+        let is_busy = moved - std::mem::replace(&mut self.moved, moved) >= FEW_BYTES;
+        (self.was_busy, self.most_held) = (self.was_busy || is_busy, self.most_held.max(held));
+        let is_due = !is_busy && (self.was_busy || self.most_held - held >= FEW_BYTES);
         if is_due {
-            self.last_release = bytes;
+            (self.was_busy, self.most_held) = (false, held);
         }
         is_due
     }
@@ -33,7 +36,9 @@ impl Worker {
         let context = &mut self.context;
         context.timers.set(Token::Rest, Some(context.now + LOOK_INTERVAL));
         let moved = [Counter::BytesSent, Counter::BytesReceived, Counter::TcpBytesWritten];
-        if self.rest.is_due(moved.into_iter().map(|counter| context.counters.get(counter)).sum()) {
+        let moved = moved.into_iter().map(|counter| context.counters.get(counter)).sum();
+        let held = context.ports.pool.bytes_in_use() + context.budget.used();
+        if self.rest.is_due(moved, held as u64) {
             context.ports.release_memory();
             // With sockets, the heap is some application's.
             if self.carriers.sockets.is_none() {
@@ -47,10 +52,28 @@ impl Worker {
 mod tests {
     use super::*;
 
+    /// Takes the KiB moved so far and those held at each look. Returns the looks that release.
+    fn releases(looks: impl IntoIterator<Item = (u64, u64)>) -> Vec<usize> {
+        let mut rest = Rest::default();
+        let due = looks.into_iter().map(|(moved, held)| rest.is_due(moved << 10, held << 10));
+        due.enumerate().filter_map(|(look, is_due)| is_due.then_some(look)).collect()
+    }
+
     #[test]
     fn memory_is_released_once_after_each_busy_spell() {
-        let mut rest = Rest::default();
-        let looks = [0, 9, 18, 18, 18, 27, 27].map(|mebibytes| rest.is_due(mebibytes << 20));
-        assert_eq!(looks, [false, false, false, true, false, false, true]);
+        assert_eq!(
+            releases([0, 9000, 18_000, 18_000, 18_000, 27_000, 27_000].map(|moved| (moved, 0))),
+            [3, 6]
+        );
+    }
+
+    #[test]
+    fn what_a_stalled_flow_held_is_released_when_it_ends() {
+        assert_eq!(releases([(9000, 5000), (9000, 5000), (9000, 5000), (9000, 0), (9000, 0)]), [1, 3]);
+    }
+
+    #[test]
+    fn a_steady_trickle_releases_nothing() {
+        assert_eq!(releases((0..20).map(|look| (look * 700, 100))), [0; 0]);
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use longhaul_bench::load::{Flood, Junk, MIB};
 use longhaul_bench::{Config, Datapath, Family, Route, TunnelPlan, wait_until};
 
-use super::under_load;
+use super::{SLOW, under_load};
 use crate::support::{Pair, await_counter, bare_lab, binary, on_both_datapaths};
 
 on_both_datapaths!(floods_cost_no_data_and_no_memory_and_are_not_amplified);
@@ -15,7 +15,7 @@ fn floods_cost_no_data_and_no_memory_and_are_not_amplified(datapath: Datapath) {
     // The near side uses the kernel, where a forger can overhear it.
     let (near, far) = ((&lab.a, Config::new(Datapath::Udp)), (&lab.b, Config::new(datapath)));
     let mut plan = TunnelPlan::new(binary(), &route, near, far).unwrap();
-    plan.add_peer_line(r#"max_rate = "20Mbit/s""#);
+    plan.add_peer_line(SLOW);
     under_load(&mut Pair::planned(lab, route, plan), |Pair { lab, far, .. }, _| {
         let floods = [
             (Junk::Noise, Some("unknown_connection")),

@@ -14,10 +14,12 @@ use crate::support::Pair;
 /// Per round, each way.
 const ROUND: u64 = 256 << 10;
 
-/// A tunnel that is slow enough to be always busy, and to leave the processors to other tests.
+/// Makes a tunnel slow enough to be always busy, and to leave the processors to other tests.
+const SLOW: &str = r#"max_rate = "20Mbit/s""#;
+
 fn slow_pair(lab: Lab, datapath: Datapath, adjust: impl FnOnce(&mut TunnelPlan)) -> Pair {
     Pair::tunnel(lab, datapath, |plan| {
-        plan.add_peer_line(r#"max_rate = "20Mbit/s""#);
+        plan.add_peer_line(SLOW);
         adjust(plan);
     })
 }

@@ -7,7 +7,7 @@ use longhaul_bench::{
 };
 use nix::sys::signal::Signal;
 
-use super::{Load, slow_pair, under_load};
+use super::{Load, SLOW, slow_pair, under_load};
 use crate::support::{Pair, await_log, bare_lab, binary, mode, on_both_datapaths};
 
 fn ip(site: &Site, arguments: &str) {
@@ -133,7 +133,7 @@ fn the_next_hop_changes(datapath: Datapath) {
     // Unlike AF_XDP, the far kernel takes only frames that are addressed to it.
     let (near, far) = ((&lab.a, Config::new(datapath)), (&lab.b, Config::new(Datapath::Udp)));
     let mut plan = TunnelPlan::new(binary(), &route, near, far).unwrap();
-    plan.add_peer_line(r#"max_rate = "20Mbit/s""#);
+    plan.add_peer_line(SLOW);
     under_load(&mut Pair::planned(lab, route, plan), |Pair { lab, .. }, load| {
         ip(&lab.b, &format!("address add 192.0.2.3/24 dev {INTERFACE}"));
         lab.b.sysctl("net/ipv4/conf/all/promote_secondaries", "1").unwrap();

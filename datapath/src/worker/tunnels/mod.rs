@@ -116,10 +116,9 @@ impl Tunnels {
                 }
             }
             Ok(None) => {}
+            Err(Rejection::Dropped(reason)) => return Err(reason),
             Err(rejection) => {
-                if !matches!(rejection, Rejection::Dropped(_))
-                    && self.refusals.take(context.now, REFUSAL_LOG_INTERVAL, REFUSAL_LOG_BURST)
-                {
+                if self.refusals.take(context.now, REFUSAL_LOG_INTERVAL, REFUSAL_LOG_BURST) {
                     report(rejection, from);
                 }
                 return Err(rejection.reason());

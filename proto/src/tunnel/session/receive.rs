@@ -15,7 +15,7 @@ use crate::{Buffer, Discard, Instant, Packet, Path};
 const LEAST_SLACK: usize = 256 * 1024;
 
 impl<B: Buffer> Session<B> {
-    #[inline]
+    #[inline(always)]
     pub(in crate::tunnel) fn handle(
         &mut self,
         now: Instant,
@@ -48,6 +48,7 @@ impl<B: Buffer> Session<B> {
         Ok(())
     }
 
+    #[inline(always)]
     fn on_data(&mut self, now: Instant, header: DataHeader, mut packet: Packet<B>) -> Result<(), Discard> {
         let number = self
             .channel
@@ -69,6 +70,7 @@ impl<B: Buffer> Session<B> {
     }
 
     /// A refused payload is not acknowledged, so it will come again.
+    #[inline(always)]
     fn accept(&mut self, now: Instant, number: u64, payload: &Packet<B>) -> Result<(), Discard> {
         let bytes = self.streams.vet(payload)?;
         // Filling a hole is what frees memory, so that gets twice the slack.
@@ -107,7 +109,7 @@ impl<B: Buffer> Session<B> {
                 self.arrivals.record(now, number, self.rtt.min());
             }
             Control::Repair => self.on_repair(now, body)?,
-            Control::Close => self.loss = Some(Loss::Closed),
+            Control::Close => self.loss = self.loss.or(Some(Loss::Closed)),
             Control::Survey => {
                 let survey = Survey::from_repr(leading_number(&body)?).ok_or(Discard::Unexpected)?;
                 self.survey = Some(Event::Survey(path, survey));

@@ -51,6 +51,7 @@ impl<B: Buffer> Inbound<B> {
 
     /// Pieces may overlap, when the sender has had to cut them anew for a smaller MTU.
     /// `payload_len` is the length of all that came in the same buffer.
+    #[inline(always)]
     pub(super) fn on_data(&mut self, offset: u64, piece: Packet<B>, payload_len: usize) {
         if piece.is_empty() || self.end.is_some_and(|(end, _)| offset + piece.len() as u64 > end) {
             return;
@@ -59,6 +60,12 @@ impl<B: Buffer> Inbound<B> {
             return self.keep(offset, piece, payload_len);
         }
         self.deliver(offset, piece);
+        if !self.early.is_empty() {
+            self.catch_up();
+        }
+    }
+
+    fn catch_up(&mut self) {
         while let Some(entry) = self.early.first_entry().filter(|entry| *entry.key() <= self.next) {
             let (offset, piece) = entry.remove_entry();
             self.early_cost -= cost(&piece);
@@ -66,6 +73,7 @@ impl<B: Buffer> Inbound<B> {
         }
     }
 
+    #[inline(always)]
     fn deliver(&mut self, offset: u64, mut piece: Packet<B>) {
         piece.advance((self.next - offset).min(piece.len() as u64) as usize);
         self.next += piece.len() as u64;

@@ -9,6 +9,7 @@ mod outbound;
 mod scheduler;
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use credit::Credit;
 pub use handle::StreamHandle;
@@ -208,16 +209,23 @@ impl<B: Buffer> Streams<B> {
     /// Takes a payload that [`vet`](Self::vet) has passed.
     pub(super) fn on_payload(&mut self, payload: &Packet<B>) {
         for (frame, body) in frames(payload).flatten() {
-            self.on_frame(frame, payload.slice(body), payload.len());
+            self.on_frame(frame, payload, body);
         }
     }
 
-    fn on_frame(&mut self, Frame { kind, stream: id, offset }: Frame, body: Packet<B>, payload_len: usize) {
-        let Some(entry) = self.table.get_mut(&id) else {
-            if self.admit(id, kind) {
-                self.on_frame(Frame { kind, stream: id, offset }, body, payload_len);
+    #[inline(always)]
+    fn on_frame(
+        &mut self,
+        Frame { kind, stream: id, offset }: Frame,
+        payload: &Packet<B>,
+        body: Range<usize>,
+    ) {
+        let entry = loop {
+            if let Some(entry) = self.table.get_mut(&id) {
+                break entry;
+            } else if !self.admit(id, kind) {
+                return;
             }
-            return;
         };
         let (held, is_released) =
             (entry.inbound.held(), matches!(entry.owner, Owner::Finished | Owner::Reset));
@@ -227,8 +235,10 @@ impl<B: Buffer> Streams<B> {
                 self.credit.has_run_out.set(false);
             }
             Kind::Reset => {
-                let failure =
-                    body.first().and_then(|&code| REASONS.get(usize::from(code))).unwrap_or(&Failure::Reset);
+                let failure = payload[body]
+                    .first()
+                    .and_then(|&code| REASONS.get(usize::from(code)))
+                    .unwrap_or(&Failure::Reset);
                 entry.inbound.on_end(offset, Ending::Cut(*failure));
                 self.credit.outstanding -= entry.outbound.on_consumed(u64::MAX);
                 self.scheduler.queued -= std::mem::take(&mut entry.outbound.queue).len();
@@ -237,14 +247,16 @@ impl<B: Buffer> Streams<B> {
             _ if is_released => {}
             // It may wait for ever, with no host to spill it.
             Kind::Data if entry.owner == Owner::Unopened => {
-                entry.inbound.on_data(offset, Packet::on_heap(&body), body.len())
+                entry.inbound.on_data(offset, Packet::on_heap(&payload[body.clone()]), body.len())
             }
-            Kind::Data => entry.inbound.on_data(offset, body, payload_len),
+            Kind::Data => entry.inbound.on_data(offset, payload.slice(body), payload.len()),
             Kind::Finish => entry.inbound.on_end(offset, Ending::Finished),
             Kind::Open if entry.owner == Owner::Unopened => {
                 entry.owner = Owner::Announced;
                 self.unopened -= 1;
-                let target = String::from_utf8_lossy(&body[..body.len().min(MAX_TARGET_LEN)]).into();
+                let target =
+                    String::from_utf8_lossy(&payload[body.start..body.end.min(body.start + MAX_TARGET_LEN)])
+                        .into();
                 self.events.push_back(Event::Opened { stream: id, target });
             }
             Kind::Open | Kind::Accept => {}
@@ -260,6 +272,7 @@ impl<B: Buffer> Streams<B> {
     }
 
     /// Adds a stream that is not in the table, if that is because it is new. Returns whether it has.
+    #[inline(never)]
     fn admit(&mut self, id: StreamId, first: Kind) -> bool {
         let index = id.0 / 2;
         if id.0 % 2 == self.next_id % 2 || self.seen.containing(index).is_some() {

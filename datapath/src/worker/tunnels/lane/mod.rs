@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use longhaul_proto::tunnel::{Endpoint, Event, Lane, LaneId, Seat, State, Survey};
+use longhaul_proto::tunnel::{Endpoint, Event, Lane, LaneId, Loss, Seat, State, Survey};
 use longhaul_proto::wire::SocketId;
 use longhaul_proto::{Instant, Stream, earliest};
 
@@ -221,7 +221,7 @@ impl Tunneled {
                     let (peer, flows) = (&*self.remote.name, flows.cut_off(self.id, context));
                     if self.speaks() && context.may_log() {
                         tracing::warn!(peer, flows, "the tunnel is down and its flows are reset: {loss}");
-                    } else if flows > 0 && context.may_log() {
+                    } else if (flows > 0 || loss == Loss::FalseAck) && context.may_log() {
                         tracing::warn!(peer, flows, "a lane is down and its flows are reset: {loss}");
                     }
                 }
