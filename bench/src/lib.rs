@@ -2,6 +2,8 @@
 //!
 //! Tests and benchmarks share it. Whatever it makes belongs to a value and goes when that value is
 //! dropped or the process dies, so any number of labs can run side by side.
+//!
+//! This crate is not a stable interface.
 
 mod emulator;
 mod gateway;

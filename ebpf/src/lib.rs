@@ -6,6 +6,8 @@
 //! other frame goes on to the kernel unchanged.
 //!
 //! It needs Linux 5.18, CAP_BPF and CAP_NET_ADMIN.
+//!
+//! This crate is not a stable interface.
 
 mod error;
 mod link;

@@ -1,4 +1,6 @@
 //! What the fuzz targets share, and the mock [`peer`] that the lab tests use as well.
+//!
+//! This crate is not a stable interface.
 
 pub mod host;
 pub mod peer;

@@ -82,7 +82,7 @@ impl Config {
     }
 
     /// Adds a bridge that accepts UDT and dials TCP.
-    pub fn udt_to_tcp(self, listen: SocketAddr, to: SocketAddr) -> Self {
+    pub(crate) fn udt_to_tcp(self, listen: SocketAddr, to: SocketAddr) -> Self {
         self.append(&format!("\n[[bridge]]\nlisten = \"udt://{listen}\"\nto = \"tcp://{to}\""))
     }
 }

@@ -47,6 +47,7 @@ impl Events {
 
 /// One socket that is ready.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Event {
     /// What it was added with.
     pub token: u64,
