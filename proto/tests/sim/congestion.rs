@@ -268,7 +268,7 @@ fn five_tunnels_share_a_link_although_their_floors_add_up_to_more() {
     world.run_for(ms(10_000));
     let goodputs = world.goodputs(flows, ms(20_000));
     let overflow = world.links[A].overflowed as f64 / world.links[A].sent as f64;
-    // An equal share is 37. The outcome is chaotic: seeds give shares from 2 to 81, and 2 to 5% of overflow.
-    assert!(goodputs.iter().all(|goodput| (1.0..88.0).contains(goodput)), "{goodputs:?}");
-    assert!(goodputs.iter().sum::<f64>() > 180.0 && overflow < 0.06, "{goodputs:?}, {overflow}");
+    // An equal share is 37. These bounds are this seed's: others give shares from 2 to 81.
+    assert!(goodputs.iter().all(|&goodput| goodput > 10.0 && goodput < 88.0), "{goodputs:?}");
+    assert!(goodputs.iter().sum::<f64>() > 180.0 && overflow < 0.05, "{goodputs:?}, {overflow}");
 }

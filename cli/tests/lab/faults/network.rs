@@ -3,9 +3,8 @@
 use std::net::{Ipv4Addr, SocketAddr};
 
 use longhaul_bench::{
-    Config, Datapath, Family, INTERFACE, Route, Site, TunnelPlan, require_root, wait_until,
+    Config, Datapath, Family, INTERFACE, Route, Signal, Site, TunnelPlan, require_root, wait_until,
 };
-use nix::sys::signal::Signal;
 
 use super::{Load, SLOW, slow_pair, under_load};
 use crate::support::{Pair, await_log, bare_lab, binary, mode, on_both_datapaths};
