@@ -14,8 +14,8 @@ pub trait Buffer: Clone {
     /// A copy of `bytes` in ordinary memory, for data that must not tie up the host's packet buffers.
     fn on_heap(bytes: &[u8]) -> Self;
 
-    /// Hints that `bytes`, which are some buffer's, will soon be used.
-    fn prefetch(_bytes: &[u8]) {}
+    /// Hints that `bytes`, which are some buffer's, will soon be used. No more than the first `most` are fetched.
+    fn prefetch(_bytes: &[u8], _most: usize) {}
 }
 
 impl Buffer for Rc<[u8]> {
@@ -133,7 +133,7 @@ impl<B: Buffer> Packet<B> {
     }
 
     /// Writes `bytes` after the window of an unshared packet.
-    #[inline]
+    #[inline(always)]
     pub fn append(&mut self, bytes: &[u8]) {
         let len = self.len();
         self.grow_back(bytes.len());

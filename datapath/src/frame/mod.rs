@@ -5,7 +5,9 @@
 
 mod memory;
 mod pool;
+mod vacancies;
 
+use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use std::rc::Rc;
 
@@ -26,7 +28,7 @@ pub(crate) type Packet = longhaul_proto::Packet<Frame>;
 /// A loan to the kernel counts as a reference, so a frame that is still being sent can be neither changed nor reused.
 pub(crate) struct Frame {
     start: NonNull<u8>,
-    home: Rc<Home>,
+    home: ManuallyDrop<Rc<Home>>,
 }
 
 /// What all frames of a pool share. A frame on the heap has a home of its own, whose count is the frame's.
@@ -37,9 +39,14 @@ struct Home {
 }
 
 impl Frame {
+    #[inline]
+    fn new(start: NonNull<u8>, home: Rc<Home>) -> Self {
+        Self { start, home: ManuallyDrop::new(home) }
+    }
+
     fn from_box(bytes: Box<[u8]>) -> Self {
         let home = Rc::new(Home { frame_size: bytes.len(), ledger: None });
-        Self { start: NonNull::from(Box::leak(bytes)).cast(), home }
+        Self::new(NonNull::from(Box::leak(bytes)).cast(), home)
     }
 
     /// For handing an unshared frame to the kernel.
@@ -54,13 +61,24 @@ impl Frame {
             None => Rc::strong_count(&self.home) == 1,
         }
     }
+}
 
-    #[cold]
-    fn leave_heap(&mut self) {
-        if self.is_unshared() {
-            let bytes = NonNull::slice_from_raw_parts(self.start, self.home.frame_size);
-            // SAFETY: `from_box` leaked exactly this slice, and the last reference to it is being dropped.
-            drop(unsafe { Box::from_raw(bytes.as_ptr()) });
+impl Home {
+    /// Ends a reference to the frame at `start`. By value, so that dropping does not force a packet out of registers.
+    ///
+    /// # Safety
+    ///
+    /// The two must be the parts of a [`Frame`] that is not used again.
+    #[inline]
+    unsafe fn leave(self: Rc<Self>, start: NonNull<u8>) {
+        match &self.ledger {
+            Some(ledger) => ledger.remove_reference(start),
+            None if Rc::strong_count(&self) == 1 => {
+                let bytes = NonNull::slice_from_raw_parts(start, self.frame_size);
+                // SAFETY: `from_box` leaked exactly this slice, and this was the last reference to it.
+                drop(unsafe { Box::from_raw(bytes.as_ptr()) });
+            }
+            None => {}
         }
     }
 }
@@ -78,10 +96,8 @@ impl Clone for Frame {
 impl Drop for Frame {
     #[inline(always)]
     fn drop(&mut self) {
-        match &self.home.ledger {
-            Some(ledger) => ledger.remove_reference(self.start),
-            None => self.leave_heap(),
-        }
+        // SAFETY: the frame is being dropped, so neither part is used again.
+        unsafe { ManuallyDrop::take(&mut self.home).leave(self.start) }
     }
 }
 
@@ -104,14 +120,13 @@ impl Buffer for Frame {
     }
 
     /// Both sealing and opening write in place, so the lines are asked for with the right to write.
-    /// The processor follows on from the first few by itself, and asking for all would stall it.
     #[cfg(target_arch = "x86_64")]
     #[inline]
-    fn prefetch(bytes: &[u8]) {
-        for line in bytes.chunks(64).take(4) {
+    fn prefetch(bytes: &[u8], most: usize) {
+        for line in bytes.iter().take(most).step_by(64) {
             // SAFETY: a prefetch has no effect that a program can see. A processor that lacks this one ignores it.
             unsafe {
-                std::arch::asm!("prefetchw [{}]", in(reg) line.as_ptr(), options(nostack, readonly, preserves_flags))
+                std::arch::asm!("prefetchw [{}]", in(reg) line, options(nostack, readonly, preserves_flags))
             };
         }
     }

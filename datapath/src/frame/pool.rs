@@ -1,10 +1,10 @@
 //! Hands out frames, counts the references to each, and knows which the kernel has.
 
 use std::cell::{Cell, RefCell};
-use std::cmp::Reverse;
 use std::ptr::NonNull;
 use std::rc::Rc;
 
+use super::vacancies::Vacancies;
 use super::{Frame, Home, Layout, Memory, Packet};
 
 /// In a frame's count, this bit says that AF_XDP has it. The others count in twos, so no carry can reach it.
@@ -27,8 +27,8 @@ pub(super) struct Ledger {
     /// From a frame's index to its offset.
     shift: u32,
     counts: Box<[Cell<u32>]>,
-    /// The frames whose count is zero. The most recently freed goes first, being likeliest in cache.
-    free: RefCell<Vec<u32>>,
+    /// The frames whose count is zero.
+    free: RefCell<Vacancies>,
     memory: Memory,
 }
 
@@ -51,9 +51,10 @@ impl Ledger {
     #[inline]
     pub(super) fn remove_reference(&self, start: NonNull<u8>) {
         let index = self.index(start);
-        self.counts[index].update(|count| count - REFERENCE);
-        if self.counts[index].get() == 0 {
-            self.free.borrow_mut().push(index as u32);
+        let count = self.counts[index].get() - REFERENCE;
+        self.counts[index].set(count);
+        if count == 0 {
+            self.free.borrow_mut().insert(index);
         }
     }
 }
@@ -70,8 +71,7 @@ impl Pool {
             base: memory.start(),
             shift: frame_size.ilog2(),
             counts: vec![Cell::new(0); frames].into(),
-            // From the start of the mapping, so that no more of it becomes resident than is needed at once.
-            free: RefCell::new((0..frames as u32).rev().collect()),
+            free: RefCell::new(Vacancies::full(frames)),
             memory,
         };
         Self(Rc::new(Home { frame_size, ledger: Some(Box::new(ledger)) }))
@@ -104,10 +104,9 @@ impl Pool {
         self.available() < self.layout().frames / 4
     }
 
-    /// Gives back the memory of free frames, but for the first block, from which frames are now taken first.
+    /// Gives back the memory of free frames, but for the first block, from which frames are taken first.
     pub(crate) fn release_unused(&self) {
         let (ledger, per_block) = (self.ledger(), BLOCK / self.0.frame_size);
-        ledger.free.borrow_mut().sort_unstable_by_key(|&index| Reverse(index));
         for (block, counts) in ledger.counts.chunks_exact(per_block).enumerate().skip(1) {
             if counts.iter().all(|count| count.get() == 0) {
                 // SAFETY: a block is whole pages, and these frames have neither a reference nor a loan.
@@ -117,10 +116,10 @@ impl Pool {
     }
 
     /// A frame of the pool, or one of the same size on the heap if none is left.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take(&self) -> Frame {
-        let index = self.ledger().free.borrow_mut().pop();
-        index.map_or_else(|| self.improvise(), |index| self.refer_to(index as usize))
+        let index = self.ledger().free.borrow_mut().pop_lowest();
+        index.map_or_else(|| self.improvise(), |index| self.refer_to(index))
     }
 
     #[cold]
@@ -134,7 +133,7 @@ impl Pool {
         let ledger = self.ledger();
         ledger.counts[index].update(|count| (count & !LENT).strict_add(REFERENCE));
         // SAFETY: the index has a count, so its frame is inside the mapping.
-        Frame { start: unsafe { ledger.base.add(index << ledger.shift) }, home: self.0.clone() }
+        Frame::new(unsafe { ledger.base.add(index << ledger.shift) }, self.0.clone())
     }
 
     /// A copy of `bytes`: in a frame, if they fit one.
@@ -156,7 +155,7 @@ impl Pool {
     #[inline]
     pub(crate) fn lend_empty(&self) -> Option<usize> {
         let ledger = self.ledger();
-        let index = ledger.free.borrow_mut().pop()? as usize;
+        let index = ledger.free.borrow_mut().pop_lowest()?;
         ledger.counts[index].set(LENT);
         Some(index << ledger.shift)
     }

@@ -125,7 +125,7 @@ pub(crate) struct Parsed {
 }
 
 /// Checks a received frame as the kernel would have. Link-local addresses get `interface` as their scope.
-#[inline]
+#[inline(always)]
 pub(crate) fn parse(frame: &[u8], interface: u32) -> Result<Parsed, Discard> {
     let (ethernet, packet) = frame.split_first_chunk::<ETHERNET_LEN>().ok_or(Discard::Malformed)?;
     let ip = match [ethernet[12], ethernet[13]] {
@@ -184,7 +184,7 @@ struct Ip<'a> {
     payload: &'a [u8],
 }
 
-#[inline]
+#[inline(always)]
 fn parse_ipv4(packet: &[u8]) -> Result<Ip<'_>, Discard> {
     let header = packet.first_chunk::<IPV4_LEN>().ok_or(Discard::Malformed)?;
     let is_fragment = header[6] & 0x3F != 0 || header[7] != 0;
@@ -200,7 +200,7 @@ fn parse_ipv4(packet: &[u8]) -> Result<Ip<'_>, Discard> {
     Ok(Ip { source, destination, addresses, class: header[1], payload: payload.ok_or(Discard::Malformed)? })
 }
 
-#[inline]
+#[inline(always)]
 fn parse_ipv6(packet: &[u8]) -> Result<Ip<'_>, Discard> {
     let (header, rest) = packet.split_first_chunk::<IPV6_LEN>().ok_or(Discard::Malformed)?;
     if header[0] >> 4 != 6 || header[6] != PROTOCOL_UDP {

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use hops::{Ends, Hops};
-pub(crate) use intake::Intake;
+pub(crate) use intake::{Arrivals, Intake};
 use longhaul_proto::{Outlet, Path};
 use slab::Slab;
 
@@ -251,7 +251,7 @@ impl Outlet<Frame> for PortOutlet<'_> {
         Packet::new(self.ports.pool.take(), start..start)
     }
 
-    #[inline]
+    #[inline(always)]
     fn send(&mut self, datagram: &mut Packet) {
         if !self.is_open {
             return self.ports.counters.add(Counter::PacketsUnsent, 1);

@@ -12,7 +12,7 @@ use super::sockets::Sockets;
 use super::tunnels::Tunnels;
 use super::{Context, Raw};
 use crate::frame::Frame;
-use crate::port::Received;
+use crate::port::{Arrivals, Received};
 
 /// Handshakes, which each cost a reply: 20,000 a second. A plain connection takes two, and a tunnel's lane one.
 const REQUESTS: Passes =
@@ -46,11 +46,11 @@ impl Default for Carriers {
 }
 
 impl Carriers {
-    #[inline(always)]
     pub(super) fn handle(
         &mut self,
         id: SocketId,
         received: Received,
+        behind: &mut Arrivals<'_>,
         was_handed_over: bool,
         flows: &mut Flows,
         context: &mut Context,
@@ -68,7 +68,7 @@ impl Carriers {
         }
         match &mut self.tunnels {
             Some(tunnels) if tunnels.listens_on(received.path.local, context) => {
-                tunnels.handle(received, was_handed_over, flows, context)
+                tunnels.handle(received, behind, was_handed_over, flows, context)
             }
             _ => self.bridges.handle(id, received, flows, context),
         }

@@ -41,7 +41,7 @@ pub(crate) use tunnels::{Remote, Tunnels};
 
 use crate::counters::Counter;
 use crate::mailbox::{Address, Mailbox};
-use crate::port::{Intake, RETRY, Received};
+use crate::port::{Arrivals, Intake, RETRY, Received};
 
 /// A message to a worker: something for it to do.
 pub(crate) type Job = Box<dyn FnOnce(&mut Worker) + Send>;
@@ -155,17 +155,9 @@ impl Worker {
     fn receive(&mut self, intake: &mut Intake) -> bool {
         let more = self.context.ports.receive(intake);
         self.moderation.on_turn(self.context.now, intake.len());
-        let (mut packets, mut bytes) = (0, 0);
-        for received in intake.drain() {
-            let outcome = match received {
-                Ok(received) => {
-                    (packets, bytes) = (packets + 1, bytes + received.datagram.len());
-                    self.dispatch(received, false)
-                }
-                Err(reason) => Err(reason),
-            };
-            outcome.unwrap_or_else(|reason| self.context.counters.discard(reason));
-        }
+        let mut arrivals = intake.drain();
+        self.dispatch_all(&mut arrivals, false);
+        let (packets, bytes) = arrivals.taken();
         self.context.counters.add(Counter::PacketsReceived, packets);
         self.context.counters.add(Counter::BytesReceived, bytes);
         self.strays.hand_over(&self.context);
@@ -175,13 +167,25 @@ impl Worker {
         more
     }
 
-    #[inline(always)]
-    fn dispatch(&mut self, received: Received, was_handed_over: bool) -> Result<(), Discard> {
+    fn dispatch_all(&mut self, arrivals: &mut Arrivals<'_>, was_handed_over: bool) {
+        while let Some(arrival) = arrivals.next() {
+            let outcome = arrival.and_then(|received| self.dispatch(received, arrivals, was_handed_over));
+            outcome.unwrap_or_else(|reason| self.context.counters.discard(reason));
+        }
+    }
+
+    /// Whoever gets the packet may take more of the same from those `behind` it.
+    fn dispatch(
+        &mut self,
+        received: Received,
+        behind: &mut Arrivals<'_>,
+        was_handed_over: bool,
+    ) -> Result<(), Discard> {
         let id = wire::destination(&received.datagram)?;
         if let Some(owner) = self.context.other_owner(id, &received) {
             self.context.counters.add(Counter::PacketsHandedOver, 1);
             return self.strays.push(owner, &received);
         }
-        self.carriers.handle(id, received, was_handed_over, &mut self.flows, &mut self.context)
+        self.carriers.handle(id, received, behind, was_handed_over, &mut self.flows, &mut self.context)
     }
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use longhaul_proto::{Discard, Path};
 
 use super::{Context, job};
-use crate::port::Received;
+use crate::port::{Intake, Received};
 
 /// Bytes that one worker may have on their way to another.
 const BACKLOG: usize = 16 << 20;
@@ -51,12 +51,13 @@ impl Strays {
             owner.post(job(move |worker| {
                 under_way.fetch_sub(cost, Relaxed);
                 let mut start = 0;
-                for (path, congested, end) in packets {
+                let copy_in = |(path, congested, end)| {
                     let datagram =
                         worker.context.ports.copy_in(&bytes[std::mem::replace(&mut start, end)..end]);
-                    let outcome = worker.dispatch(Received { path, congested, datagram }, true);
-                    outcome.unwrap_or_else(|reason| worker.context.counters.discard(reason));
-                }
+                    Received { path, congested, datagram }
+                };
+                let mut intake: Intake = packets.into_iter().map(copy_in).collect();
+                worker.dispatch_all(&mut intake.drain(), true);
             }));
         }
     }

@@ -165,7 +165,6 @@ impl<B: Buffer> Endpoint<B> {
     }
 
     /// Takes a datagram, and returns the lane that it has affected.
-    #[inline(always)]
     pub fn handle(
         &mut self,
         now: Instant,

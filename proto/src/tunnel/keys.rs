@@ -91,6 +91,7 @@ impl Keys {
     }
 
     /// Leaves the packet's window on the plaintext.
+    #[inline(always)]
     fn open<B: Buffer>(&self, slot: Slot, packet: &mut Packet<B>) -> Result<(), Discard> {
         let (header, body) = packet.unshared().split_at_mut_checked(HEADER_LEN).ok_or(Discard::Malformed)?;
         let (key, nonce) = self.select(slot);
@@ -137,6 +138,7 @@ impl Sealer {
     }
 
     /// Encrypts what follows the header in place, and appends the tag. A slot must be used only once.
+    #[inline(always)]
     pub(super) fn seal<B: Buffer>(&mut self, slot: Slot, packet: &mut Packet<B>) {
         let (header, body) = packet.unshared().split_at_mut(HEADER_LEN);
         let (key, nonce) = self.current.select(slot);
@@ -194,6 +196,7 @@ impl Opener {
     }
 
     /// Decrypts in place, and leaves the packet's window on the plaintext.
+    #[inline(always)]
     pub(super) fn open<B: Buffer>(
         &mut self,
         epoch: u16,
@@ -204,11 +207,15 @@ impl Opener {
             [&self.current, &self.next].into_iter().chain(&self.previous).find(|keys| keys.epoch == epoch);
         held.ok_or(Discard::Unauthentic)?.open(slot, packet)?;
         if epoch == self.next.epoch {
-            let after = self.next.successor();
-            self.previous =
-                Some(std::mem::replace(&mut self.current, std::mem::replace(&mut self.next, after)));
+            self.advance();
         }
         Ok(())
+    }
+
+    #[cold]
+    fn advance(&mut self) {
+        let after = self.next.successor();
+        self.previous = Some(std::mem::replace(&mut self.current, std::mem::replace(&mut self.next, after)));
     }
 }
 

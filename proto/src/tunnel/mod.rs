@@ -22,7 +22,7 @@ pub use config::{Config, MAX_LANES, PublicKey, Seat};
 pub use endpoint::{Endpoint, LaneId, PeerId};
 pub use event::{Event, Loss, Rejection, State, Survey, Trouble};
 pub use lane::Lane;
-pub use session::{Limit, Statistics};
+pub use session::{Inlet, Limit, Statistics};
 pub use streams::{StreamHandle, StreamId};
 pub use wire::requested_lane;
 

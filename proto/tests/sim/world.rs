@@ -320,7 +320,18 @@ impl World {
             Ok(SocketId::LISTENER) | Err(_) => requested_lane(&arrival.datagram),
             Ok(id) => id.shard(),
         };
-        let outcome = site.locate(worker).0.handle(self.now, arrival, &mut wire);
+        let endpoint = site.locate(worker).0;
+        // Data with an odd sequence number takes the short way where it can. The two must not differ.
+        let is_odd = arrival.datagram.get(3).is_some_and(|byte| byte % 2 == 1);
+        for id in endpoint.lanes(PEER).filter(|_| is_odd) {
+            if let Some(mut inlet) = endpoint.lane(id).inlet(arrival.path)
+                && inlet.takes(&arrival.datagram)
+            {
+                let outcome = inlet.handle(self.now, arrival.datagram, arrival.congested, &mut wire);
+                return site.rejections.extend(outcome.err().map(Rejection::from));
+            }
+        }
+        let outcome = endpoint.handle(self.now, arrival, &mut wire);
         site.rejections.extend(outcome.err());
     }
 

@@ -145,6 +145,7 @@ impl Receiver {
         count == offered
     }
 
+    #[inline(always)]
     fn replace(&mut self, message: usize, frame: usize, pool: &Pool) -> Frame {
         let slot = message * self.frames_per_message + frame;
         let full = std::mem::replace(&mut self.frames[slot], pool.take());

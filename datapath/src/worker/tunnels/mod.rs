@@ -21,7 +21,7 @@ use super::Context;
 use super::flows::Flows;
 use crate::frame::Frame;
 use crate::ip::Service;
-use crate::port::{Received, datagram_offset, udp};
+use crate::port::{Arrivals, Received, datagram_offset, udp};
 use crate::{PeerStatus, Services};
 
 const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(2);
@@ -87,15 +87,16 @@ impl Tunnels {
         }
     }
 
-    #[inline(always)]
+    /// Takes `arrival`, and the data for the same session that is right `behind` it.
     pub(super) fn handle(
         &mut self,
         arrival: Received,
+        behind: &mut Arrivals<'_>,
         was_handed_over: bool,
         flows: &mut Flows,
         context: &mut Context,
     ) -> Result<(), Discard> {
-        let (from, len) = (arrival.path.remote, arrival.datagram.len());
+        let (path, congested, len) = (arrival.path, arrival.congested, arrival.datagram.len());
         // Only fragments can add up to this. Whatever keeps a piece of it would keep all.
         if len > context.ports.max_mtu {
             return Err(Discard::Malformed);
@@ -114,12 +115,14 @@ impl Tunnels {
                     // A new session may have changed which lanes the tunnel has.
                     self.endpoint.lanes(id.peer).for_each(|sibling| self.touch(sibling));
                 }
+                let lane = &mut self.lanes[id.peer.0][id.index];
+                lane.take_run(self.endpoint.lane(id), path, congested, behind, context);
             }
             Ok(None) => {}
             Err(Rejection::Dropped(reason)) => return Err(reason),
             Err(rejection) => {
                 if self.refusals.take(context.now, REFUSAL_LOG_INTERVAL, REFUSAL_LOG_BURST) {
-                    report(rejection, from);
+                    report(rejection, path.remote);
                 }
                 return Err(rejection.reason());
             }

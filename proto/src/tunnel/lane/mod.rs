@@ -10,7 +10,7 @@ use sessions::{Candidate, Dialing, FIRST_PAUSE};
 
 use super::holdings::Commons;
 use super::session::Session;
-use super::{Config, Event, Router, State, Statistics, StreamHandle, StreamId, Survey};
+use super::{Config, Event, Inlet, Router, State, Statistics, StreamHandle, StreamId, Survey};
 use crate::congestion::SharedRate;
 use crate::{Buffer, Failure, Instant, Path};
 
@@ -112,6 +112,11 @@ impl<B: Buffer> Lane<B> {
     /// The path of the session, if there is one.
     pub fn path(&self) -> Option<Path> {
         self.session.as_ref().map(|session| session.path())
+    }
+
+    /// The short way into the session, if it is on `path`.
+    pub fn inlet(&mut self, path: Path) -> Option<Inlet<'_, B>> {
+        self.session.as_deref_mut().filter(|session| session.path() == path).map(Inlet)
     }
 
     /// What the session has measured, if there is one.

@@ -46,11 +46,11 @@ impl<B: Buffer> Decoder<B> {
         Self { recent: Vec::new(), runs: VecDeque::new(), depth: KEPT, last_used: Instant::ZERO, decodes }
     }
 
-    pub(in crate::tunnel) fn keep(&mut self, now: Instant, number: u64, payload: &Packet<B>) {
+    pub(in crate::tunnel) fn keep(&mut self, now: Instant, number: u64, payload: Packet<B>) {
         self.recent.resize(self.depth, None);
         let slot = &mut self.recent[number as usize & (self.depth - 1)];
         if slot.as_ref().is_none_or(|(held, _)| *held < number) {
-            *slot = Some((number, payload.clone()));
+            *slot = Some((number, payload));
         }
         self.last_used = now;
     }
@@ -68,7 +68,7 @@ impl<B: Buffer> Decoder<B> {
         if std::mem::replace(&mut self.depth, depth) != depth {
             let last_used = self.last_used;
             let kept = std::mem::take(&mut self.recent).into_iter().flatten();
-            kept.for_each(|(number, payload)| self.keep(last_used, number, &payload));
+            kept.for_each(|(number, payload)| self.keep(last_used, number, payload));
             self.limit_runs();
         }
     }
@@ -153,7 +153,7 @@ mod tests {
         let shards = encode(payloads.clone(), 3);
         let mut decoder = Decoder::<Rc<[u8]>>::new(Decodes::default());
         for index in [0, 2, 3] {
-            decoder.keep(Instant::ZERO, 10 + index as u64, &Packet::on_heap(&payloads[index]));
+            decoder.keep(Instant::ZERO, 10 + index as u64, Packet::on_heap(&payloads[index]));
         }
         let mut repair = |index: u8| {
             let header = RepairHeader { first: SeqNo::new(0), packets: 5, repairs: 3, index };
@@ -173,7 +173,7 @@ mod tests {
         let (buffer, mut decoder) = (Rc::<[u8]>::from([0; 2]), Decoder::new(Decodes::default()));
         let (packet, now) = (Packet::new(buffer.clone(), 0..2), Instant::ZERO);
         for number in 0..KEPT as u64 {
-            decoder.keep(now, number, &packet);
+            decoder.keep(now, number, packet.clone());
             let header = RepairHeader {
                 first: SeqNo::new(0),
                 packets: 255,

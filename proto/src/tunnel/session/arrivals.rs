@@ -78,7 +78,7 @@ impl Arrivals {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn record(&mut self, now: Instant, number: u64, min_rtt: Duration) {
         self.received.insert(number..number + 1);
         if number >= self.frontier {

@@ -51,6 +51,7 @@ impl Channel {
     }
 
     /// Turns a payload into data packet `number`. The whole header is authenticated, and never changes.
+    #[inline(always)]
     pub(super) fn seal_data<B: Buffer>(&mut self, number: u64, flags: u32, packet: &mut Packet<B>) {
         packet.grow_front(HEADER_LEN);
         let header = DataHeader {

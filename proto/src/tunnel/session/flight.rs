@@ -122,7 +122,7 @@ impl<B: Buffer> Flight<B> {
         self.get(number)?.datagram.take().inspect(|_| self.buffers -= 1)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn on_sent(&mut self, now: Instant, datagram: Packet<B>, bytes: usize) {
         self.buffers += 1;
         self.record(now, Some(datagram), bytes);
@@ -133,7 +133,7 @@ impl<B: Buffer> Flight<B> {
         self.record(now, None, DECOY_BYTES);
     }
 
-    #[inline]
+    #[inline(always)]
     fn record(&mut self, now: Instant, datagram: Option<Packet<B>>, bytes: usize) {
         let number = self.span().end;
         self.sent.push_back(Sent { datagram, at: now, before: None, bytes: bytes as u32 });

@@ -15,7 +15,6 @@ use crate::{Buffer, Discard, Instant, Packet, Path};
 const LEAST_SLACK: usize = 256 * 1024;
 
 impl<B: Buffer> Session<B> {
-    #[inline(always)]
     pub(in crate::tunnel) fn handle(
         &mut self,
         now: Instant,
@@ -24,10 +23,7 @@ impl<B: Buffer> Session<B> {
     ) -> Result<(), Discard> {
         let Arrival { path, congested, mut datagram } = arrival;
         match Header::parse(&datagram)? {
-            Header::Data(header) => {
-                self.on_data(now, header, datagram)?;
-                self.arrivals.marked = self.arrivals.marked.wrapping_add(congested.into());
-            }
+            Header::Data(header) => self.on_data(now, header, datagram, congested)?,
             Header::Control { kind: ControlKind::User(subtype), .. } => {
                 let control = Control::from_repr(subtype).ok_or(Discard::Unexpected)?;
                 self.channel.open_control(&mut datagram)?;
@@ -42,14 +38,25 @@ impl<B: Buffer> Session<B> {
         if path.local.port() == self.path().local.port() {
             self.consider(now, path);
         }
-        if self.arrivals.is_overdue() {
-            self.send_ack(now, &mut router.outlet(self.path()));
-        }
+        self.ack_if_overdue(now, router);
         Ok(())
     }
 
+    #[inline]
+    pub(super) fn ack_if_overdue(&mut self, now: Instant, router: &mut impl Router<B>) {
+        if self.arrivals.is_overdue() {
+            self.send_ack(now, &mut router.outlet(self.path()));
+        }
+    }
+
     #[inline(always)]
-    fn on_data(&mut self, now: Instant, header: DataHeader, mut packet: Packet<B>) -> Result<(), Discard> {
+    pub(super) fn on_data(
+        &mut self,
+        now: Instant,
+        header: DataHeader,
+        mut packet: Packet<B>,
+        congested: bool,
+    ) -> Result<(), Discard> {
         let number = self
             .channel
             .their_start
@@ -57,10 +64,8 @@ impl<B: Buffer> Session<B> {
             .ok_or(Discard::Unauthentic)?;
         self.arrivals.admits(number)?;
         self.channel.opener.open(header.message as u16, Slot::Data(number), &mut packet)?;
-        self.accept(now, number, &packet)?;
-        if header.timestamp & FLAG_REPAIRS != 0 {
-            self.decoder.keep(now, number, &packet);
-        }
+        self.accept(now, number, packet, header.timestamp & FLAG_REPAIRS != 0)?;
+        self.arrivals.marked = self.arrivals.marked.wrapping_add(congested.into());
         Ok(())
     }
 
@@ -71,14 +76,23 @@ impl<B: Buffer> Session<B> {
 
     /// A refused payload is not acknowledged, so it will come again.
     #[inline(always)]
-    fn accept(&mut self, now: Instant, number: u64, payload: &Packet<B>) -> Result<(), Discard> {
-        let bytes = self.streams.vet(payload)?;
+    fn accept(
+        &mut self,
+        now: Instant,
+        number: u64,
+        payload: Packet<B>,
+        is_protected: bool,
+    ) -> Result<(), Discard> {
+        let bytes = self.streams.vet(&payload)?;
         // Filling a hole is what frees memory, so that gets twice the slack.
         let allowance = self.slack() << u8::from(number < self.arrivals.frontier());
         if bytes > 0 && self.streams.held() > self.budget + allowance {
             return Err(Discard::NoRoom);
         }
         self.arrivals.record(now, number, self.rtt.min());
+        if is_protected {
+            self.decoder.keep(now, number, payload.clone());
+        }
         self.streams.on_payload(payload);
         Ok(())
     }
@@ -142,8 +156,7 @@ impl<B: Buffer> Session<B> {
         }
         for (number, payload) in self.decoder.on_repair(now, run, header, body)? {
             if self.arrivals.admits(number).is_ok() {
-                self.accept(now, number, &payload)?;
-                self.decoder.keep(now, number, &payload);
+                self.accept(now, number, payload, true)?;
                 self.arrivals.rebuilt = self.arrivals.rebuilt.wrapping_add(1);
                 self.packets_rebuilt += 1;
             }

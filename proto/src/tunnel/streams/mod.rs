@@ -191,13 +191,10 @@ impl<B: Buffer> Streams<B> {
     }
 
     /// Checks a payload before it is acknowledged, and returns the bytes that it would add to our memory.
+    #[inline(always)]
     pub(super) fn vet(&self, payload: &[u8]) -> Result<usize, Discard> {
         // These grow only if the peer opens streams wildly or never acknowledges our answers.
-        let adds_a_gap = |(Frame { stream: StreamId(id), .. }, _)| {
-            let has = |index| self.seen.containing(index).is_some();
-            id % 2 != self.next_id % 2 && id > 1 && !has(id / 2) && !has(id / 2 - 1)
-        };
-        let has_too_many_gaps = self.seen.ranges() > MAX_GAPS && frames(payload).flatten().any(adds_a_gap);
+        let has_too_many_gaps = self.seen.ranges() > MAX_GAPS && self.adds_a_gap(payload);
         if has_too_many_gaps || self.scheduler.backlog() + self.others.backlog > MAX_BACKLOG {
             return Err(Discard::NoRoom);
         }
@@ -206,14 +203,39 @@ impl<B: Buffer> Streams<B> {
         })
     }
 
+    #[cold]
+    fn adds_a_gap(&self, payload: &[u8]) -> bool {
+        let has = |index| self.seen.containing(index).is_some();
+        frames(payload).flatten().any(|(Frame { stream: StreamId(id), .. }, _)| {
+            id % 2 != self.next_id % 2 && id > 1 && !has(id / 2) && !has(id / 2 - 1)
+        })
+    }
+
     /// Takes a payload that [`vet`](Self::vet) has passed.
-    pub(super) fn on_payload(&mut self, payload: &Packet<B>) {
-        for (frame, body) in frames(payload).flatten() {
-            self.on_frame(frame, payload, body);
+    #[inline(always)]
+    pub(super) fn on_payload(&mut self, mut payload: Packet<B>) {
+        // Bulk is one frame, whose body can take over the packet's reference to its buffer.
+        let (first, len) = (frames(&payload).next(), payload.len());
+        if let Some(Ok((Frame { kind: Kind::Data, stream, offset }, body))) = first
+            && body.end == len
+            && let Some(entry) = self.table.get_mut(&stream)
+            && matches!(entry.owner, Owner::Host(_))
+        {
+            let held = entry.inbound.held();
+            payload.advance(body.start);
+            entry.inbound.on_data(offset, payload, len);
+            (entry.is_accepted, self.held) = (true, self.held - held + entry.inbound.held());
+            entry.owner.notify(&mut self.events);
+        } else {
+            self.on_frames(payload);
         }
     }
 
-    #[inline(always)]
+    #[inline(never)]
+    fn on_frames(&mut self, payload: Packet<B>) {
+        frames(&payload).flatten().for_each(|(frame, body)| self.on_frame(frame, &payload, body));
+    }
+
     fn on_frame(
         &mut self,
         Frame { kind, stream: id, offset }: Frame,
@@ -272,7 +294,6 @@ impl<B: Buffer> Streams<B> {
     }
 
     /// Adds a stream that is not in the table, if that is because it is new. Returns whether it has.
-    #[inline(never)]
     fn admit(&mut self, id: StreamId, first: Kind) -> bool {
         let index = id.0 / 2;
         if id.0 % 2 == self.next_id % 2 || self.seen.containing(index).is_some() {
@@ -312,6 +333,7 @@ impl<B> Entry<B> {
 }
 
 impl Owner {
+    #[inline]
     fn notify(self, events: &mut VecDeque<Event>) {
         if let Self::Host(tag) = self
             && !matches!(events.back(), Some(Event::Ready(last)) if *last == tag)
@@ -330,7 +352,7 @@ mod tests {
     fn take(streams: &mut Streams<Rc<[u8]>>, kind: Kind, id: usize) -> Result<(), Discard> {
         let frame = Frame { kind, stream: StreamId(id as u64), offset: 0 }.emit(1);
         let payload = Packet::on_heap(&[&frame[..], b"x"].concat());
-        streams.vet(&payload).map(|_| streams.on_payload(&payload))
+        streams.vet(&payload).map(|_| streams.on_payload(payload))
     }
 
     #[test]

@@ -28,6 +28,8 @@ const SLOW_CREDIT_DELAY: Duration = Duration::from_millis(50);
 const CREDIT_DELAY: Duration = Duration::from_millis(4);
 const USEFUL_CREDIT: u64 = 16 * 1024;
 const PROMPT_CREDIT: u64 = 512 * 1024;
+/// The processor follows on from these bytes of a packet by itself, as fast as the cipher goes.
+const PREFETCH: usize = 256;
 
 /// What a packet holds, in rising order of how much its loss would be felt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -286,7 +288,7 @@ impl<B: Buffer> Streams<B> {
             draft.take(frame, &mut outbound.queue, if is_sparse { Content::Sparse } else { Content::Bulk });
         scheduler.queued += outbound.queue.len();
         // It has waited long enough to leave the cache, and can come back while this one is sealed.
-        outbound.queue.front().into_iter().for_each(|next| B::prefetch(next));
+        outbound.queue.front().into_iter().for_each(|next| B::prefetch(next, PREFETCH));
         outbound.sent += taken as u64;
         outbound.allowance = outbound.allowance.saturating_sub(taken);
 

@@ -9,13 +9,13 @@ use std::sync::Arc;
 
 use longhaul_proto::tunnel::{Endpoint, Event, Lane, LaneId, Loss, Seat, State, Survey};
 use longhaul_proto::wire::SocketId;
-use longhaul_proto::{Instant, Stream, earliest};
+use longhaul_proto::{Instant, Path, Stream, earliest};
 
 use super::placement::Placement;
 use super::{PortRouter, Remote};
 use crate::dispatcher::LaneTicket;
 use crate::frame::Frame;
-use crate::port::Route;
+use crate::port::{Arrivals, Route};
 use crate::worker::budget::Share;
 use crate::worker::flows::Flows;
 use crate::worker::quota::{Quota, Usage};
@@ -103,6 +103,32 @@ impl Tunneled {
         if let Some(replies) = replies {
             self.traffic = self.traffic + replies;
         }
+    }
+
+    /// Takes the session's data packets from the head of `arrivals`. `path` and `congested` are the last one's.
+    #[inline(never)]
+    pub(super) fn take_run(
+        &mut self,
+        lane: &mut Lane<Frame>,
+        path: Path,
+        congested: bool,
+        arrivals: &mut Arrivals<'_>,
+        context: &mut Context,
+    ) {
+        let Some(mut inlet) = lane.inlet(path) else { return };
+        let (now, max_len) = (context.now, context.ports.max_mtu);
+        let mut router = PortRouter::new(&mut context.ports, self.route.as_ref());
+        while let Some(datagram) = arrivals.next_alike(|bytes| bytes.len() <= max_len && inlet.takes(bytes)) {
+            let len = datagram.len();
+            match inlet.handle(now, datagram, congested, &mut router) {
+                Ok(()) => {
+                    self.traffic.packets_received += 1;
+                    self.traffic.bytes_received += len as u64;
+                }
+                Err(reason) => context.counters.discard(reason),
+            }
+        }
+        router.sent().into_iter().for_each(|acks| self.traffic = self.traffic + acks);
     }
 
     pub(super) fn transmit(
