@@ -96,6 +96,10 @@ impl Ports {
         self.xdp.iter().flat_map(xdp::Port::fds)
     }
 
+    pub(crate) fn is_zero_copy(&self) -> bool {
+        self.xdp.as_ref().is_some_and(|port| port.zero_copy)
+    }
+
     pub(crate) fn take_xdp(&mut self) -> Option<xdp::Port> {
         self.xdp.take()
     }

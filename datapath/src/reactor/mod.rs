@@ -12,6 +12,8 @@ use io_uring::{IoUring, cqueue, opcode, squeue};
 use nix::poll::PollFlags;
 use slab::Slab;
 
+/// nix has no name for it.
+pub(crate) const POLLRDHUP: PollFlags = PollFlags::from_bits_retain(libc::POLLRDHUP);
 const SUBMISSIONS: u32 = 1024;
 const COMPLETIONS: u32 = 16 * 1024;
 
@@ -26,16 +28,18 @@ pub(crate) struct Watch(usize);
 struct Watched<T> {
     fd: RawFd,
     interest: PollFlags,
+    /// Whether it ends with each event, and is renewed at the next wait.
+    is_one_shot: bool,
     /// `None` once cancelled. The slot is kept until the kernel's last word on it.
     token: Option<T>,
 }
 
-/// Reports readiness by edge, and now and then without cause. `T` says what a descriptor belongs to.
+/// Reports readiness, by edge but for ports, and now and then without cause. `T` says what a descriptor belongs to.
 pub(crate) struct Reactor<T> {
     ring: IoUring,
     watches: Slab<Watched<T>>,
     events: Vec<(T, PollFlags)>,
-    /// Watches that the kernel ended by itself, as it does when completions overflow.
+    /// Watches that have ended: one-shots, and any when completions overflow.
     lapsed: Vec<usize>,
     /// Whether a read says that it has left data behind, as it does since Linux 5.19.
     reports_leftovers: bool,
@@ -58,7 +62,20 @@ impl<T: Copy> Reactor<T> {
 
     /// `fd` must stay open until the watch is cancelled.
     pub(crate) fn watch(&mut self, fd: BorrowedFd<'_>, interest: PollFlags, token: T) -> Watch {
-        let key = self.watches.insert(Watched { fd: fd.as_raw_fd(), interest, token: Some(token) });
+        self.add(Watched { fd: fd.as_raw_fd(), interest, is_one_shot: false, token: Some(token) })
+    }
+
+    /// Like [`watch`](Self::watch) for reading, but by level until the socket has an error or a hang-up.
+    ///
+    /// While a socket is watched, every packet that it sends or receives takes the lock of its wait queue. So
+    /// the first to arrive lifts the watch until the next wait, as a NIC masks its interrupt.
+    pub(crate) fn watch_port(&mut self, fd: BorrowedFd<'_>, token: T) -> Watch {
+        let (fd, interest) = (fd.as_raw_fd(), PollFlags::POLLIN);
+        self.add(Watched { fd, interest, is_one_shot: true, token: Some(token) })
+    }
+
+    fn add(&mut self, watched: Watched<T>) -> Watch {
+        let key = self.watches.insert(watched);
         self.arm(key);
         Watch(key)
     }
@@ -78,9 +95,9 @@ impl<T: Copy> Reactor<T> {
     }
 
     fn arm(&mut self, key: usize) {
-        let Watched { fd, interest, .. } = self.watches[key];
-        let poll =
-            opcode::PollAdd::new(Fd(fd), interest.bits() as u32).multi(true).build().user_data(key as u64);
+        let Watched { fd, interest, is_one_shot, .. } = self.watches[key];
+        let poll = opcode::PollAdd::new(Fd(fd), interest.bits() as u32).multi(!is_one_shot);
+        let poll = poll.build().user_data(key as u64);
         // SAFETY: the entry refers to no memory.
         unsafe { self.push(&poll) };
     }
@@ -162,8 +179,13 @@ impl<T: Copy> Reactor<T> {
                     on_transfer((data & !TRANSFER) as usize, completion.result(), has_more)
                 }
                 key => {
-                    if let (Some(token), 1..) = (self.watches[key as usize].token, completion.result()) {
-                        self.events.push((token, PollFlags::from_bits_retain(completion.result() as i16)));
+                    let watched = &mut self.watches[key as usize];
+                    if let (Some(token), 1..) = (watched.token, completion.result()) {
+                        let flags = PollFlags::from_bits_retain(completion.result() as i16);
+                        // No read ends a hang-up or empties the error queue, so by level they would never stop.
+                        watched.is_one_shot &=
+                            !flags.intersects(PollFlags::POLLERR | PollFlags::POLLHUP | POLLRDHUP);
+                        self.events.push((token, flags));
                     }
                     if !cqueue::more(completion.flags()) {
                         self.lapsed.push(key as usize);
@@ -189,48 +211,4 @@ impl<T> Drop for Reactor<T> {
 }
 
 #[cfg(test)]
-mod tests {
-    use std::io::{Read, Write};
-    use std::os::fd::AsFd;
-    use std::os::unix::net::UnixStream;
-
-    use super::*;
-    use crate::frame::Packet;
-
-    #[test]
-    fn reports_each_arrival_and_releases_the_file_when_unwatched() {
-        let (ours, mut theirs) = UnixStream::pair().unwrap();
-        let (mut reactor, mut events) = (Reactor::new().unwrap(), Vec::new());
-        let watch = reactor.watch(ours.as_fd(), PollFlags::POLLIN, 'a');
-        for arrivals in 1..=2 {
-            theirs.write_all(b"x").unwrap();
-            reactor.wait(None, &mut events);
-            assert_eq!(events, vec![('a', PollFlags::POLLIN); arrivals]);
-        }
-        (&ours).read_exact(&mut [0; 2]).unwrap();
-        reactor.unwatch(watch);
-        drop(ours);
-        (0..3).for_each(|_| reactor.wait(Some(Duration::ZERO), &mut events));
-        assert_eq!(theirs.read(&mut [0]).unwrap(), 0);
-        assert!(reactor.watches.is_empty());
-    }
-
-    #[test]
-    fn transfers_scatter_gather_and_never_block() {
-        let (left, right) = UnixStream::pair().unwrap();
-        let (mut reactor, mut batch) = (Reactor::<()>::new().unwrap(), Batch::default());
-        let packets =
-            |texts: &[&str]| texts.iter().map(|text| Packet::on_heap(text.as_bytes())).collect::<Vec<_>>();
-        batch.push(0, left.as_fd(), Direction::Write, packets(&["ab", "cde"]));
-        batch.push(1, right.as_fd(), Direction::Read, packets(&["....", "....", "...."]));
-        batch.push(2, right.as_fd(), Direction::Read, packets(&["...."]));
-        reactor.run(&mut batch);
-        let mut outcomes = Vec::new();
-        batch.drain(|done| {
-            let read: Vec<_> = done.filled.map(|packet| packet.to_vec()).collect();
-            outcomes.push((done.result.map_err(|error| error.kind()), read));
-        });
-        let read = vec![b"abcd".to_vec(), b"e".to_vec()];
-        assert_eq!(outcomes, [(Ok(5), vec![]), (Ok(5), read), (Err(io::ErrorKind::WouldBlock), vec![])]);
-    }
-}
+mod tests;

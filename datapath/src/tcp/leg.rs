@@ -16,12 +16,10 @@ use super::unix::Hold;
 use super::{Cap, Throttle};
 use crate::counters::Counter;
 use crate::frame::{Frame, Packet, Ration};
-use crate::reactor::{Batch, Direction, Done, Watch};
+use crate::reactor::{Batch, Direction, Done, POLLRDHUP, Watch};
 use crate::sys::unacknowledged;
 use crate::worker::{Context, Token};
 
-/// nix has no name for it.
-const POLLRDHUP: PollFlags = PollFlags::from_bits_retain(libc::POLLRDHUP);
 const MIN_READ_PACKETS: usize = 4;
 const MAX_PACKETS: usize = 256;
 /// A reader that takes nothing for this long has its data copied out of the frames.

@@ -22,7 +22,7 @@ impl Context {
     pub(crate) fn add_socket(&mut self, socket: udp::Bound) -> usize {
         let (address, service) = (socket.address(), socket.service());
         let (index, fd) = self.ports.add_socket(udp::Socket::new(socket));
-        let watch = self.reactor.watch(fd, PollFlags::POLLIN, Token::Udp(index));
+        let watch = self.reactor.watch_port(fd, Token::Udp(index));
         self.registrations.insert(index, Registration { watch, address, service, is_steered: false });
         index
     }
@@ -50,7 +50,11 @@ impl Context {
     }
 
     pub(super) fn watch_xdp(&mut self) {
-        let watches = self.ports.xdp_fds().map(|fd| self.reactor.watch(fd, PollFlags::POLLIN, Token::Xdp));
+        // Zero-copy touches the wait queue only once a batch, and renewing a watch would wake its driver.
+        let watches = self.ports.xdp_fds().map(|fd| match self.ports.is_zero_copy() {
+            true => self.reactor.watch(fd, PollFlags::POLLIN, Token::Xdp),
+            false => self.reactor.watch_port(fd, Token::Xdp),
+        });
         self.xdp_watches.extend(watches);
     }
 

@@ -42,7 +42,7 @@ pub(crate) struct Port {
     sending: usize,
     fruitless_flushes: u32,
     interface: u32,
-    zero_copy: bool,
+    pub(super) zero_copy: bool,
     next_id: u16,
 }
 
