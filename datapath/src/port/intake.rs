@@ -12,7 +12,7 @@ use super::Received;
 use crate::frame::{Frame, Packet};
 use crate::ip;
 
-/// The checksum reads faster than the processor would fetch by itself. Asking for more than this only stalls it.
+/// The checksum reads faster than the processor would fetch by itself. Asking for more than this measures no faster.
 const PREFETCH: usize = 768;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

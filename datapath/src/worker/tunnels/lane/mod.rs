@@ -98,8 +98,16 @@ impl Tunneled {
     /// A packet has been taken, and has caused `replies`.
     pub(super) fn on_packet(&mut self, len: usize, was_handed_over: bool, replies: Option<Traffic>) {
         self.was_handed_over = was_handed_over;
+        self.count_received(len);
+        self.count_replies(replies);
+    }
+
+    fn count_received(&mut self, len: usize) {
         self.traffic.packets_received += 1;
         self.traffic.bytes_received += len as u64;
+    }
+
+    fn count_replies(&mut self, replies: Option<Traffic>) {
         if let Some(replies) = replies {
             self.traffic = self.traffic + replies;
         }
@@ -117,18 +125,15 @@ impl Tunneled {
     ) {
         let Some(mut inlet) = lane.inlet(path) else { return };
         let (now, max_len) = (context.now, context.ports.max_mtu);
-        let mut router = PortRouter::new(&mut context.ports, self.route.as_ref());
+        let mut router = PortRouter::new(&mut context.ports, None);
         while let Some(datagram) = arrivals.next_alike(|bytes| bytes.len() <= max_len && inlet.takes(bytes)) {
             let len = datagram.len();
             match inlet.handle(now, datagram, congested, &mut router) {
-                Ok(()) => {
-                    self.traffic.packets_received += 1;
-                    self.traffic.bytes_received += len as u64;
-                }
+                Ok(()) => self.count_received(len),
                 Err(reason) => context.counters.discard(reason),
             }
         }
-        router.sent().into_iter().for_each(|acks| self.traffic = self.traffic + acks);
+        self.count_replies(router.sent());
     }
 
     pub(super) fn transmit(
