@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use crate::service;
 use crate::text::printable;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_HEAD_LEN: usize = 8 << 10;
 
 #[derive(Clone, clap::Args)]
@@ -36,7 +36,7 @@ impl Client {
 
     /// The body of a successful answer.
     pub(crate) fn call(&self, method: &str, path: &str) -> anyhow::Result<String> {
-        let socket = self.exchange(&format!("{method} {path}"), &[], Some(PATIENCE))?;
+        let socket = self.exchange(&format!("{method} {path}"), &[], Some(TIMEOUT))?;
         io::read_to_string(socket).map_err(unanswered)
     }
 
@@ -61,10 +61,10 @@ impl Client {
         &self,
         line: &str,
         headers: &[String],
-        patience: Option<Duration>,
+        timeout: Option<Duration>,
     ) -> anyhow::Result<UnixStream> {
         let mut socket = self.dial()?;
-        socket.set_read_timeout(patience)?;
+        socket.set_read_timeout(timeout)?;
         let headers: String = headers.iter().flat_map(|header| [header, "\r\n"]).collect();
         let request = format!("{line} HTTP/1.1\r\nHost: localhost\r\n{headers}\r\n");
         socket.write_all(request.as_bytes()).map_err(unanswered)?;
@@ -100,7 +100,7 @@ fn read_status(socket: &mut UnixStream) -> anyhow::Result<u16> {
 
 fn unanswered(error: io::Error) -> anyhow::Error {
     match error.kind() {
-        ErrorKind::WouldBlock => anyhow!("the gateway did not answer within {PATIENCE:?}; see its log"),
+        ErrorKind::WouldBlock => anyhow!("the gateway did not answer within {TIMEOUT:?}; see its log"),
         _ => anyhow!("the gateway hung up without an answer ({error}); see its log"),
     }
 }

@@ -20,7 +20,7 @@ mod top;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 #[derive(Parser)]
 #[command(name = "longhaul", version, about, long_about = manual::DESCRIPTION)]
@@ -63,8 +63,8 @@ fn main() -> ExitCode {
         Command::Top(arguments) => top::execute(&arguments),
         Command::Reload(arguments) => reload::execute(&arguments),
         Command::Cat(arguments) => cat::execute(&arguments),
-        Command::Completions(arguments) => manual::completions(&arguments),
-        Command::Man(arguments) => manual::pages(&arguments),
+        Command::Completions(arguments) => manual::completions(&arguments, Command::command()),
+        Command::Man(arguments) => manual::pages(&arguments, Command::command()),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -4,10 +4,10 @@ use std::fs;
 use std::path::PathBuf;
 
 use anyhow::Context;
-use clap::CommandFactory;
+use clap::Command;
 use clap_complete::Shell;
 
-use crate::{Command, text};
+use crate::text;
 
 pub(crate) const DESCRIPTION: &str = "\
 Longhaul carries TCP flows between datacenters in encrypted tunnels over UDT.
@@ -29,14 +29,14 @@ pub(crate) struct Pages {
     folder: PathBuf,
 }
 
-pub(crate) fn completions(Completions { shell }: &Completions) -> anyhow::Result<()> {
+pub(crate) fn completions(Completions { shell }: &Completions, mut command: Command) -> anyhow::Result<()> {
     let mut script = Vec::new();
-    clap_complete::generate(*shell, &mut Command::command(), "longhaul", &mut script);
+    clap_complete::generate(*shell, &mut command, "longhaul", &mut script);
     text::print([String::from_utf8(script)?])
 }
 
-pub(crate) fn pages(Pages { folder }: &Pages) -> anyhow::Result<()> {
+pub(crate) fn pages(Pages { folder }: &Pages, command: Command) -> anyhow::Result<()> {
     fs::create_dir_all(folder)
-        .and_then(|()| clap_mangen::generate_to(Command::command(), folder))
+        .and_then(|()| clap_mangen::generate_to(command, folder))
         .with_context(|| format!("cannot write to {}", folder.display()))
 }

@@ -4,7 +4,7 @@ use longhaul_control::internal::Gateway;
 use sd_notify::NotifyState;
 
 /// The watchdog is fed this many times within its limit, so that one late answer does no harm.
-const MEALS: u32 = 4;
+const PINGS_PER_LIMIT: u32 = 4;
 
 pub(crate) fn ready() {
     send(&[NotifyState::Ready]);
@@ -23,9 +23,9 @@ pub(crate) fn stopping() {
 }
 
 /// Runs `work`, and meanwhile feeds the watchdog for as long as every worker answers.
-pub(crate) async fn watched<T>(gateway: &Gateway, work: impl Future<Output = T>) -> T {
+pub(crate) async fn with_watchdog<T>(gateway: &Gateway, work: impl Future<Output = T>) -> T {
     let Some(limit) = sd_notify::watchdog_enabled() else { return work.await };
-    let interval = limit / MEALS;
+    let interval = limit / PINGS_PER_LIMIT;
     let feed = async {
         loop {
             if gateway.is_responsive(interval).await {

@@ -49,7 +49,7 @@ async fn serve(config: &Config) -> anyhow::Result<()> {
             }
         }
     };
-    notify::watched(&gateway, until_stopped).await;
+    notify::with_watchdog(&gateway, until_stopped).await;
     notify::stopping();
     tracing::info!("draining; a second signal resets the remaining flows");
     tokio::select! {

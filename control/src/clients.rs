@@ -6,39 +6,39 @@ use std::time::Duration;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, sleep_until};
 
-/// While all places are taken, a client that has had this long must give way to a new one.
-const TENURE: Duration = Duration::from_secs(1);
+/// While all slots are taken, a client that has had this long must give way to a new one.
+const GRACE_PERIOD: Duration = Duration::from_secs(1);
 
 /// A task for each client. Dropping this cuts them all off.
 pub(crate) struct Clients {
-    places: usize,
+    capacity: usize,
     tasks: JoinSet<()>,
     /// Oldest first.
-    arrivals: VecDeque<(Instant, AbortHandle)>,
+    running: VecDeque<(Instant, AbortHandle)>,
 }
 
 impl Clients {
-    pub(crate) fn new(places: usize) -> Self {
-        Self { places, tasks: JoinSet::new(), arrivals: VecDeque::new() }
+    pub(crate) fn new(capacity: usize) -> Self {
+        Self { capacity, tasks: JoinSet::new(), running: VecDeque::new() }
     }
 
-    /// Starts `client` as soon as there is a place, or the oldest client may be cut off.
+    /// Starts `client` as soon as there is a free slot, or the oldest client may be cut off.
     pub(crate) async fn admit(&mut self, client: impl Future<Output = ()> + Send + 'static) {
         while self.tasks.try_join_next().is_some() {}
-        self.arrivals.retain(|(_, task)| !task.is_finished());
-        while let Some((arrival, oldest)) = self.arrivals.front()
-            && self.arrivals.len() >= self.places
+        self.running.retain(|(_, task)| !task.is_finished());
+        while let Some((started, oldest)) = self.running.front()
+            && self.running.len() >= self.capacity
         {
             tokio::select! {
                 biased;
-                _ = self.tasks.join_next() => self.arrivals.retain(|(_, task)| !task.is_finished()),
-                () = sleep_until(*arrival + TENURE) => {
+                _ = self.tasks.join_next() => self.running.retain(|(_, task)| !task.is_finished()),
+                () = sleep_until(*started + GRACE_PERIOD) => {
                     oldest.abort();
-                    self.arrivals.pop_front();
+                    self.running.pop_front();
                 }
             }
         }
-        self.arrivals.push_back((Instant::now(), self.tasks.spawn(client)));
+        self.running.push_back((Instant::now(), self.tasks.spawn(client)));
     }
 }
 
@@ -56,16 +56,16 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_newcomer_takes_a_free_place_at_once_and_the_oldest_one_after_its_tenure() {
+    async fn a_new_client_takes_a_free_slot_at_once_and_the_oldest_one_after_its_grace_period() {
         let (mut clients, began) = (Clients::new(2), Instant::now());
         let oldest = admit(&mut clients).await;
         drop(admit(&mut clients).await);
         let younger = admit(&mut clients).await;
         assert_eq!(began.elapsed(), Duration::ZERO);
 
-        let newcomer = admit(&mut clients).await;
-        assert_eq!(began.elapsed(), TENURE);
-        tokio::time::sleep(10 * TENURE).await;
-        assert_eq!([oldest, younger, newcomer].map(|client| client.is_closed()), [true, false, false]);
+        let newest = admit(&mut clients).await;
+        assert_eq!(began.elapsed(), GRACE_PERIOD);
+        tokio::time::sleep(10 * GRACE_PERIOD).await;
+        assert_eq!([oldest, younger, newest].map(|client| client.is_closed()), [true, false, false]);
     }
 }

@@ -4,7 +4,7 @@ use std::ffi::c_int;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, SocketAddrV6};
 
 use libc::{AF_INET, AF_INET6, in_addr, in6_addr, sockaddr, sockaddr_in, sockaddr_in6};
-use longhaul_control::socket::ErrorCode;
+use longhaul_socket::ErrorCode;
 
 use crate::failure::{Result, required};
 use crate::shim::int;

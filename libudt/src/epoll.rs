@@ -10,16 +10,15 @@ use std::os::fd::AsFd;
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
-use longhaul_control::socket::{self, Epoll, ErrorCode, Events, Socket};
+use longhaul_socket::{Epoll, ErrorCode, Events, Socket};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use crate::failure::{Result, answer};
-use crate::lifecycle::system_socket;
-use crate::options::milliseconds;
+use crate::arguments::{milliseconds, system_socket};
+use crate::failure::{Result, ffi_call, lock};
 use crate::shim::Sink;
-use crate::table::{self, lock};
+use crate::table;
 
 static SETS: LazyLock<Mutex<HashMap<c_int, Arc<Set>>>> = LazyLock::new(Mutex::default);
 
@@ -35,17 +34,17 @@ struct Set {
     system: [Epoll; 2],
     members: Mutex<HashMap<Member, Events>>,
     /// Readable while there are no members, to end a wait that nothing else could.
-    vacant: EventFd,
+    no_members: EventFd,
 }
 
 impl Set {
     fn new() -> Result<Self> {
-        let vacant = EventFd::from_value_and_flags(1, EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC);
+        let no_members = EventFd::from_value_and_flags(1, EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC);
         Ok(Self {
             udt: [Epoll::new()?, Epoll::new()?],
             system: [Epoll::new()?, Epoll::new()?],
             members: Mutex::default(),
-            vacant: vacant.map_err(|_| ErrorCode::Resource)?,
+            no_members: no_members.map_err(|_| ErrorCode::Resource)?,
         })
     }
 
@@ -54,7 +53,7 @@ impl Set {
         &self,
         member: Member,
         events: Option<&c_int>,
-        watch: impl Fn(&Epoll, Events, u64) -> socket::Result<()>,
+        watch: impl Fn(&Epoll, Events, u64) -> longhaul_socket::Result<()>,
     ) -> Result<c_int> {
         let mut members = lock(&self.members);
         let events =
@@ -73,7 +72,7 @@ impl Set {
             watch(writers, events & Events::WRITE | Events::ERROR, token)?;
         }
         if members.is_empty() {
-            _ = self.vacant.read();
+            _ = self.no_members.read();
         }
         members.insert(member, events);
         Ok(0)
@@ -82,9 +81,13 @@ impl Set {
     fn remove(&self, member: Member, unwatch: impl Fn(&Epoll)) {
         let mut members = lock(&self.members);
         if members.remove(&member).is_some() {
-            if matches!(member, Member::Udt(_)) { &self.udt } else { &self.system }.iter().for_each(unwatch);
+            let lists = match member {
+                Member::Udt(_) => &self.udt,
+                Member::System(_) => &self.system,
+            };
+            lists.iter().for_each(unwatch);
             if members.is_empty() {
-                _ = self.vacant.write(1);
+                _ = self.no_members.write(1);
             }
         }
     }
@@ -93,19 +96,23 @@ impl Set {
         let lists: Vec<_> =
             self.udt.iter().chain(&self.system).zip(ready).filter(|(_, sink)| sink.is_wanted()).collect();
         let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
-        let bells =
-            lists.iter().map(|(list, _)| list.as_fd()).chain(deadline.is_none().then(|| self.vacant.as_fd()));
-        let mut bells: Vec<_> = bells.map(|bell| PollFd::new(bell, PollFlags::POLLIN)).collect();
+        let mut poll_fds: Vec<_> =
+            lists.iter().map(|(list, _)| PollFd::new(list.as_fd(), PollFlags::POLLIN)).collect();
+        if deadline.is_none() {
+            poll_fds.push(PollFd::new(self.no_members.as_fd(), PollFlags::POLLIN));
+        }
         let (mut events, mut count) = (Vec::new(), 0);
         loop {
             if deadline.is_none() && (lists.is_empty() || lock(&self.members).is_empty()) {
                 return Err(ErrorCode::InvalidParameter.into());
             }
             let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
-            if ppoll(&mut bells, left.map(Into::into), None).is_err_and(|cause| cause != Errno::EINTR) {
+            if ppoll(&mut poll_fds, left.map(Into::into), None).is_err_and(|cause| cause != Errno::EINTR) {
                 return Err(ErrorCode::Resource.into());
             }
-            for ((list, sink), _) in lists.iter().zip(&bells).filter(|(_, bell)| bell.any() == Some(true)) {
+            for ((list, sink), _) in
+                lists.iter().zip(&poll_fds).filter(|(_, poll_fd)| poll_fd.any() == Some(true))
+            {
                 list.wait(&mut events, Some(Duration::ZERO))?;
                 count += events.iter().map(|event| sink.add(event.token as c_int)).sum::<c_int>();
             }
@@ -133,7 +140,7 @@ pub(crate) fn forget(descriptor: c_int, socket: &Socket) {
 #[unsafe(export_name = "_ZN3UDT12epoll_createEv")]
 extern "C" fn epoll_create() -> c_int {
     static LAST_ID: Mutex<c_int> = Mutex::new(0);
-    answer(|| {
+    ffi_call(|| {
         let (set, mut sets, mut id) = (Set::new()?, lock(&SETS), lock(&LAST_ID));
         loop {
             *id = id.checked_add(1).unwrap_or(1);
@@ -147,17 +154,17 @@ extern "C" fn epoll_create() -> c_int {
 
 #[unsafe(export_name = "_ZN3UDT13epoll_releaseEi")]
 extern "C" fn epoll_release(set: c_int) -> c_int {
-    answer(|| {
+    ffi_call(|| {
         let set = lock(&SETS).remove(&set).ok_or(ErrorCode::InvalidEpoll)?;
         lock(&set.members).clear();
-        _ = set.vacant.write(1);
+        _ = set.no_members.write(1);
         Ok(0)
     })
 }
 
 #[unsafe(export_name = "_ZN3UDT15epoll_add_usockEiiPKi")]
 extern "C" fn epoll_add_usock(set: c_int, socket: c_int, events: Option<&c_int>) -> c_int {
-    answer(|| {
+    ffi_call(|| {
         let entry = table::find(socket)?;
         find(set)?
             .add(Member::Udt(socket), events, |list, events, token| list.add(&entry.socket, events, token))
@@ -166,7 +173,7 @@ extern "C" fn epoll_add_usock(set: c_int, socket: c_int, events: Option<&c_int>)
 
 #[unsafe(export_name = "_ZN3UDT15epoll_add_ssockEiiPKi")]
 unsafe extern "C" fn epoll_add_ssock(set: c_int, socket: c_int, events: Option<&c_int>) -> c_int {
-    answer(|| {
+    ffi_call(|| {
         // SAFETY: the program vouches for its descriptor, and the kernel refuses one that is not open.
         let (set, borrowed) = (find(set)?, unsafe { system_socket(socket) }?);
         set.add(Member::System(socket), events, |list, events, token| {
@@ -177,7 +184,7 @@ unsafe extern "C" fn epoll_add_ssock(set: c_int, socket: c_int, events: Option<&
 
 #[unsafe(export_name = "_ZN3UDT18epoll_remove_usockEii")]
 extern "C" fn epoll_remove_usock(set: c_int, socket: c_int) -> c_int {
-    answer(|| {
+    ffi_call(|| {
         let set = find(set)?;
         if let Ok(entry) = table::find(socket) {
             set.remove(Member::Udt(socket), |list| list.remove(&entry.socket));
@@ -188,7 +195,7 @@ extern "C" fn epoll_remove_usock(set: c_int, socket: c_int) -> c_int {
 
 #[unsafe(export_name = "_ZN3UDT18epoll_remove_ssockEii")]
 unsafe extern "C" fn epoll_remove_ssock(set: c_int, socket: c_int) -> c_int {
-    answer(|| {
+    ffi_call(|| {
         let set = find(set)?;
         // SAFETY: as for adding it.
         if let Ok(borrowed) = unsafe { system_socket(socket) } {
@@ -201,5 +208,5 @@ unsafe extern "C" fn epoll_remove_ssock(set: c_int, socket: c_int) -> c_int {
 #[unsafe(no_mangle)]
 extern "C" fn longhaul_udt_epoll_wait(set: c_int, ready: &[Sink; 4], timeout: i64) -> c_int {
     // If the set was released meanwhile, that is the failure to report.
-    answer(|| find(set)?.wait(ready, milliseconds(timeout)).or_else(|failure| find(set).and(Err(failure))))
+    ffi_call(|| find(set)?.wait(ready, milliseconds(timeout)).or_else(|failure| find(set).and(Err(failure))))
 }

@@ -3,8 +3,9 @@
 use std::ffi::c_int;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use longhaul_control::socket::{Error, ErrorCode};
+use longhaul_socket::{Error, ErrorCode};
 
 use crate::shim::{self, Exception};
 
@@ -20,8 +21,8 @@ pub(crate) struct Failure {
 
 impl Failure {
     /// Programs know libudt's codes, even where they are not its manual's.
-    pub(crate) fn recoded(self, manuals: ErrorCode, libudts: ErrorCode) -> Self {
-        if self.code == manuals { Self { code: libudts, ..self } } else { self }
+    pub(crate) fn remap(self, manual_code: ErrorCode, libudt_code: ErrorCode) -> Self {
+        if self.code == manual_code { Self { code: libudt_code, ..self } } else { self }
     }
 }
 
@@ -33,7 +34,7 @@ impl<E: Into<Error>> From<E> for Failure {
 }
 
 /// Runs the body of an exported function. No panic gets past it.
-pub(crate) fn answer<T: From<i8>>(call: impl FnOnce() -> Result<T>) -> T {
+pub(crate) fn ffi_call<T: From<i8>>(call: impl FnOnce() -> Result<T>) -> T {
     use ErrorCode::{ReceiveWouldBlock, SendWouldBlock, TimedOut};
     match catch_unwind(AssertUnwindSafe(call)) {
         Ok(Ok(value)) => return value,
@@ -52,6 +53,11 @@ fn record(code: c_int, message: &str) {
     unsafe {
         shim::longhaul_udt_set_message(shim::longhaul_udt_set_error(code), message.as_ptr(), message.len())
     }
+}
+
+/// A caught panic must not fail every later call, and leaves no table half changed.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// The target of a pointer that must not be null.
@@ -83,7 +89,7 @@ mod tests {
 
     #[test]
     fn a_panic_becomes_an_error() {
-        assert_eq!(answer::<c_int>(|| panic!("on purpose")), -1);
+        assert_eq!(ffi_call::<c_int>(|| panic!("on purpose")), -1);
         assert_eq!(last_code(), UNKNOWN);
     }
 }

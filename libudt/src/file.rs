@@ -3,9 +3,9 @@
 use std::ffi::c_int;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 
-use longhaul_control::socket::{ErrorCode, Socket};
+use longhaul_socket::{ErrorCode, Socket};
 
-use crate::failure::{Failure, Result, answer, required};
+use crate::failure::{Failure, Result, ffi_call, required};
 use crate::shim::{self, Fstream};
 use crate::table;
 
@@ -83,7 +83,7 @@ fn transfer(
     size: i64,
     copy: impl FnOnce(&Socket, &mut u64, u64) -> Result<u64>,
 ) -> i64 {
-    answer(|| {
+    ffi_call(|| {
         let (entry, offset) = (table::find(socket)?, required(offset)?);
         // A negative offset comes back as it was, to fail in `seek`.
         let mut position = offset.cast_unsigned();
@@ -92,7 +92,7 @@ fn transfer(
         // libudt has one code for whatever goes wrong with a file.
         let others = [ErrorCode::ReadOffset, ErrorCode::Read, ErrorCode::WriteOffset];
         let recode = |failure| {
-            others.into_iter().fold(failure, |failure: Failure, code| failure.recoded(code, ErrorCode::Write))
+            others.into_iter().fold(failure, |failure: Failure, code| failure.remap(code, ErrorCode::Write))
         };
         copied.map(u64::cast_signed).map_err(recode)
     })

@@ -1,23 +1,48 @@
-//! The calls from `socket` to `close`.
+//! The calls from `startup` and `socket` to `close` and `cleanup`.
 
 use std::ffi::c_int;
-use std::os::fd::{BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{FromRawFd, OwnedFd};
 
 use libc::{SOCK_DGRAM, SOCK_STREAM, sockaddr};
-use longhaul_control::socket::ErrorCode::*;
-use longhaul_control::socket::{Kind, Status};
+use longhaul_socket::ErrorCode::*;
+use longhaul_socket::{Kind, Status};
 use socket2::{SockRef, Type};
 
 use crate::address::Family;
-use crate::failure::{Failure, Result, answer, required};
-use crate::table;
+use crate::arguments::system_socket;
+use crate::failure::{Failure, Result, ffi_call, required};
+use crate::table::Entry;
+use crate::{epoll, table};
 
 /// The value of `UDTSTATUS` for a descriptor that stands for nothing.
 const NONEXIST: c_int = 9;
 
+#[unsafe(export_name = "_ZN3UDT7startupEv")]
+extern "C" fn startup() -> c_int {
+    ffi_call(|| {
+        table::add_user();
+        Ok(0)
+    })
+}
+
+/// The call that matches the first `startup` closes every socket, waits for their data and ends the worker.
+#[unsafe(export_name = "_ZN3UDT7cleanupEv")]
+extern "C" fn cleanup() -> c_int {
+    ffi_call(|| {
+        let Some(table) = table::remove_user() else { return Ok(0) };
+        for (descriptor, entry) in table.sockets {
+            close_entry(descriptor, &entry)?;
+        }
+        if let Some(stack) = table.stack {
+            stack.wait_for_lingering();
+        }
+        Ok(0)
+    })
+}
+
 #[unsafe(export_name = "_ZN3UDT6socketEiii")]
 extern "C" fn socket(family: c_int, kind: c_int, _protocol: c_int) -> c_int {
-    answer(|| match kind {
+    ffi_call(|| match kind {
         SOCK_STREAM => table::open(Family::new(family)?, Kind::Stream),
         SOCK_DGRAM => table::open(Family::new(family)?, Kind::Messages),
         _ => Err(InvalidParameter.into()),
@@ -26,7 +51,7 @@ extern "C" fn socket(family: c_int, kind: c_int, _protocol: c_int) -> c_int {
 
 #[unsafe(export_name = "_ZN3UDT4bindEiPK8sockaddri")]
 unsafe extern "C" fn bind(socket: c_int, name: *const sockaddr, length: c_int) -> c_int {
-    binding(|| {
+    bind_call(|| {
         let entry = table::find(socket)?;
         // SAFETY: the program vouches for its pointers.
         Ok(entry.socket.bind(unsafe { entry.family.read(name, length) }?)?)
@@ -35,7 +60,7 @@ unsafe extern "C" fn bind(socket: c_int, name: *const sockaddr, length: c_int) -
 
 #[unsafe(export_name = "_ZN3UDT5bind2Eii")]
 unsafe extern "C" fn bind2(socket: c_int, udp: c_int) -> c_int {
-    binding(|| {
+    bind_call(|| {
         let entry = table::find(socket)?;
         // SAFETY: the program vouches for its descriptor. One that is not open only fails the next step.
         let borrowed = unsafe { system_socket(udp) }?;
@@ -48,33 +73,26 @@ unsafe extern "C" fn bind2(socket: c_int, udp: c_int) -> c_int {
     })
 }
 
-fn binding(bind: impl FnOnce() -> Result<()>) -> c_int {
-    answer(|| bind().map(|()| 0).map_err(|failure| failure.recoded(AlreadyBound, InvalidOperation)))
-}
-
-/// # Safety
-/// The descriptor stays open for as long as the result is used.
-pub(crate) unsafe fn system_socket<'a>(descriptor: c_int) -> Result<BorrowedFd<'a>> {
-    // SAFETY: it is not -1, and the caller vouches for the rest.
-    required((descriptor >= 0).then(|| unsafe { BorrowedFd::borrow_raw(descriptor) }))
+fn bind_call(bind: impl FnOnce() -> Result<()>) -> c_int {
+    ffi_call(|| bind().map(|()| 0).map_err(|failure| failure.remap(AlreadyBound, InvalidOperation)))
 }
 
 #[unsafe(export_name = "_ZN3UDT6listenEii")]
 extern "C" fn listen(socket: c_int, backlog: c_int) -> c_int {
-    answer(|| match table::find(socket)?.socket.listen(backlog.try_into().unwrap_or(0)) {
+    ffi_call(|| match table::find(socket)?.socket.listen(backlog.try_into().unwrap_or(0)) {
         Ok(()) => Ok(0),
-        Err(error) => Err(Failure::from(error).recoded(AlreadyConnected, NotBound)),
+        Err(error) => Err(Failure::from(error).remap(AlreadyConnected, NotBound)),
     })
 }
 
 #[unsafe(export_name = "_ZN3UDT6acceptEiP8sockaddrPi")]
 unsafe extern "C" fn accept(socket: c_int, name: *mut sockaddr, length: *mut c_int) -> c_int {
-    answer(|| {
+    ffi_call(|| {
         required((name.is_null() || !length.is_null()).then_some(()))?;
         let listener = table::find(socket)?;
         let accepted = listener.socket.accept();
         let accepted =
-            accepted.map_err(|error| Failure::from(error).recoded(RendezvousCannotListen, NotListening))?;
+            accepted.map_err(|error| Failure::from(error).remap(RendezvousCannotListen, NotListening))?;
         if !name.is_null() {
             // SAFETY: the program vouches for its pointers.
             unsafe { listener.family.write(accepted.peer_addr()?, name, length) }?;
@@ -85,7 +103,7 @@ unsafe extern "C" fn accept(socket: c_int, name: *mut sockaddr, length: *mut c_i
 
 #[unsafe(export_name = "_ZN3UDT7connectEiPK8sockaddri")]
 unsafe extern "C" fn connect(socket: c_int, name: *const sockaddr, length: c_int) -> c_int {
-    answer(|| {
+    ffi_call(|| {
         let entry = table::find(socket)?;
         // SAFETY: the program vouches for its pointers.
         entry.socket.connect(unsafe { entry.family.read(name, length) }?)?;
@@ -95,13 +113,21 @@ unsafe extern "C" fn connect(socket: c_int, name: *const sockaddr, length: c_int
 
 #[unsafe(export_name = "_ZN3UDT5closeEi")]
 extern "C" fn close(socket: c_int) -> c_int {
-    answer(|| table::close(socket).map(|()| 0))
+    ffi_call(|| {
+        close_entry(socket, &*table::remove(socket)?)?;
+        Ok(0)
+    })
+}
+
+fn close_entry(descriptor: c_int, entry: &Entry) -> Result<()> {
+    epoll::forget(descriptor, &entry.socket);
+    Ok(entry.socket.close()?)
 }
 
 #[unsafe(export_name = "_ZN3UDT11getpeernameEiP8sockaddrPi")]
 unsafe extern "C" fn getpeername(socket: c_int, name: *mut sockaddr, length: *mut c_int) -> c_int {
-    answer(|| {
-        let entry = table::find(socket).map_err(|failure| failure.recoded(InvalidSocket, NotConnected))?;
+    ffi_call(|| {
+        let entry = table::find(socket).map_err(|failure| failure.remap(InvalidSocket, NotConnected))?;
         if entry.socket.status() != Status::Connected {
             return Err(NotConnected.into());
         }
@@ -112,12 +138,10 @@ unsafe extern "C" fn getpeername(socket: c_int, name: *mut sockaddr, length: *mu
 
 #[unsafe(export_name = "_ZN3UDT11getsocknameEiP8sockaddrPi")]
 unsafe extern "C" fn getsockname(socket: c_int, name: *mut sockaddr, length: *mut c_int) -> c_int {
-    answer(|| {
+    ffi_call(|| {
         let entry = table::find(socket)?;
-        let address = entry
-            .socket
-            .local_addr()
-            .map_err(|error| Failure::from(error).recoded(NotBound, NotConnected))?;
+        let address =
+            entry.socket.local_addr().map_err(|error| Failure::from(error).remap(NotBound, NotConnected))?;
         // SAFETY: the program vouches for its pointers.
         unsafe { entry.family.write(address, name, length) }.map(|()| 0)
     })
@@ -125,5 +149,5 @@ unsafe extern "C" fn getsockname(socket: c_int, name: *mut sockaddr, length: *mu
 
 #[unsafe(export_name = "_ZN3UDT12getsockstateEi")]
 extern "C" fn getsockstate(socket: c_int) -> c_int {
-    answer(|| Ok(table::find(socket).map_or(NONEXIST, |entry| entry.socket.status() as c_int)))
+    ffi_call(|| Ok(table::find(socket).map_or(NONEXIST, |entry| entry.socket.status() as c_int)))
 }

@@ -8,10 +8,11 @@ use std::ptr::{self, NonNull};
 use std::time::Duration;
 
 use libc::linger;
-use longhaul_control::socket::{ErrorCode, Setting, Socket, Status};
+use longhaul_socket::{ErrorCode, Setting, Socket, Status};
 
+use crate::arguments::milliseconds;
 use crate::controller;
-use crate::failure::{Result, answer, required};
+use crate::failure::{Result, ffi_call, required};
 use crate::shim::int;
 use crate::table::{self, Entry};
 
@@ -39,11 +40,6 @@ const MAX_MSS: u32 = 1 << 16;
 /// What the IP, UDP and UDT headers take of the MSS.
 const HEADERS: u32 = 44;
 
-/// A time limit. A negative one is none.
-pub(crate) fn milliseconds(limit: impl Into<i64>) -> Option<Duration> {
-    limit.into().try_into().ok().map(Duration::from_millis)
-}
-
 #[unsafe(export_name = "_ZN3UDT10setsockoptEii6UDTOptPKvi")]
 unsafe extern "C" fn setsockopt(
     socket: c_int,
@@ -52,7 +48,7 @@ unsafe extern "C" fn setsockopt(
     value: *mut c_void,
     _length: c_int,
 ) -> c_int {
-    answer(|| {
+    ffi_call(|| {
         let entry = table::find(socket)?;
         if entry.socket.status() == Status::Broken {
             return Err(ErrorCode::ConnectionLost.into());
@@ -80,7 +76,7 @@ unsafe fn setting(option: c_int, value: NonNull<c_void>) -> Result<Setting> {
             UDT_FC => Setting::FlightLimit(size()),
             UDT_SNDBUF => Setting::SendBuffer(size() as usize),
             UDT_RCVBUF => Setting::ReceiveBuffer(size() as usize),
-            UDT_LINGER => Setting::Linger(lingering(value.cast().read_unaligned())),
+            UDT_LINGER => Setting::Linger(linger_time(value.cast().read_unaligned())),
             UDP_SNDBUF => Setting::UdpSendBuffer(size() as usize),
             UDP_RCVBUF => Setting::UdpReceiveBuffer(size() as usize),
             UDT_RENDEZVOUS => Setting::Rendezvous(flag()),
@@ -93,7 +89,7 @@ unsafe fn setting(option: c_int, value: NonNull<c_void>) -> Result<Setting> {
     }
 }
 
-fn lingering(linger: linger) -> Duration {
+fn linger_time(linger: linger) -> Duration {
     Duration::from_secs(if linger.l_onoff == 0 { 0 } else { linger.l_linger.try_into().unwrap_or(0) })
 }
 
@@ -125,7 +121,7 @@ unsafe extern "C" fn getsockopt(
         int(size_of::<T>())
     }
 
-    answer(|| {
+    ffi_call(|| {
         let value = value(&*table::find(socket)?, option)?;
         let (target, length) = (required(NonNull::new(target))?, required(NonNull::new(length))?);
         // SAFETY: the program vouches for its pointers, and each option writes its own type.
@@ -152,7 +148,7 @@ fn value(entry: &Entry, option: c_int) -> Result<Value> {
         UDT_SNDSYN => Value::Flag(options.blocking_send),
         UDT_RCVSYN => Value::Flag(options.blocking_receive),
         UDT_CC if socket.status() == Status::Init => return Err(ErrorCode::NotBound.into()),
-        UDT_CC => Value::Pointer(controller::lend(entry).map_or(ptr::null_mut(), |ccc| ccc.cast())),
+        UDT_CC => Value::Pointer(entry.controller().map_or(ptr::null_mut(), |ccc| ccc.cast())),
         UDT_FC => Value::Int(int(options.flight_limit)),
         UDT_SNDBUF => Value::Int(int(options.send_buffer())),
         UDT_RCVBUF => Value::Int(int(options.receive_buffer())),

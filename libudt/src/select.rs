@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use libc::timeval;
-use longhaul_control::socket::{self, ErrorCode, Events, Status};
+use longhaul_socket::{ErrorCode, Events, Status};
 
-use crate::failure::{Result, answer};
-use crate::options::milliseconds;
+use crate::arguments::milliseconds;
+use crate::failure::{Result, ffi_call};
 use crate::shim::{Sink, Sockets};
 use crate::table::{self, Entry};
 
 /// What each of the three sets is about.
-const SUBJECTS: [Events; 3] = [Events::READ, Events::WRITE, Events::ERROR];
+const SET_EVENTS: [Events; 3] = [Events::READ, Events::WRITE, Events::ERROR];
 
 #[unsafe(no_mangle)]
 extern "C" fn longhaul_udt_select(
@@ -21,21 +21,23 @@ extern "C" fn longhaul_udt_select(
     ready: &[Sink; 3],
     timeout: Option<&timeval>,
 ) -> c_int {
-    answer(|| {
-        asked_about(ready)?;
-        let (mut questions, mut askers) = (Vec::new(), Vec::new());
-        for ((sockets, sink), subject) in watched.iter().zip(ready).zip(SUBJECTS) {
+    ffi_call(|| {
+        wanted_events(ready)?;
+        let (mut interests, mut sinks) = (Vec::new(), Vec::new());
+        for ((sockets, sink), event) in watched.iter().zip(ready).zip(SET_EVENTS) {
             for &descriptor in sockets.as_slice() {
-                questions.push((table::find(descriptor)?, subject));
-                askers.push((descriptor, sink));
+                interests.push((table::find(descriptor)?, event));
+                sinks.push((descriptor, sink));
             }
         }
-        let hopeless: Vec<_> =
-            questions.iter().map(|(entry, subject)| fails_at_once(entry).contains(*subject)).collect();
-        let timeout = if hopeless.contains(&true) { Some(Duration::ZERO) } else { timeout.map(duration) };
-        let answers = wait(&questions, timeout).into_iter().zip(hopeless);
-        let found =
-            askers.into_iter().zip(answers).filter(|(_, (events, hopeless))| *hopeless || !events.is_empty());
+        let would_fail: Vec<_> =
+            interests.iter().map(|(entry, event)| fails_at_once(entry).contains(*event)).collect();
+        let timeout = if would_fail.contains(&true) { Some(Duration::ZERO) } else { timeout.map(duration) };
+        let results = wait(&interests, timeout).into_iter().zip(would_fail);
+        let found = sinks
+            .into_iter()
+            .zip(results)
+            .filter(|(_, (events, would_fail))| *would_fail || !events.is_empty());
         Ok(found.map(|((descriptor, sink), _)| sink.add(descriptor)).sum())
     })
 }
@@ -56,22 +58,22 @@ fn duration(time: &timeval) -> Duration {
 
 #[unsafe(no_mangle)]
 extern "C" fn longhaul_udt_select_ex(watched: Sockets, ready: &[Sink; 3], timeout: i64) -> c_int {
-    answer(|| {
-        let (interest, [.., broken]) = (asked_about(ready)?, ready);
-        let (mut questions, mut descriptors, mut count) = (Vec::new(), Vec::new(), 0);
+    ffi_call(|| {
+        let (interest, [.., broken]) = (wanted_events(ready)?, ready);
+        let (mut interests, mut descriptors, mut count) = (Vec::new(), Vec::new(), 0);
         for &descriptor in watched.as_slice() {
             if let Ok(entry) = table::find(descriptor) {
-                questions.push((entry, interest));
+                interests.push((entry, interest));
                 descriptors.push(descriptor);
             } else {
                 count += broken.add(descriptor);
             }
         }
         let timeout = if count > 0 { Some(Duration::ZERO) } else { milliseconds(timeout) };
-        for (descriptor, events) in descriptors.into_iter().zip(wait(&questions, timeout)) {
+        for (descriptor, events) in descriptors.into_iter().zip(wait(&interests, timeout)) {
             // A socket in the list of broken ones is in no other.
             let events = if (events & interest).contains(Events::ERROR) { Events::ERROR } else { events };
-            for (sink, _) in ready.iter().zip(SUBJECTS).filter(|(_, subject)| events.contains(*subject)) {
+            for (sink, _) in ready.iter().zip(SET_EVENTS).filter(|(_, event)| events.contains(*event)) {
                 count += sink.add(descriptor);
             }
         }
@@ -79,12 +81,12 @@ extern "C" fn longhaul_udt_select_ex(watched: Sockets, ready: &[Sink; 3], timeou
     })
 }
 
-fn asked_about(ready: &[Sink; 3]) -> Result<Events> {
-    let wanted = ready.iter().zip(SUBJECTS).filter(|(sink, _)| sink.is_wanted());
-    Ok(wanted.map(|(_, subject)| subject).reduce(Events::union).ok_or(ErrorCode::InvalidParameter)?)
+fn wanted_events(ready: &[Sink; 3]) -> Result<Events> {
+    let wanted = ready.iter().zip(SET_EVENTS).filter(|(sink, _)| sink.is_wanted());
+    Ok(wanted.map(|(_, event)| event).reduce(Events::union).ok_or(ErrorCode::InvalidParameter)?)
 }
 
-fn wait(questions: &[(Arc<Entry>, Events)], timeout: Option<Duration>) -> Vec<Events> {
-    let sockets: Vec<_> = questions.iter().map(|(entry, interest)| (&entry.socket, *interest)).collect();
-    socket::select(&sockets, timeout)
+fn wait(interests: &[(Arc<Entry>, Events)], timeout: Option<Duration>) -> Vec<Events> {
+    let sockets: Vec<_> = interests.iter().map(|(entry, interest)| (&entry.socket, *interest)).collect();
+    longhaul_socket::select(&sockets, timeout)
 }

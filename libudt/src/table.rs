@@ -3,23 +3,24 @@
 use std::collections::HashMap;
 use std::ffi::c_int;
 use std::os::fd::OwnedFd;
-use std::sync::{Arc, LazyLock, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, LazyLock, Mutex, OnceLock};
 
-use longhaul_control::socket::{ErrorCode, Kind, Socket, Stack};
+use longhaul_socket::{ErrorCode, Kind, Socket, Stack};
 
 use crate::address::Family;
 use crate::controller::Instance;
-use crate::failure::{Result, answer};
+use crate::failure::{Result, lock};
+use crate::shim::Ccc;
 
 static TABLE: LazyLock<Mutex<Table>> = LazyLock::new(Mutex::default);
 
 #[derive(Default)]
-struct Table {
+pub(crate) struct Table {
     /// Calls of `startup` that no `cleanup` has matched.
     users: usize,
     /// Started by the first socket, so that a program may still fork after `startup`.
-    stack: Option<Stack>,
-    sockets: HashMap<c_int, Arc<Entry>>,
+    pub(crate) stack: Option<Stack>,
+    pub(crate) sockets: HashMap<c_int, Arc<Entry>>,
 }
 
 /// What a descriptor stands for.
@@ -29,12 +30,15 @@ pub(crate) struct Entry {
     /// The descriptor given to `bind2`, which is ours to close.
     pub(crate) adopted: OnceLock<OwnedFd>,
     /// The controller, once the program has a pointer to it. That must stay good when the connection breaks.
-    pub(crate) controller: OnceLock<Arc<Instance>>,
+    controller: OnceLock<Arc<Instance>>,
 }
 
-/// A caught panic must not fail every later call, and leaves no table half changed.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+impl Entry {
+    /// A pointer to the socket's controller that is good until the socket is closed.
+    pub(crate) fn controller(&self) -> Option<*mut Ccc> {
+        let instance = Instance::of(self.socket.id().cast_signed())?;
+        Some(self.controller.get_or_init(|| instance).ccc)
+    }
 }
 
 pub(crate) fn open(family: Family, kind: Kind) -> Result<c_int> {
@@ -56,36 +60,20 @@ pub(crate) fn find(descriptor: c_int) -> Result<Arc<Entry>> {
     Ok(lock(&TABLE).sockets.get(&descriptor).cloned().ok_or(ErrorCode::InvalidSocket)?)
 }
 
-pub(crate) fn close(descriptor: c_int) -> Result<()> {
-    let entry = lock(&TABLE).sockets.remove(&descriptor).ok_or(ErrorCode::InvalidSocket)?;
-    crate::epoll::forget(descriptor, &entry.socket);
-    Ok(entry.socket.close()?)
+pub(crate) fn remove(descriptor: c_int) -> Result<Arc<Entry>> {
+    Ok(lock(&TABLE).sockets.remove(&descriptor).ok_or(ErrorCode::InvalidSocket)?)
 }
 
-#[unsafe(export_name = "_ZN3UDT7startupEv")]
-extern "C" fn startup() -> c_int {
-    answer(|| {
-        lock(&TABLE).users += 1;
-        Ok(0)
-    })
+pub(crate) fn add_user() {
+    lock(&TABLE).users += 1;
 }
 
-/// The call that matches the first `startup` closes every socket, waits for their data and ends the worker.
-#[unsafe(export_name = "_ZN3UDT7cleanupEv")]
-extern "C" fn cleanup() -> c_int {
-    answer(|| {
-        let mut table = lock(&TABLE);
-        if table.users != 1 {
-            table.users = table.users.saturating_sub(1);
-            return Ok(0);
-        }
-        let Table { stack, sockets, .. } = std::mem::take(&mut *table);
-        drop(table);
-        for (descriptor, entry) in sockets {
-            crate::epoll::forget(descriptor, &entry.socket);
-            entry.socket.close()?;
-        }
-        stack.inspect(Stack::wait_for_lingering);
-        Ok(0)
-    })
+/// The last user gets the whole table, to close what is in it, and leaves an empty one behind.
+pub(crate) fn remove_user() -> Option<Table> {
+    let mut table = lock(&TABLE);
+    if table.users == 1 {
+        return Some(std::mem::take(&mut *table));
+    }
+    table.users = table.users.saturating_sub(1);
+    None
 }

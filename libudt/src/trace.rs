@@ -3,19 +3,20 @@
 use std::ffi::c_int;
 use std::mem::MaybeUninit;
 
-use longhaul_control::socket::{Counts, Socket, Statistics};
+use longhaul_socket::{Counts, Socket, Statistics};
 
-use crate::failure::{answer, required};
+use crate::controller::with_control;
+use crate::failure::{ffi_call, required};
 use crate::shim::int;
 use crate::table;
 
 /// `CPerfMon`.
 #[repr(C)]
-pub(crate) struct Trace {
+struct Trace {
     milliseconds: i64,
-    total: Tally,
+    total: Counters,
     total_busy_microseconds: i64,
-    recent: Tally,
+    recent: Counters,
     send_mbps: f64,
     receive_mbps: f64,
     recent_busy_microseconds: i64,
@@ -31,7 +32,7 @@ pub(crate) struct Trace {
 
 /// The run of members that `CPerfMon` has twice.
 #[repr(C)]
-struct Tally {
+struct Counters {
     sent: u64,
     received: u64,
     send_losses: c_int,
@@ -43,7 +44,7 @@ struct Tally {
     naks_received: c_int,
 }
 
-impl From<&Counts> for Tally {
+impl From<&Counts> for Counters {
     fn from(counts: &Counts) -> Self {
         Self {
             sent: counts.sent,
@@ -84,12 +85,17 @@ impl From<&Statistics> for Trace {
 
 #[unsafe(export_name = "_ZN3UDT7perfmonEiP8CPerfMonb")]
 extern "C" fn perfmon(socket: c_int, trace: Option<&mut MaybeUninit<Trace>>, clear: bool) -> c_int {
-    answer(|| {
+    ffi_call(|| {
         let (entry, trace) = (table::find(socket)?, required(trace)?);
         let sample = if clear { Socket::take_statistics } else { Socket::statistics };
         trace.write(Trace::from(&sample(&entry.socket)?));
         Ok(0)
     })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn longhaul_udt_trace(socket: c_int, trace: &mut Trace) {
+    with_control(socket, |control| *trace = Trace::from(&control.statistics()));
 }
 
 #[cfg(test)]

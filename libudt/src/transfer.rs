@@ -1,19 +1,18 @@
 //! Sending and receiving, of streams and of messages.
 
 use std::ffi::c_int;
-use std::slice;
 
-use longhaul_control::socket::{self, Delivery, ErrorCode, Socket};
+use longhaul_socket::{Delivery, ErrorCode, Socket};
 
-use crate::failure::{Result, answer, required};
-use crate::options::milliseconds;
+use crate::arguments::{borrow, borrow_mut, milliseconds};
+use crate::failure::{Result, ffi_call};
 use crate::shim::int;
 use crate::table;
 
 #[unsafe(export_name = "_ZN3UDT4sendEiPKcii")]
 unsafe extern "C" fn send(socket: c_int, bytes: *const u8, length: c_int, _flags: c_int) -> c_int {
     // SAFETY: the program vouches for its pointers.
-    answer(|| Ok(int(table::find(socket)?.socket.send(unsafe { borrow(bytes, length) }?)?)))
+    ffi_call(|| Ok(int(table::find(socket)?.socket.send(unsafe { borrow(bytes, length) }?)?)))
 }
 
 #[unsafe(export_name = "_ZN3UDT7sendmsgEiPKciib")]
@@ -24,7 +23,7 @@ unsafe extern "C" fn sendmsg(
     ttl: c_int,
     in_order: bool,
 ) -> c_int {
-    answer(|| {
+    ffi_call(|| {
         let entry = table::find(socket)?;
         // SAFETY: the program vouches for its pointers.
         let message = unsafe { borrow(bytes, length) }?;
@@ -36,39 +35,23 @@ unsafe extern "C" fn sendmsg(
 #[unsafe(export_name = "_ZN3UDT4recvEiPcii")]
 unsafe extern "C" fn recv(socket: c_int, buffer: *mut u8, length: c_int, _flags: c_int) -> c_int {
     // SAFETY: the program vouches for its pointers.
-    answer(|| receive(socket, unsafe { borrow_mut(buffer, length) }?, Socket::recv))
+    ffi_call(|| receive(socket, unsafe { borrow_mut(buffer, length) }?, Socket::recv))
 }
 
 #[unsafe(export_name = "_ZN3UDT7recvmsgEiPci")]
 unsafe extern "C" fn recvmsg(socket: c_int, buffer: *mut u8, length: c_int) -> c_int {
     // SAFETY: the program vouches for its pointers.
-    answer(|| receive(socket, unsafe { borrow_mut(buffer, length) }?, Socket::recv_message))
+    ffi_call(|| receive(socket, unsafe { borrow_mut(buffer, length) }?, Socket::recv_message))
 }
 
 fn receive(
     socket: c_int,
     buffer: &mut [u8],
-    take: fn(&Socket, &mut [u8]) -> socket::Result<usize>,
+    take: fn(&Socket, &mut [u8]) -> longhaul_socket::Result<usize>,
 ) -> Result<c_int> {
     match take(&table::find(socket)?.socket, buffer)? {
         // libudt has no end of file, and its programs would take 0 for a reason to try again.
         0 if !buffer.is_empty() => Err(ErrorCode::ConnectionLost.into()),
         length => Ok(int(length)),
     }
-}
-
-/// # Safety
-/// `bytes` is null or points to `length` bytes. A negative length counts as none.
-unsafe fn borrow<'a>(bytes: *const u8, length: c_int) -> Result<&'a [u8]> {
-    let Ok(length @ 1..) = usize::try_from(length) else { return Ok(&[]) };
-    // SAFETY: it is not null, and the caller vouches for the rest.
-    required((!bytes.is_null()).then(|| unsafe { slice::from_raw_parts(bytes, length) }))
-}
-
-/// # Safety
-/// As for [`borrow`], and nothing else uses the bytes meanwhile.
-unsafe fn borrow_mut<'a>(bytes: *mut u8, length: c_int) -> Result<&'a mut [u8]> {
-    let Ok(length @ 1..) = usize::try_from(length) else { return Ok(&mut []) };
-    // SAFETY: it is not null, and the caller vouches for the rest.
-    required((!bytes.is_null()).then(|| unsafe { slice::from_raw_parts_mut(bytes, length) }))
 }

@@ -23,7 +23,7 @@ pub(super) trait Stream: Send + Sync + 'static {
     fn check(&self) -> io::Result<()>;
 
     /// Does what remains to be done, after both directions have ended, before this process may exit.
-    fn conclude(&self) -> io::Result<()> {
+    fn close_after_delivery(&self) -> io::Result<()> {
         self.check()
     }
 }
@@ -52,7 +52,7 @@ where
             }
         }
     }
-    stream.conclude().context(CUT_OFF)
+    stream.close_after_delivery().context(CUT_OFF)
 }
 
 #[derive(PartialEq)]

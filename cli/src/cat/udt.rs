@@ -59,7 +59,7 @@ impl Stream for Socket {
         if self.status() == Status::Broken { Stream::finish(self) } else { Ok(()) }
     }
 
-    fn conclude(&self) -> io::Result<()> {
+    fn close_after_delivery(&self) -> io::Result<()> {
         // Closing waits too, but gives up silently.
         self.wait_delivered()?;
         Ok(self.close()?)

@@ -49,14 +49,14 @@ pub(super) struct Activity {
     /// Of all flows together, newest first.
     pub(super) history: VecDeque<Traffic>,
     /// Why the figures are stale.
-    pub(super) trouble: Option<String>,
+    pub(super) error: Option<String>,
 }
 
 impl Activity {
     pub(super) fn new(sample: Sample) -> Self {
         let status = sample.status.clone();
         let mut activity =
-            Self { status, tunnels: Vec::new(), flows: Vec::new(), history: VecDeque::new(), trouble: None };
+            Self { status, tunnels: Vec::new(), flows: Vec::new(), history: VecDeque::new(), error: None };
         activity.advance(sample);
         activity
     }
@@ -64,7 +64,7 @@ impl Activity {
     pub(super) fn update(&mut self, sample: anyhow::Result<Sample>) {
         match sample {
             Ok(sample) => self.advance(sample),
-            Err(error) => self.trouble = Some(format!("{error:#}")),
+            Err(error) => self.error = Some(format!("{error:#}")),
         }
     }
 
@@ -86,7 +86,8 @@ impl Activity {
         self.flows = flows.into_iter().map(|flow| span.flow(earlier.get(&flow.id), flow)).collect();
         let busyness = |row: &FlowRow| row.traffic.sent + row.traffic.received;
         self.flows.sort_by(|a, b| busyness(b).total_cmp(&busyness(a)).then(a.flow.id.cmp(&b.flow.id)));
-        (self.status, self.trouble) = (status, None);
+        self.status = status;
+        self.error = None;
     }
 }
 

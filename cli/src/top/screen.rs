@@ -98,9 +98,8 @@ fn draw_title(frame: &mut Frame<'_>, area: Rect, Activity { status, .. }: &Activ
 }
 
 fn alerts(activity: &Activity) -> Text<'static> {
-    let trouble =
-        activity.trouble.iter().map(|why| Line::from(format!("stale: {}", text::printable(why))).red());
-    trouble
+    let error = activity.error.iter().map(|why| Line::from(format!("stale: {}", text::printable(why))).red());
+    error
         .chain(status::warnings(&activity.status).into_iter().map(|warning| warning.yellow().into()))
         .collect()
 }

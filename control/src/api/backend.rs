@@ -1,5 +1,6 @@
 //! The gateway, as requests reach it.
 
+use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -12,19 +13,24 @@ use tokio::{task, time};
 use super::Services;
 use super::documents::{DatapathStatus, Peer, Reload, Status};
 use crate::config::{self, Config};
-use crate::gateway::Reloader;
 use crate::http1::Response;
 
 /// How long the workers may take to answer.
-const PATIENCE: Duration = Duration::from_secs(5);
-/// Questions interrupt the workers, and each occupies a thread for as long as one of them is stuck.
-const MAX_QUESTIONS: usize = 4;
+const WORKER_TIMEOUT: Duration = Duration::from_secs(5);
+/// Queries interrupt the workers, and each occupies a thread for as long as one of them is stuck.
+const MAX_QUERIES: usize = 4;
+
+/// What the API asks of the gateway beside its datapath.
+pub(crate) trait Daemon: Send + Sync {
+    /// Applies the configuration file again. After an error, which says why, nothing has changed.
+    fn reload(&self) -> Pin<Box<dyn Future<Output = Result<Reload, String>> + Send + '_>>;
+}
 
 pub(super) struct Backend {
     /// Weak, because a client that lingers must not keep the workers alive.
     datapath: Weak<Datapath>,
-    questions: Arc<Semaphore>,
-    reloader: Reloader,
+    queries: Arc<Semaphore>,
+    daemon: Box<dyn Daemon>,
     pub(super) services: Services,
     started: Instant,
     wants_xdp: bool,
@@ -35,13 +41,13 @@ impl Backend {
     pub(super) fn new(
         config: &Config,
         datapath: &Arc<Datapath>,
-        reloader: Reloader,
+        daemon: Box<dyn Daemon>,
         services: Services,
     ) -> Self {
         Self {
             datapath: Arc::downgrade(datapath),
-            questions: Arc::new(Semaphore::new(MAX_QUESTIONS)),
-            reloader,
+            queries: Arc::new(Semaphore::new(MAX_QUERIES)),
+            daemon,
             services,
             started: Instant::now(),
             wants_xdp: config.gateway.datapath != config::Datapath::Udp,
@@ -61,40 +67,40 @@ impl Backend {
         self.datapath.upgrade().ok_or_else(|| unavailable("the gateway has stopped"))
     }
 
-    /// Runs `question`, which may wait for the workers, away from the control plane's thread.
-    pub(super) async fn ask<R: Send + 'static>(
+    /// Runs `query`, which may wait for the workers, away from the control plane's thread.
+    pub(super) async fn query<R: Send + 'static>(
         &self,
-        question: impl FnOnce(&Datapath) -> R + Send + 'static,
+        query: impl FnOnce(&Datapath) -> R + Send + 'static,
     ) -> Result<R, Response> {
         let datapath = self.datapath()?;
         let answer = async {
-            let turn = self.questions.clone().acquire_owned().await.ok()?;
-            let (answer, _) = task::spawn_blocking(move || (question(&datapath), turn)).await.ok()?;
+            let permit = self.queries.clone().acquire_owned().await.ok()?;
+            let (answer, _) = task::spawn_blocking(move || (query(&datapath), permit)).await.ok()?;
             Some(answer)
         };
-        let answer = time::timeout(PATIENCE, answer).await.ok().flatten();
+        let answer = time::timeout(WORKER_TIMEOUT, answer).await.ok().flatten();
         answer.ok_or_else(|| unavailable("a worker does not answer"))
     }
 
     pub(super) async fn reload(&self) -> Result<Reload, Response> {
-        match self.reloader.reload().await {
-            Ok(reloaded) => Ok(Reload { needs_restart: reloaded.needs_restart }),
-            Err(why) => Err(Response::problem(StatusCode::UNPROCESSABLE_ENTITY, why)),
-        }
+        self.daemon.reload().await.map_err(|why| Response::problem(StatusCode::UNPROCESSABLE_ENTITY, why))
     }
 
     pub(super) async fn peers(&self) -> Result<Vec<Peer>, Response> {
-        Ok(self.ask(Datapath::peers).await?.into_iter().map(Peer::new).collect())
+        Ok(self.query(Datapath::peers).await?.into_iter().map(Peer::new).collect())
     }
 
     /// Peers' names as the configuration spells them.
-    pub(super) async fn spell_peers(&self, names: &[impl AsRef<str>]) -> Result<Vec<String>, Response> {
-        let known = self.ask(Datapath::peer_names).await?;
-        let spell = |name: &str| {
+    pub(super) async fn canonical_peer_names(
+        &self,
+        names: &[impl AsRef<str>],
+    ) -> Result<Vec<String>, Response> {
+        let known = self.query(Datapath::peer_names).await?;
+        let canonical = |name: &str| {
             let found = known.iter().find(|known| config::same_name(known, name));
             found.map(ToString::to_string).ok_or_else(|| unknown_peer(name))
         };
-        names.iter().map(|name| spell(name.as_ref())).collect()
+        names.iter().map(|name| canonical(name.as_ref())).collect()
     }
 
     pub(super) async fn status(&self) -> Result<Status, Response> {
@@ -118,7 +124,7 @@ pub(super) fn unavailable(why: impl Into<String>) -> Response {
     Response::problem(StatusCode::SERVICE_UNAVAILABLE, why)
 }
 
-pub(super) fn named<'a>(peers: &'a [Peer], name: &str) -> Result<&'a Peer, Response> {
+pub(super) fn find_peer<'a>(peers: &'a [Peer], name: &str) -> Result<&'a Peer, Response> {
     peers.iter().find(|peer| config::same_name(&peer.name, name)).ok_or_else(|| unknown_peer(name))
 }
 

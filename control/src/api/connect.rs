@@ -25,7 +25,7 @@ impl Destination {
                 "no peer is named; add the header `{PEER_HEADER}: NAME`"
             )));
         }
-        Ok(Self { peers: backend.spell_peers(&names).await?, target })
+        Ok(Self { peers: backend.canonical_peer_names(&names).await?, target })
     }
 
     /// Hands the connection to a worker, which answers once the far side has connected or failed.

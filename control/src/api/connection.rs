@@ -19,7 +19,7 @@ use tokio::time::timeout;
 use crate::http1::{Request, Response};
 
 /// How long a client has to send its request, and then again to take the answer.
-const PATIENCE: Duration = Duration::from_secs(10);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) struct Connection(AsyncFd<Socket>);
 
@@ -30,8 +30,8 @@ impl Connection {
 
     /// Reads a request, and leaves its last byte in the socket.
     pub(super) async fn request(&self) -> Result<Request, Response> {
-        timeout(PATIENCE, self.read_request()).await.unwrap_or_else(|_| {
-            let why = format!("the request did not end within {PATIENCE:?}");
+        timeout(CLIENT_TIMEOUT, self.read_request()).await.unwrap_or_else(|_| {
+            let why = format!("the request did not end within {CLIENT_TIMEOUT:?}");
             Err(Response::problem(StatusCode::REQUEST_TIMEOUT, why))
         })
     }
@@ -64,7 +64,7 @@ impl Connection {
 
     pub(super) async fn send(&self, mut bytes: &[u8]) -> io::Result<()> {
         while !bytes.is_empty() {
-            // It tries before it waits, because `hang_up` forgets that the socket is writable.
+            // It tries before it waits, because `closed` forgets that the socket is writable.
             match self.0.get_ref().send_with_flags(bytes, MsgFlags::MSG_NOSIGNAL.bits()) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => self.0.writable().await?.clear_ready(),
                 sent => bytes = &bytes[sent?..],
@@ -74,7 +74,7 @@ impl Connection {
     }
 
     /// Waits until the client has closed. Neither early data nor a half-close counts.
-    pub(super) async fn hang_up(&self) {
+    pub(super) async fn closed(&self) {
         while let Ok(mut event) = self.0.writable().await
             && !event.ready().is_write_closed()
         {
@@ -97,7 +97,7 @@ impl Connection {
             io::Result::Ok(())
         };
         // A client that is gone or stuck has only itself to blame.
-        _ = timeout(PATIENCE, answer).await;
+        _ = timeout(CLIENT_TIMEOUT, answer).await;
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::StatusCode;
 use longhaul_datapath::Datapath;
 
-use super::backend::{Backend, named, unavailable};
+use super::backend::{Backend, find_peer, unavailable};
 use super::connect::Destination;
 use super::connection::Connection;
 use super::documents::Flow;
@@ -51,14 +51,14 @@ async fn handle(request: &Request, role: Role, backend: &Backend) -> Result<Outc
         }
         Route::Status => Response::json(&backend.status().await?),
         Route::Peers => Response::json(&backend.peers().await?),
-        Route::Peer(name) => Response::json(named(&backend.peers().await?, &name)?),
+        Route::Peer(name) => Response::json(find_peer(&backend.peers().await?, &name)?),
         Route::Flows => flows(&request.parameters("peer")?, backend).await?,
         Route::Flow(id) => flow(id, backend).await?,
         Route::CloseFlow(id) => close_flow(id, backend).await?,
         Route::Reload => Response::json(&backend.reload().await?),
         Route::Metrics => metrics::render(&backend.status().await?, &backend.datapath()?.totals()),
         Route::Health => {
-            backend.ask(Datapath::settle).await.map(|()| Response::ok(PLAIN_TEXT, "healthy\n"))?
+            backend.query(Datapath::settle).await.map(|()| Response::ok(PLAIN_TEXT, "healthy\n"))?
         }
         Route::Ready => ready(&request.parameters("peer")?, backend).await?,
     }))
@@ -73,23 +73,23 @@ fn ensure_stream_may_begin(request: &Request, backend: &Backend) -> Result<(), R
 
 /// The flows of `peers`, or all if none is named.
 async fn flows(peers: &[String], backend: &Backend) -> Result<Response, Response> {
-    let peers = backend.spell_peers(peers).await?;
+    let peers = backend.canonical_peer_names(peers).await?;
     let is_wanted =
         move |flow: &Flow| peers.is_empty() || flow.peer.as_ref().is_some_and(|peer| peers.contains(peer));
     // There may be tens of thousands, so even their JSON is made away from the control plane's thread.
-    let list = backend.ask(|datapath| {
+    let list = backend.query(|datapath| {
         Response::json(&datapath.flows().into_iter().map(Flow::new).filter(is_wanted).collect::<Vec<_>>())
     });
     list.await
 }
 
 async fn flow(id: u64, backend: &Backend) -> Result<Response, Response> {
-    let flow = backend.ask(move |datapath| datapath.flows().into_iter().find(|flow| flow.id == id)).await?;
+    let flow = backend.query(move |datapath| datapath.flows().into_iter().find(|flow| flow.id == id)).await?;
     Ok(Response::json(&Flow::new(flow.ok_or_else(|| unknown_flow(id))?)))
 }
 
 async fn close_flow(id: u64, backend: &Backend) -> Result<Response, Response> {
-    if !backend.ask(move |datapath| datapath.close_flow(id)).await? {
+    if !backend.query(move |datapath| datapath.close_flow(id)).await? {
         return Err(unknown_flow(id));
     }
     tracing::info!(id, "a flow was closed through the API");
@@ -108,7 +108,7 @@ async fn ready(needed: &[String], backend: &Backend) -> Result<Response, Respons
     backend.ensure_not_draining()?;
     let peers = backend.peers().await?;
     for name in needed {
-        let peer = named(&peers, name)?;
+        let peer = find_peer(&peers, name)?;
         if !peer.is_up() {
             return Err(unavailable(format!("peer {:?} is {}", peer.name, peer.state)));
         }

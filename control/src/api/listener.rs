@@ -15,7 +15,6 @@ use tokio::time::sleep;
 use super::connection::{Connection, register};
 use crate::clients::Clients;
 use crate::config::SocketFile;
-use crate::gateway::StartError;
 
 const BACKLOG: i32 = 4096;
 /// Requests in progress. A connection that has become a stream no longer counts.
@@ -38,7 +37,7 @@ impl Drop for OwnedFile {
 }
 
 impl Listener {
-    pub(super) fn tcp(address: SocketAddr) -> Result<Self, StartError> {
+    pub(super) fn tcp(address: SocketAddr) -> Result<Self, String> {
         let listen = || {
             let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
             if address.is_ipv6() {
@@ -49,17 +48,17 @@ impl Listener {
             Self::new(socket, None)
         };
         listen().map_err(|error| {
-            StartError(format!(
+            format!(
                 "cannot listen on {address}: {error}; \
                  set `metrics_listen` to a free port at an address of this machine"
-            ))
+            )
         })
     }
 
     /// `key` is the setting that names the socket.
-    pub(super) fn unix(file: &SocketFile, key: &str) -> Result<Self, StartError> {
+    pub(super) fn unix(file: &SocketFile, key: &str) -> Result<Self, String> {
         let failed = |error: io::Error, remedy: String| {
-            StartError(format!("cannot create the API socket {}: {error}; {remedy}", file.path.display()))
+            format!("cannot create the API socket {}: {error}; {remedy}", file.path.display())
         };
         let unusable = |error: io::Error| match error.kind() {
             ErrorKind::AddrInUse => {

@@ -13,6 +13,7 @@ mod routes;
 mod server;
 mod services;
 
+pub(crate) use self::backend::Daemon;
 pub use self::documents::{Flow, Peer, Reload, Session, Status};
 pub(crate) use self::server::Server;
 pub(crate) use self::services::Services;

@@ -5,12 +5,11 @@ use std::sync::Arc;
 use longhaul_datapath::Datapath;
 use tokio::task::JoinSet;
 
-use super::backend::Backend;
+use super::backend::{Backend, Daemon};
 use super::listener::Listener;
 use super::routes::Role;
 use super::{Services, handlers};
 use crate::config::Config;
-use crate::gateway::{Reloader, StartError};
 
 /// Serves until it is dropped, and then removes its sockets.
 pub(crate) struct Server {
@@ -23,11 +22,11 @@ impl Server {
     pub(crate) fn start(
         config: &Config,
         datapath: &Arc<Datapath>,
-        reloader: Reloader,
+        daemon: Box<dyn Daemon>,
         services: Services,
-    ) -> Result<Self, StartError> {
+    ) -> Result<Self, String> {
         let mut server = Self {
-            backend: Arc::new(Backend::new(config, datapath, reloader, services)),
+            backend: Arc::new(Backend::new(config, datapath, daemon, services)),
             tasks: JoinSet::new(),
         };
         let api = &config.gateway.api;

@@ -19,7 +19,7 @@ use super::connection::Connection;
 use crate::config::ServiceName;
 
 /// How long a stream waits for a program to accept it.
-const PATIENCE: Duration = Duration::from_secs(3);
+const ACCEPT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Counted by peer, so that none can crowd out the others.
 const MAX_WAITING_STREAMS: usize = 1024;
 const MAX_WAITING_ACCEPTS: usize = 1024;
@@ -38,7 +38,7 @@ struct Shared {
 struct Waiting {
     /// Oldest first.
     acceptors: VecDeque<(ServiceName, oneshot::Sender<Offer>)>,
-    places_by_peer: HashMap<String, Arc<Semaphore>>,
+    slots_by_peer: HashMap<String, Arc<Semaphore>>,
     /// Only the oldest stream to a name looks out for acceptors, lest each of those wake every stream.
     /// The names are those on allow lists.
     turns: HashMap<ServiceName, Arc<Semaphore>>,
@@ -66,7 +66,7 @@ impl Services {
 
     /// Makes `connection` the next stream to `name`. It waits in a task of its own, without a time limit.
     pub(super) async fn accept(&self, name: ServiceName, connection: Connection) {
-        let Some(offer) = self.enlist(name) else {
+        let Some(offer) = self.add_acceptor(name) else {
             let why = format!("{MAX_WAITING_ACCEPTS} accepts are waiting already");
             return connection.answer(unavailable(why)).await;
         };
@@ -74,7 +74,7 @@ impl Services {
         tokio::spawn(async move {
             let offer = tokio::select! {
                 offer = offer => offer.ok(),
-                () = connection.hang_up() => None,
+                () = connection.closed() => None,
             };
             match offer {
                 Some(offer) => offer.take(connection).await,
@@ -83,7 +83,7 @@ impl Services {
         });
     }
 
-    fn enlist(&self, name: ServiceName) -> Option<oneshot::Receiver<Offer>> {
+    fn add_acceptor(&self, name: ServiceName) -> Option<oneshot::Receiver<Offer>> {
         let acceptors = &mut self.waiting().acceptors;
         (acceptors.len() < MAX_WAITING_ACCEPTS).then(|| {
             let (acceptor, offer) = oneshot::channel();
@@ -95,10 +95,10 @@ impl Services {
 
     async fn open(&self, peer: &str, name: &str) -> Result<Socket, Failure> {
         let name = name.parse().map_err(|_| Failure::Refused)?;
-        let new_places = || Arc::new(Semaphore::new(MAX_WAITING_STREAMS));
-        let places = self.waiting().places_by_peer.entry(peer.into()).or_insert_with(new_places).clone();
-        let _place = places.try_acquire().map_err(|_| Failure::Overloaded)?;
-        timeout(PATIENCE, self.offer_until_taken(peer, &name)).await.map_err(|_| Failure::Refused)
+        let new_slots = || Arc::new(Semaphore::new(MAX_WAITING_STREAMS));
+        let slots = self.waiting().slots_by_peer.entry(peer.into()).or_insert_with(new_slots).clone();
+        let _slot = slots.try_acquire().map_err(|_| Failure::Overloaded)?;
+        timeout(ACCEPT_TIMEOUT, self.offer_until_taken(peer, &name)).await.map_err(|_| Failure::Refused)
     }
 
     async fn offer_until_taken(&self, peer: &str, name: &ServiceName) -> Socket {
@@ -177,7 +177,7 @@ mod tests {
         for number in 0..STREAMS {
             // The paused clock moves only when every task is idle.
             tokio::time::sleep(Duration::from_millis(1)).await;
-            offers.push(services.enlist("echo".parse().unwrap()).unwrap().await.unwrap());
+            offers.push(services.add_acceptor("echo".parse().unwrap()).unwrap().await.unwrap());
             assert_eq!(offers[number].peer, number.to_string());
         }
         assert!(polls.load(Relaxed) < 10 * STREAMS, "{polls:?}");

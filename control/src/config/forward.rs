@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use super::listeners::{Listeners, Transport};
-use super::{Carriage, ConfigError, HostPort, Peer, Sources, Table, Target, address};
+use super::{ConfigError, HostPort, Peer, Sources, Table, Target, UpstreamConfig, address};
 use crate::Invalid;
 
 /// Each port takes a descriptor.
@@ -17,7 +17,7 @@ pub(crate) struct Forward {
     /// Who may connect.
     pub(crate) sources: Sources,
     /// How the flows travel.
-    pub(crate) carriage: Carriage,
+    pub(crate) upstream: UpstreamConfig,
 }
 
 impl Forward {
@@ -29,12 +29,12 @@ impl Forward {
         listeners: &mut Listeners,
     ) -> Result<Self, ConfigError> {
         let listen = table.required("listen", "127.0.0.1:15432", |text| claim_range(text, listeners))?;
-        let carriage = Carriage::read(table, peers)?;
+        let upstream = UpstreamConfig::read(table, peers)?;
         let targets = table.required("to", "127.0.0.1:5432", |text| parse_targets(text, listen.len()))?;
         Ok(Self {
             ports: listen.into_iter().zip(targets).collect(),
             sources: Sources::read(table)?,
-            carriage,
+            upstream,
         })
     }
 }

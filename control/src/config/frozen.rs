@@ -87,9 +87,9 @@ fn peers_keep_their_meaning() {
 }
 
 #[test]
-fn ways_in_keep_their_meaning() {
+fn forwards_and_proxies_keep_their_meaning() {
     let Config { forwards, proxies, transparents, .. } = every_key();
-    let carriage = |peers: &[&str], rate, proxy_protocol| Carriage {
+    let upstream = |peers: &[&str], rate, proxy_protocol| UpstreamConfig {
         peers: texts(peers).into(),
         max_rate: megabits(rate),
         proxy_protocol,
@@ -99,23 +99,23 @@ fn ways_in_keep_their_meaning() {
         texts(ports.map(|(listen, to)| format!("{listen} {to}"))),
         ["0.0.0.0:8000 db.example:9000", "0.0.0.0:8001 db.example:9001", "127.0.0.1:8002 @backup"]
     );
-    assert_eq!(forwards[0].carriage, carriage(&["Zürich", "b"], 10, true));
+    assert_eq!(forwards[0].upstream, upstream(&["Zürich", "b"], 10, true));
     assert_eq!(
-        (&forwards[1].carriage, &forwards[1].sources),
-        (&carriage(&["b"], 0, false), &Sources::default())
+        (&forwards[1].upstream, &forwards[1].sources),
+        (&upstream(&["b"], 0, false), &Sources::default())
     );
     assert_admits_only_the_lan(&forwards[0].sources);
 
     let listeners = proxies.iter().map(|proxy| format!("{} {}", proxy.protocol.name(), proxy.listen));
     assert_eq!(texts(listeners), ["socks5 0.0.0.0:1080", "http 127.0.0.1:3128"]);
-    assert_eq!(proxies[0].carriage, carriage(&["b"], 20, true));
+    assert_eq!(proxies[0].upstream, upstream(&["b"], 20, true));
     assert_admits_only_the_lan(&proxies[0].sources);
     let users = proxies[0].users.as_ref().unwrap();
     assert!(users.authenticate(b"ann", b"sesame").and(users.authenticate(b"bob", b"a:b#c")).is_some());
 
     assert_eq!(transparents[0].listen.to_string(), "[::]:7100");
     assert_eq!(texts(&transparents[0].networks), ["10.1.0.0/16", "2001:db8:b::/48"]);
-    assert_eq!(transparents[0].carriage, carriage(&["b"], 30, true));
+    assert_eq!(transparents[0].upstream, upstream(&["b"], 30, true));
 }
 
 #[test]

@@ -14,7 +14,7 @@ pub(super) enum Transport {
 
 /// The addresses claimed so far on each transport.
 #[derive(Default)]
-pub(super) struct Listeners(HashMap<Transport, Claims>);
+pub(super) struct Listeners(HashMap<Transport, ListenAddresses>);
 
 impl Listeners {
     /// Parses a listening address, and refuses it if an earlier one is in its way.
@@ -27,38 +27,40 @@ impl Listeners {
         transport: Transport,
         listen: SocketAddr,
     ) -> Result<SocketAddr, Invalid> {
-        let claims = self.0.entry(transport).or_default();
-        if let Some(other) = claims.obstacle(listen) {
+        let addresses = self.0.entry(transport).or_default();
+        if let Some(other) = addresses.conflict(listen) {
             let cause = format!("collides with the listener on {other}");
             return Err(Invalid::new(cause, "give one of them another port"));
         }
-        claims.add(listen);
+        addresses.add(listen);
         Ok(listen)
     }
 }
 
 /// Listening addresses of one transport. They are kept by port, since forwards come in ranges of thousands.
 #[derive(Default)]
-pub(crate) struct Claims(HashMap<u16, Vec<IpAddr>>);
+pub(crate) struct ListenAddresses(HashMap<u16, Vec<IpAddr>>);
 
-impl Claims {
+impl ListenAddresses {
     fn add(&mut self, listen: SocketAddr) {
         self.0.entry(listen.port()).or_default().push(listen.ip());
     }
 
     /// One of them beside which the kernel would refuse `listen`.
-    pub(crate) fn obstacle(&self, listen: SocketAddr) -> Option<SocketAddr> {
+    pub(crate) fn conflict(&self, listen: SocketAddr) -> Option<SocketAddr> {
         let collides = |&&other: &&IpAddr| covers(other, listen.ip()) || covers(listen.ip(), other);
         let other = self.0.get(&listen.port())?.iter().find(collides)?;
         Some(SocketAddr::new(*other, listen.port()))
     }
 }
 
-impl FromIterator<SocketAddr> for Claims {
+impl FromIterator<SocketAddr> for ListenAddresses {
     fn from_iter<I: IntoIterator<Item = SocketAddr>>(addresses: I) -> Self {
-        let mut claims = Self::default();
-        addresses.into_iter().for_each(|listen| claims.add(listen));
-        claims
+        let mut all = Self::default();
+        for listen in addresses {
+            all.add(listen);
+        }
+        all
     }
 }
 

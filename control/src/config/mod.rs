@@ -7,7 +7,6 @@ mod address;
 mod allow;
 mod api;
 mod bridge;
-mod carriage;
 mod error;
 mod forward;
 #[cfg(test)]
@@ -26,6 +25,7 @@ mod target;
 mod tests;
 mod transparent;
 mod units;
+mod upstream;
 mod users;
 
 use std::collections::BTreeSet;
@@ -35,12 +35,11 @@ pub use self::address::{Host, HostPort};
 pub(crate) use self::allow::AllowList;
 pub(crate) use self::api::{Api, SocketFile};
 pub(crate) use self::bridge::{Bridge, Direction};
-pub(crate) use self::carriage::Carriage;
 use self::error::ConfigError;
 pub(crate) use self::forward::Forward;
 pub use self::gateway::Datapath;
 pub(crate) use self::gateway::Gateway;
-pub(crate) use self::listeners::Claims;
+pub(crate) use self::listeners::ListenAddresses;
 use self::listeners::Listeners;
 pub use self::peer::Peer;
 pub(crate) use self::peer::same_name;
@@ -51,6 +50,7 @@ use self::table::{Source, Table};
 pub(crate) use self::target::ServiceName;
 pub use self::target::Target;
 pub(crate) use self::transparent::Transparent;
+pub(crate) use self::upstream::UpstreamConfig;
 pub(crate) use self::users::{User, Users};
 use crate::{Invalid, keys, text};
 

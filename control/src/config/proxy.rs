@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use super::listeners::{Listeners, Transport};
-use super::{Carriage, ConfigError, Peer, Sources, Table, Users, address, paths};
+use super::{ConfigError, Peer, Sources, Table, UpstreamConfig, Users, address, paths};
 use crate::Invalid;
 
 /// How a proxy's clients name their targets.
@@ -32,7 +32,7 @@ pub(crate) struct Proxy {
     pub(super) credentials_file: Option<PathBuf>,
     /// Those in `credentials_file`. Without it, no password is asked for.
     pub(crate) users: Option<Users>,
-    pub(crate) carriage: Carriage,
+    pub(crate) upstream: UpstreamConfig,
 }
 
 impl Proxy {
@@ -49,7 +49,7 @@ impl Proxy {
             let (protocol, address) = address::split_scheme(text, &schemes)?;
             Ok((protocol, listeners.claim(Transport::Tcp, address)?))
         })?;
-        let carriage = Carriage::read(table, peers)?;
+        let upstream = UpstreamConfig::read(table, peers)?;
         let sources = Sources::read(table)?;
         let load = |text: &str| {
             let path = paths::resolve(table.folder(), text)?;
@@ -63,6 +63,6 @@ impl Proxy {
             );
             return Err(table.error("listen", &problem));
         }
-        Ok(Self { protocol, listen, sources, credentials_file, users, carriage })
+        Ok(Self { protocol, listen, sources, credentials_file, users, upstream })
     }
 }

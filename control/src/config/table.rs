@@ -54,7 +54,7 @@ impl<'a> Table<'a> {
         entries: &'a DeTable<'a>,
         keys: Keys,
     ) -> Result<Self, ConfigError> {
-        Self { source, offset: 0, entries }.holding_only(keys, |name, value| {
+        Self { source, offset: 0, entries }.deny_unknown_keys(keys, |name, value| {
             let first = value.as_array().and_then(|items| items.first()).map_or(value, Spanned::get_ref);
             if first.is_table() {
                 Invalid::new(format!("unknown table {name:?}"), spelling::suggest(name, keys))
@@ -169,9 +169,12 @@ impl<'a> Table<'a> {
 
     fn child(&self, value: &'a Value<'a>, heading: &str, keys: Keys) -> Result<Self, ConfigError> {
         let entries = value.get_ref().as_table().ok_or_else(|| self.wrong_heading(value, heading))?;
-        Self { source: self.source, offset: value.span().start, entries }.holding_only(keys, |name, _| {
-            Invalid::new(format!("unknown key {name:?} in {heading}"), spelling::suggest(name, keys))
-        })
+        Self { source: self.source, offset: value.span().start, entries }.deny_unknown_keys(
+            keys,
+            |name, _| {
+                Invalid::new(format!("unknown key {name:?} in {heading}"), spelling::suggest(name, keys))
+            },
+        )
     }
 
     fn wrong_heading(&self, value: &Value<'_>, heading: &str) -> ConfigError {
@@ -179,14 +182,14 @@ impl<'a> Table<'a> {
         self.source.error(value.span().start, &problem)
     }
 
-    fn holding_only(
+    fn deny_unknown_keys(
         self,
         keys: Keys,
         unknown: impl FnOnce(&str, &DeValue<'_>) -> Invalid,
     ) -> Result<Self, ConfigError> {
         let is_known = |name: &str| keys.iter().any(|key| key.eq_ignore_ascii_case(name));
-        let strangers = self.entries.iter().filter(|(name, _)| !is_known(name.get_ref()));
-        match strangers.min_by_key(|(name, _)| name.span().start) {
+        let unknown_keys = self.entries.iter().filter(|(name, _)| !is_known(name.get_ref()));
+        match unknown_keys.min_by_key(|(name, _)| name.span().start) {
             Some((name, value)) => {
                 Err(self.source.error(name.span().start, &unknown(name.get_ref(), value.get_ref())))
             }

@@ -35,7 +35,7 @@ mtu = 1400
 "#;
 
 /// Tables to follow the sample, from line 24.
-const WAYS_IN: &str = r#"[[peer]]
+const INGRESS: &str = r#"[[peer]]
 name = "paris"
 public_key = "CQAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA="
 address = ["192.0.2.7:9000", "[2001:db8::7]:9000"]
@@ -134,7 +134,7 @@ fn case_and_stray_spaces_change_nothing() {
 fn names_match_however_their_accents_and_case_are_typed() {
     for (declared, used) in [("Zu\u{308}rich", "ZÜRICH"), ("Zürich", "zu\u{308}rich")] {
         let config = load(&SAMPLE.replacen("frankfurt", declared, 1).replace("frankfurt", used)).unwrap();
-        assert_eq!(*config.forwards[0].carriage.peers, ["Zürich"]);
+        assert_eq!(*config.forwards[0].upstream.peers, ["Zürich"]);
     }
     assert!(load(&SAMPLE.replace("frankfurt", "मुंबई")).is_ok());
 }
@@ -186,13 +186,13 @@ fn a_wrong_line_is_named_with_its_remedy() {
 }
 
 /// The sample and the ways in, with one line replaced.
-fn ways_in_with_line(number: usize, replacement: &str) -> String {
-    replace_line(&[SAMPLE, WAYS_IN].concat(), number, replacement)
+fn ingress_with_line(number: usize, replacement: &str) -> String {
+    replace_line(&[SAMPLE, INGRESS].concat(), number, replacement)
 }
 
 #[test]
 fn the_summary_counts_every_kind_of_table() {
-    let summary = load(&[SAMPLE, WAYS_IN].concat()).unwrap().summary();
+    let summary = load(&[SAMPLE, INGRESS].concat()).unwrap().summary();
     assert_eq!(summary, "2 peers, 2 forwards, 2 proxies, 2 transparent proxies, 2 bridges");
 }
 
@@ -203,19 +203,19 @@ fn a_range_of_ports_leads_to_a_range_or_to_one_target() {
         ("[::1]:80", ["[::1]:80"; 3]),
         ("@Backup", ["@backup"; 3]),
     ] {
-        let forward = load(&ways_in_with_line(31, &format!("to = '{to}'"))).unwrap().forwards.remove(1);
+        let forward = load(&ingress_with_line(31, &format!("to = '{to}'"))).unwrap().forwards.remove(1);
         let ports: Vec<_> =
             forward.ports.iter().map(|(listen, to)| (listen.port(), to.to_string())).collect();
         assert_eq!(ports, (8000..).zip(targets.map(String::from)).collect::<Vec<_>>());
-        assert_eq!(*forward.carriage.peers, ["paris", "frankfurt"]);
-        assert!(forward.carriage.proxy_protocol);
+        assert_eq!(*forward.upstream.peers, ["paris", "frankfurt"]);
+        assert!(forward.upstream.proxy_protocol);
     }
 }
 
 #[test]
 fn a_proxy_beyond_loopback_needs_sources_or_credentials() {
-    assert_refused(&ways_in_with_line(39, ""), 37, "anyone who can reach 0.0.0.0:3128");
-    let proxy = load(&ways_in_with_line(39, "sources = '10.0.0.0/8'")).unwrap().proxies.remove(1);
+    assert_refused(&ingress_with_line(39, ""), 37, "anyone who can reach 0.0.0.0:3128");
+    let proxy = load(&ingress_with_line(39, "sources = '10.0.0.0/8'")).unwrap().proxies.remove(1);
     assert_eq!((proxy.protocol, proxy.users), (ProxyScheme::HttpConnect, None));
 }
 
@@ -240,7 +240,7 @@ fn a_wrong_way_in_is_named_with_its_remedy() {
         (46, "networks = '10.1.0.0/16'", "the same network"),
         (46, "networks = '2001:db8::/32'", "other version of IP"),
     ] {
-        assert_refused(&ways_in_with_line(line, replacement), line, reason);
+        assert_refused(&ingress_with_line(line, replacement), line, reason);
     }
 }
 

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use ipnet::IpNet;
 
 use super::listeners::{Listeners, Transport};
-use super::{Carriage, ConfigError, Peer, Table, address, allow};
+use super::{ConfigError, Peer, Table, UpstreamConfig, address, allow};
 use crate::Invalid;
 
 /// Carries the flows that TPROXY diverts to a listener, if they were meant for certain networks.
@@ -15,7 +15,7 @@ pub(crate) struct Transparent {
     pub(crate) listen: SocketAddr,
     /// Never empty, and none is in another table with the same listener.
     pub(crate) networks: Vec<IpNet>,
-    pub(crate) carriage: Carriage,
+    pub(crate) upstream: UpstreamConfig,
 }
 
 impl Transparent {
@@ -47,7 +47,7 @@ impl Transparent {
         Ok(Self {
             listen,
             networks: networks.ok_or_else(|| table.missing("networks", "10.1.0.0/16"))?,
-            carriage: Carriage::read(table, peers)?,
+            upstream: UpstreamConfig::read(table, peers)?,
         })
     }
 }

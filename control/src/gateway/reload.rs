@@ -1,35 +1,30 @@
 //! Applies a configuration to a running gateway: the first at the start, and each later one on request.
 
+use std::pin::Pin;
 use std::sync::Weak;
 use std::time::Duration;
 
 use tokio::sync::Mutex;
 
 use super::tunnels::Tunnels;
+use crate::api::{Daemon, Reload};
 use crate::config::{self, Config};
-use crate::entrances::Entrances;
+use crate::ingress::Ingress;
 
 /// Makes a gateway read its configuration file again.
 #[derive(Clone)]
 pub struct Reloader(pub(super) Weak<Mutex<Running>>);
 
-/// What a reload left undone.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Reloaded {
-    /// The settings that differ from those in force, and that only a restart applies.
-    pub needs_restart: Vec<String>,
-}
-
 impl Reloader {
     /// Applies the file, and logs the outcome. After an error, which says why, nothing has changed.
-    pub async fn reload(&self) -> Result<Reloaded, String> {
+    pub async fn reload(&self) -> Result<Reload, String> {
         let running = self.0.upgrade().ok_or("the gateway has stopped")?;
         // A task of its own, so that a caller who gives up cannot leave it half done.
         let reload = tokio::spawn(async move {
             let outcome = running.lock().await.reload().await;
             match &outcome {
-                Ok(Reloaded { needs_restart }) if needs_restart.is_empty() => tracing::info!("reloaded"),
-                Ok(Reloaded { needs_restart }) => {
+                Ok(Reload { needs_restart }) if needs_restart.is_empty() => tracing::info!("reloaded"),
+                Ok(Reload { needs_restart }) => {
                     tracing::warn!("reloaded, but these need a restart: {}", needs_restart.join(", "));
                 }
                 Err(why) => tracing::error!("not reloaded, so nothing has changed: {why}"),
@@ -40,34 +35,36 @@ impl Reloader {
     }
 }
 
+impl Daemon for Reloader {
+    fn reload(&self) -> Pin<Box<dyn Future<Output = Result<Reload, String>> + Send + '_>> {
+        Box::pin(Reloader::reload(self))
+    }
+}
+
 /// The part of a gateway that a reload changes.
 pub(super) struct Running {
     /// What the gateway started with, except for the settings of `[gateway]` that have since been applied.
     config: Config,
     tunnels: Tunnels,
-    entrances: Entrances,
+    ingress: Ingress,
     is_draining: bool,
 }
 
 impl Running {
-    pub(super) async fn start(
-        config: &Config,
-        tunnels: Tunnels,
-        entrances: Entrances,
-    ) -> Result<Self, String> {
-        let mut running = Self { config: config.clone(), tunnels, entrances, is_draining: false };
+    pub(super) async fn start(config: &Config, tunnels: Tunnels, ingress: Ingress) -> Result<Self, String> {
+        let mut running = Self { config: config.clone(), tunnels, ingress, is_draining: false };
         running.apply(config).await?;
         Ok(running)
     }
 
-    /// Closes the entrances for good, and returns how long the open flows may take.
+    /// Closes the listeners for good, and returns how long the open flows may take.
     pub(super) async fn drain(&mut self) -> Duration {
         self.is_draining = true;
-        self.entrances.close().await;
+        self.ingress.close().await;
         self.config.gateway.drain_timeout
     }
 
-    async fn reload(&mut self) -> Result<Reloaded, String> {
+    async fn reload(&mut self) -> Result<Reload, String> {
         if self.is_draining {
             return Err("the gateway is draining".into());
         }
@@ -77,17 +74,17 @@ impl Running {
         let config = loaded.map_err(|error| error.to_string())?;
         self.apply(&config).await?;
         config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        Ok(Reloaded { needs_restart: self.needs_restart(&config) })
+        Ok(Reload { needs_restart: self.needs_restart(&config) })
     }
 
     /// All that can fail comes before all that cannot be undone.
     async fn apply(&mut self, config: &Config) -> Result<(), String> {
-        let change = self.entrances.prepare(config).await?;
+        let change = self.ingress.prepare(config).await?;
         if let Err(why) = self.tunnels.apply(config) {
-            self.entrances.abandon(change).await;
+            self.ingress.roll_back(change).await;
             return Err(why);
         }
-        self.entrances.commit(change).await;
+        self.ingress.commit(change).await;
         self.config.gateway.drain_timeout = config.gateway.drain_timeout;
         Ok(())
     }

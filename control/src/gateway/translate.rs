@@ -60,7 +60,7 @@ pub(super) fn peer(peer: &config::Peer) -> datapath::Peer {
     datapath::Peer {
         name: peer.name.clone(),
         addresses: peer.addresses.iter().map(target).collect(),
-        policy: Arc::new(Allowed(peer.allow.clone())),
+        policy: Arc::new(AllowPolicy(peer.allow.clone())),
         congestion: congestion(peer.sending),
         config: tunnel::Config {
             public_key: *peer.public_key.as_bytes(),
@@ -72,9 +72,9 @@ pub(super) fn peer(peer: &config::Peer) -> datapath::Peer {
     }
 }
 
-struct Allowed(config::AllowList);
+struct AllowPolicy(config::AllowList);
 
-impl datapath::Policy for Allowed {
+impl datapath::Policy for AllowPolicy {
     fn permits(&self, target: SocketAddr) -> bool {
         self.0.permits(target)
     }

@@ -13,12 +13,12 @@ use crate::keys::{PrivateKey, PublicKey};
 pub(super) struct Tunnels {
     datapath: Weak<Datapath>,
     services: Arc<dyn Services>,
-    port: Option<Port>,
+    port: Option<TunnelPort>,
     peers: Vec<Peer>,
 }
 
 /// The tunnel port. Once open, it stays.
-struct Port {
+struct TunnelPort {
     listen: SocketAddr,
     identity: PublicKey,
 }
@@ -60,7 +60,7 @@ impl Tunnels {
                 datapath
                     .open_tunnels(listen, key.expose(), Some(self.services.clone()))
                     .map_err(|error| error.to_string())?;
-                self.port = Some(Port { listen, identity });
+                self.port = Some(TunnelPort { listen, identity });
             }
         }
         Ok(())

@@ -9,13 +9,11 @@ use std::ptr::NonNull;
 use std::slice;
 use std::sync::{Arc, LazyLock, Mutex, Weak};
 
-use longhaul_control::socket::{Congestion, Control, CustomMessage, ErrorCode};
+use longhaul_socket::{Congestion, Control, CustomMessage, ErrorCode};
 
 use self::subclass::Subclass;
-use crate::failure::Result;
+use crate::failure::{Result, lock};
 use crate::shim::{self, Ccc, CccFactory, Packet};
-use crate::table::{Entry, lock};
-use crate::trace::Trace;
 
 /// The upper half of the first word of a user-defined packet.
 const USER_DEFINED: u32 = 0xFFFF << 16;
@@ -53,7 +51,7 @@ pub(crate) unsafe fn congestion(factory: NonNull<CccFactory>) -> Result<Congesti
 
 /// One connection's `CCC` object.
 pub(crate) struct Instance {
-    ccc: *mut Ccc,
+    pub(crate) ccc: *mut Ccc,
     control: Control,
 }
 
@@ -63,7 +61,7 @@ unsafe impl Send for Instance {}
 unsafe impl Sync for Instance {}
 
 impl Instance {
-    fn of(socket: c_int) -> Option<Arc<Self>> {
+    pub(crate) fn of(socket: c_int) -> Option<Arc<Self>> {
         lock(&INSTANCES).get(&socket)?.upgrade()
     }
 
@@ -80,12 +78,6 @@ impl Drop for Instance {
     }
 }
 
-/// A pointer to the socket's controller that is good until the socket is closed.
-pub(crate) fn lend(entry: &Entry) -> Option<*mut Ccc> {
-    let instance = Instance::of(entry.socket.id().cast_signed())?;
-    Some(entry.controller.get_or_init(|| instance).ccc)
-}
-
 /// Converts a control packet's body between the wire's byte order and the host's, in either direction.
 fn swap_words(body: &[u8]) -> Vec<u8> {
     let (words, rest) = body.as_chunks();
@@ -97,7 +89,7 @@ fn swap_words(body: &[u8]) -> Vec<u8> {
 }
 
 /// For `CCC`'s own methods, which have no way to fail. Before `init` they do nothing.
-fn on_behalf_of(socket: c_int, act: impl FnOnce(&Control)) {
+pub(crate) fn with_control(socket: c_int, act: impl FnOnce(&Control)) {
     _ = catch_unwind(AssertUnwindSafe(|| Instance::of(socket).map(|instance| act(&instance.control))));
 }
 
@@ -108,7 +100,7 @@ unsafe extern "C" fn longhaul_udt_send_custom(socket: c_int, packet: &Packet) {
     if kind & USER_DEFINED != USER_DEFINED || packet.length > u16::MAX.into() {
         return;
     }
-    on_behalf_of(socket, |control| {
+    with_control(socket, |control| {
         let body = if packet.body.is_null() {
             &[]
         } else {
@@ -122,9 +114,4 @@ unsafe extern "C" fn longhaul_udt_send_custom(socket: c_int, packet: &Packet) {
             body: &swap_words(body),
         });
     });
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn longhaul_udt_trace(socket: c_int, trace: &mut Trace) {
-    on_behalf_of(socket, |control| *trace = Trace::from(&control.statistics()));
 }

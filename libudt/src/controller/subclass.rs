@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use longhaul_control::socket::{CongestionControl, CustomMessage, DataPacket, Timers};
+use longhaul_socket::{CongestionControl, CustomMessage, DataPacket, Timers};
 
 use super::{Instance, USER_DEFINED, swap_words};
 use crate::shim::{self, Ccc, Conditions, Decisions, Packet, int};
@@ -30,7 +30,7 @@ impl Subclass {
     }
 
     /// The object, with its members brought up to date for a callback.
-    fn informed(&mut self) -> *mut Ccc {
+    fn with_fresh_conditions(&mut self) -> *mut Ccc {
         let gauges = self.instance.control.statistics().gauges;
         self.conditions = Conditions {
             bandwidth: int(gauges.capacity.max(FIRST_BANDWIDTH)),
@@ -38,11 +38,11 @@ impl Subclass {
             rtt: int(gauges.rtt.as_micros().max(1)),
             last_sent: gauges.last_sent,
         };
-        self.reminded()
+        self.with_cached_conditions()
     }
 
     /// The same without a fresh look at the connection, for the callbacks that come with every packet.
-    fn reminded(&self) -> *mut Ccc {
+    fn with_cached_conditions(&self) -> *mut Ccc {
         // SAFETY: the object is alive.
         unsafe { shim::longhaul_udt_ccc_inform(self.instance.ccc, &self.conditions) };
         self.instance.ccc
@@ -59,18 +59,23 @@ impl CongestionControl for Subclass {
         let (socket, gauges) = (self.instance.socket(), self.instance.control.statistics().gauges);
         // SAFETY: the object is alive.
         unsafe {
-            shim::longhaul_udt_ccc_init(self.informed(), socket, int(gauges.mss), int(gauges.max_window))
+            shim::longhaul_udt_ccc_init(
+                self.with_fresh_conditions(),
+                socket,
+                int(gauges.mss),
+                int(gauges.max_window),
+            )
         }
     }
 
     fn close(&mut self) {
         // SAFETY: the object is alive.
-        unsafe { shim::longhaul_udt_ccc_close(self.informed()) }
+        unsafe { shim::longhaul_udt_ccc_close(self.with_fresh_conditions()) }
     }
 
     fn on_ack(&mut self, next: u32) {
         // SAFETY: the object is alive.
-        unsafe { shim::longhaul_udt_ccc_on_ack(self.informed(), next) }
+        unsafe { shim::longhaul_udt_ccc_on_ack(self.with_fresh_conditions(), next) }
     }
 
     fn on_loss(&mut self, lost: &[RangeInclusive<u32>]) {
@@ -80,12 +85,14 @@ impl CongestionControl for Subclass {
             list.push(*range.end());
         }
         // SAFETY: the object is alive, and the list has that length.
-        unsafe { shim::longhaul_udt_ccc_on_loss(self.informed(), list.as_ptr(), int(list.len())) }
+        unsafe {
+            shim::longhaul_udt_ccc_on_loss(self.with_fresh_conditions(), list.as_ptr(), int(list.len()))
+        }
     }
 
     fn on_timeout(&mut self) {
         // SAFETY: the object is alive.
-        unsafe { shim::longhaul_udt_ccc_on_timeout(self.informed()) }
+        unsafe { shim::longhaul_udt_ccc_on_timeout(self.with_fresh_conditions()) }
     }
 
     fn on_packet_sent(&mut self, packet: &DataPacket<'_>) {
@@ -94,7 +101,12 @@ impl CongestionControl for Subclass {
             self.conditions.last_sent = packet.sequence();
         }
         // SAFETY: the object is alive, and the packet outlives the call.
-        unsafe { shim::longhaul_udt_ccc_on_sent(self.reminded(), &view(packet.header(), packet.payload())) }
+        unsafe {
+            shim::longhaul_udt_ccc_on_sent(
+                self.with_cached_conditions(),
+                &view(packet.header(), packet.payload()),
+            )
+        }
     }
 
     fn on_packet_received(&mut self, packet: &DataPacket<'_>) {
@@ -109,7 +121,7 @@ impl CongestionControl for Subclass {
             [USER_DEFINED | u32::from(message.subtype), message.info, 0, self.instance.control.socket_id()];
         let body = swap_words(message.body);
         // SAFETY: the object is alive, and the packet outlives the call.
-        unsafe { shim::longhaul_udt_ccc_on_custom(self.informed(), &view(header, &body)) }
+        unsafe { shim::longhaul_udt_ccc_on_custom(self.with_fresh_conditions(), &view(header, &body)) }
     }
 
     fn period(&self) -> Duration {
