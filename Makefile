@@ -14,6 +14,9 @@ PROFILE ?= release
 # Most tests wait for the network more than they compute.
 TEST_THREADS ?= $(shell echo $$(($$(nproc) + 2)))
 
+# What `make test-vm` runs: the tests whose names contain one of these.
+VM_TESTS ?= zero_copy::
+
 # What `make fuzz` runs, and for how long each.
 FUZZ_TARGETS ?= frames udt tunnel_port tunnel_session socks5
 FUZZ_SECONDS ?= 600
@@ -51,12 +54,12 @@ fuzz:
 	@cargo fuzz --version >/dev/null 2>&1 || cargo install --locked cargo-fuzz
 	for target in $(FUZZ_TARGETS); do fuzz/run $$target -max_total_time=$(FUZZ_SECONDS) || exit; done
 
-# Runs the zero-copy tests on the virtio NICs of a virtual machine.
+# Runs the zero-copy tests on the NICs of a virtual machine.
 test-vm:
 	@scripts/check-rust
-	@scripts/install-packages build demo vm
-	VM_CACHE=$(abspath $(TARGET))/vm cargo test --locked -p longhaul --test lab --config 'target."cfg(unix)".runner="$(CURDIR)/vm/run"' \
-		-- zero_copy:: --ignored --test-threads 1 --nocapture
+	@scripts/install-packages build demo test vm
+	VM_CACHE=$(abspath $(TARGET))/vm cargo test --locked --workspace --test lab --config 'target."cfg(unix)".runner="$(CURDIR)/vm/run"' \
+		-- $(VM_TESTS) --ignored --test-threads 1 --nocapture
 
 # Builds a Debian package in target/debian.
 deb:

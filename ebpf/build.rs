@@ -5,11 +5,13 @@ use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
 const SOURCE: &str = "src/steer.c";
-const HEADER: &str = "src/screen.h";
+const HEADERS: [&str; 2] = ["src/lengths.h", "src/screen.h"];
 const PACKAGES: &str = "on Debian or Ubuntu: apt-get install clang libbpf-dev linux-libc-dev";
 
 fn main() -> ExitCode {
-    println!("cargo::rerun-if-changed={SOURCE}\ncargo::rerun-if-changed={HEADER}");
+    for file in HEADERS.into_iter().chain([SOURCE]) {
+        println!("cargo::rerun-if-changed={file}");
+    }
     println!("cargo::rerun-if-env-changed=CLANG");
     match compile() {
         Ok(()) => ExitCode::SUCCESS,

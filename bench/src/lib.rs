@@ -17,7 +17,7 @@ pub use gateway::{
     Status, TunnelEnd, TunnelPair, TunnelPlan,
 };
 pub use lab::{
-    Family, INTERFACE, Lab, LabBuilder, PATIENCE, Process, Protocol, Scratch, Site, UdpCounters, skips_test,
-    wait_until,
+    Family, INTERFACE, Lab, LabBuilder, Nic, PATIENCE, Process, Protocol, Scratch, Site, UdpCounters,
+    skips_test, wait_until,
 };
 pub use nix::sys::signal::Signal;

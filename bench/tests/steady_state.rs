@@ -9,6 +9,7 @@ use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use libc::{c_void, size_t};
 use longhaul_bench::{Family, Lab, Route, Site, require_root, wait_until};
@@ -105,6 +106,7 @@ fn gateway(
         let settings = Settings { preference, local_addresses: vec![listen.ip()], ..Settings::default() };
         let datapath = Datapath::start(&settings)?;
         datapath.open_tunnels(listen, &[own; 32], None)?;
+        pollster::block_on(datapath.attach_xdp(Duration::ZERO))?;
         datapath.set_peer(Peer {
             name: "other".into(),
             addresses: dials.map(Target::Address).into_iter().collect(),

@@ -1,5 +1,6 @@
 //! A WAN acceleration gateway that carries TCP flows over UDT.
 
+mod backoff;
 mod cat;
 mod check;
 mod client;
@@ -70,7 +71,11 @@ fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error:#}");
-            ExitCode::FAILURE
+            if error.is::<run::DriverFailure>() {
+                run::DriverFailure::EXIT_STATUS.into()
+            } else {
+                ExitCode::FAILURE
+            }
         }
     }
 }

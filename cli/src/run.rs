@@ -7,7 +7,18 @@ use longhaul_control::internal::config::Config;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
+use crate::backoff::Backoff;
 use crate::{logging, notify};
+
+/// The driver does not work in the mode that the configuration demands. A restart would only harm the link again.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct DriverFailure(String);
+
+impl DriverFailure {
+    /// `EX_CONFIG`. The systemd unit does not restart after it.
+    pub(crate) const EXIT_STATUS: u8 = 78;
+}
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -36,20 +47,29 @@ pub(crate) fn execute(arguments: &Arguments) -> anyhow::Result<()> {
 async fn serve(config: &Config) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hangup = signal(SignalKind::hangup())?;
-    let gateway = Gateway::start(config).await?;
+    let backoff = Backoff::of_service();
+    let gateway = tokio::select! {
+        biased;
+        gateway = Gateway::start(config, || backoff.begin()) => gateway?,
+        _ = terminate.recv() => return Ok(()),
+        _ = interrupt.recv() => return Ok(()),
+    };
     let reloader = gateway.reloader();
     tracing::info!("ready");
     notify::ready();
     let until_stopped = async {
+        let mut failure = std::pin::pin!(gateway.failure());
         loop {
             tokio::select! {
-                _ = terminate.recv() => break,
-                _ = interrupt.recv() => break,
+                _ = terminate.recv() => return Ok(()),
+                _ = interrupt.recv() => return Ok(()),
+                cause = &mut failure => return Err(DriverFailure(cause)),
                 _ = hangup.recv() => notify::reloading(reloader.reload()).await,
             }
         }
     };
-    notify::with_watchdog(&gateway, until_stopped).await;
+    notify::with_watchdog(&gateway, until_stopped).await?;
+    backoff.end();
     notify::stopping();
     tracing::info!("draining; a second signal resets the remaining flows");
     tokio::select! {

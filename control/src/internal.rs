@@ -21,7 +21,8 @@ pub mod keys {
 /// What `longhaul doctor` learns from the datapath.
 pub mod survey {
     pub use longhaul_datapath::survey::{
-        Channels, Echo, Interface, MAX_XDP_MTU, UDP_BUFFER_BYTES, af_xdp, io_uring, knock,
+        Driver, Echo, Interface, MAX_XDP_MTU, Nic, Obstacle, UDP_BUFFER_BYTES, af_xdp, io_uring, knock,
+        shell_word,
     };
 
     /// The interface that a gateway with this configuration would use, or why there is none.

@@ -43,6 +43,8 @@ pub(crate) enum Counter {
     XdpPassed,
     /// Packets that the XDP program dropped
     XdpDropped,
+    /// Packets that were steered to AF_XDP and found its ring full, because their worker was late
+    XdpOverflowed,
 }
 
 /// A quantity that rises and falls. Its name and its doc comment are shown to operators.
@@ -127,7 +129,9 @@ impl Totals {
     }
 
     /// What XDP drops counts under the reason that a worker would have given.
-    pub(crate) fn include_xdp(&mut self, xdp: longhaul_ebpf::Counters) {
+    pub(crate) fn include_xdp(&mut self, xdp: longhaul_ebpf::Counters, overflows: u64) {
+        self.counts[Counter::XdpOverflowed as usize] = overflows;
+        self.drops[Discard::NoRoom as usize] += overflows;
         self.counts[Counter::XdpRedirected as usize] = xdp.redirected;
         self.counts[Counter::XdpPassed as usize] = xdp.passed;
         for (reason, count) in [

@@ -17,12 +17,12 @@ use crate::dispatcher::Dispatcher;
 use crate::ip::Service;
 use crate::mailbox::mailbox;
 use crate::port::udp;
-use crate::select::select;
-use crate::sys::outlast_predecessor;
+use crate::select::Plan;
+use crate::sys::retry_while_busy;
 use crate::tcp;
-use crate::watcher::Watcher;
+use crate::watcher::{self, Choice, Program, Watcher};
 use crate::worker::{self, Entrance, Kit, Remote, Worker, WorkerAddress};
-use crate::{Bridge, Error, Filter, Report, Settings, Totals};
+use crate::{Bridge, Error, Filter, Mode, Report, Settings, Totals};
 
 /// The running workers. Dropping this resets the flows that remain and stops them.
 pub struct Datapath {
@@ -36,22 +36,48 @@ pub struct Datapath {
 }
 
 impl Datapath {
-    /// Chooses the ports and starts the workers, with nothing to do yet.
+    /// Starts the workers, on UDP and with nothing to do yet. The interface is not touched.
     pub fn start(settings: &Settings) -> Result<Self, Error> {
-        let selection = select(settings)?;
-        let count = selection.report.workers;
-        let (workers, mailboxes): (Vec<_>, Vec<_>) =
-            (0..count).map(|_| mailbox()).collect::<Result<_, _>>().map_err(Error::Resources)?;
-        let workers: Arc<[WorkerAddress]> = workers.into();
-        let report = Arc::new(Mutex::new(selection.report));
-        let (watcher, mut xdp_sockets) = match selection.xdp {
-            Some((attachment, sockets)) => {
-                let watcher =
-                    Watcher::start(attachment, report.clone(), workers.clone()).map_err(Error::Resources)?;
-                (Some(watcher), sockets.into_iter())
-            }
-            None => Default::default(),
+        let plan = Plan::make(settings)?;
+        let mut choice = Choice {
+            preference: settings.preference,
+            modes: plan.modes.clone(),
+            refusal: plan.refusal.clone(),
         };
+        let mut program = None;
+        if let Some((link, nic)) = plan.interface.as_ref().filter(|_| !choice.modes.is_empty()) {
+            match Program::load(link, nic) {
+                Ok(loaded) => program = Some(loaded),
+                Err(refusal) => {
+                    choice.modes.clear();
+                    choice.refusal = Some(refusal);
+                }
+            }
+        }
+        let interface = plan.interface.as_ref().map(|(link, _)| link.name.clone());
+        let (mode, mut reason) = choice.explain(interface.as_deref().unwrap_or_default())?;
+        if program.is_some() {
+            reason = "XDP is not attached yet".into();
+        }
+        let report =
+            Arc::new(Mutex::new(Report { mode: Mode::Udp, reason, interface, workers: plan.workers() }));
+        let layout = plan.layout(mode);
+
+        let (workers, mailboxes): (Vec<_>, Vec<_>) =
+            (0..plan.workers()).map(|_| mailbox()).collect::<Result<_, _>>().map_err(Error::Resources)?;
+        let workers: Arc<[WorkerAddress]> = workers.into();
+        let start_watcher = |program| {
+            Watcher::start(watcher::Setup {
+                program,
+                choice,
+                workers: workers.clone(),
+                cores: plan.staff.cores.clone(),
+                layout,
+                remote_addresses: settings.remote_addresses.clone(),
+                report: report.clone(),
+            })
+        };
+        let watcher = program.map(start_watcher).transpose().map_err(Error::Resources)?;
 
         let mut datapath = Self {
             report,
@@ -68,13 +94,12 @@ impl Datapath {
             datapath.counters.push(counters.clone());
             datapath.threads.push(worker::spawn(Kit {
                 index,
-                core: selection.staff.cores[index],
+                core: plan.staff.cores[index],
                 busy_poll: settings.busy_poll,
-                layout: selection.layout,
-                mtu: selection.mtu,
-                xdp: xdp_sockets.next(),
+                layout,
+                mtu: plan.mtu,
                 watcher: datapath.watcher.as_ref().map(|watcher| watcher.subscriber(index)),
-                receive_budget: selection.staff.half_share,
+                receive_budget: plan.staff.half_share,
                 mailbox,
                 workers: datapath.workers.clone(),
                 dispatcher: datapath.dispatcher.clone(),
@@ -85,6 +110,31 @@ impl Datapath {
             })?);
         }
         Ok(datapath)
+    }
+
+    /// Puts XDP on the interface after `delay`, if it is to be used. That resets many links, so call it after all
+    /// else that can fail. It waits out the delay only if XDP is demanded.
+    pub async fn attach_xdp(&self, delay: Duration) -> Result<(), Error> {
+        match &self.watcher {
+            Some(watcher) => watcher.attach(delay).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Whether [`attach_xdp`](Self::attach_xdp) will touch the interface.
+    pub fn plans_xdp(&self) -> bool {
+        self.watcher.is_some()
+    }
+
+    /// Waits until a mode of XDP that was demanded turns out not to work, which it may never. The flows are on
+    /// UDP by then. Only the first caller is told.
+    pub async fn failure(&self) -> Error {
+        if let Some(watcher) = &self.watcher
+            && let Some(error) = watcher.failure().await
+        {
+            return error;
+        }
+        std::future::pending().await
     }
 
     /// Which ports are in use now, and why.
@@ -136,7 +186,7 @@ impl Datapath {
     }
 
     fn bind_udp(&self, address: SocketAddr, service: Service, shared: bool) -> Result<udp::Bound, Error> {
-        let socket = outlast_predecessor(libc::EADDRINUSE, || udp::Bound::new(address, service, shared))
+        let socket = retry_while_busy(libc::EADDRINUSE, || udp::Bound::new(address, service, shared))
             .map_err(|cause| Error::Bind { protocol: "UDP", address, cause })?;
         if let Some(watcher) = &self.watcher {
             watcher.steer(socket.address(), service);
@@ -190,8 +240,8 @@ impl Datapath {
     pub fn totals(&self) -> Totals {
         let mut totals = Totals::default();
         self.counters.iter().for_each(|counters| totals.include(counters));
-        if let Some(xdp) = self.watcher.as_ref().and_then(Watcher::counters) {
-            totals.include_xdp(xdp);
+        if let Some(watcher) = &self.watcher {
+            watcher.add_counts(&mut totals);
         }
         totals
     }

@@ -1,95 +1,88 @@
-//! Chooses the interface and the way onto it: one of XDP's modes, or the kernel's UDP.
+//! Chooses the interface, the workers, their memory, and the modes of XDP that are worth trying. It changes nothing.
 
 use std::io;
 use std::net::IpAddr;
 
 use crate::frame::{Layout, XDP_HEADROOM};
 use crate::ip::ETHERNET_LEN;
-use crate::netlink::{Link, Netlink};
-use crate::port::xdp::{Attached, Refusal, Terms};
+use crate::netlink::{Link, Netlink, Nic};
+use crate::port::xdp::{self, Refusal};
 use crate::staffing::Staff;
-use crate::{Error, Mode, Preference, Report, Settings};
+use crate::{Error, Mode, Settings};
 
 const DEFAULT_MTU: usize = 1500;
 const MAX_MTU: usize = 9216;
 const MIN_FRAME: usize = 2048;
-/// Pools are a multiple of this, so that they can lie in huge pages.
-const HUGE_PAGE: usize = 2 << 20;
-const AS_CONFIGURED: &str = "the configuration asks for it";
+/// Set to anything, it gives zero-copy chunks no larger than frames. The lab makes a driver fail that way.
+const SMALL_CHUNKS: &str = "LONGHAUL_LAB_SMALL_CHUNKS";
 
-pub(crate) struct Selection {
-    pub(crate) report: Report,
+pub(crate) struct Plan {
+    pub(crate) interface: Option<(Link, Nic)>,
     pub(crate) staff: Staff,
-    pub(crate) layout: Layout,
     pub(crate) mtu: usize,
-    pub(crate) xdp: Option<Attached>,
+    /// The best first. There are none without an interface.
+    pub(crate) modes: Vec<Mode>,
+    /// Why the mode before those was ruled out, if there was one.
+    pub(crate) refusal: Option<Refusal>,
 }
 
-pub(crate) fn select(settings: &Settings) -> Result<Selection, Error> {
-    let link =
-        find_interface(settings).unwrap_or_else(|error| Err(format!("netlink is unavailable: {error}")));
-    let link = match (link, &settings.interface) {
-        (Err(reason), Some(_)) => return Err(Error::Interface(reason)),
-        (link, _) => link,
-    };
-    let mtu = match &link {
-        Ok(link) if !link.loopback => (link.mtu as usize).clamp(DEFAULT_MTU, MAX_MTU),
-        _ => DEFAULT_MTU,
-    };
-    let interface = link.as_ref().ok().map(|link| link.name.clone());
-    let staff = Staff::choose(settings, interface.as_deref());
-    let (workers, pool_bytes) = (staff.cores.len(), staff.half_share);
-    let frame_size = (XDP_HEADROOM + ETHERNET_LEN + mtu).next_power_of_two().max(MIN_FRAME);
-    let layout = Layout { frame_size, frames: (pool_bytes / HUGE_PAGE).max(1) * HUGE_PAGE / frame_size };
-    let selection = |mode, reason, xdp| Selection {
-        report: Report { mode, reason, interface, workers },
-        staff,
-        layout,
-        mtu,
-        xdp,
-    };
-
-    let modes: &[Mode] = match settings.preference {
-        Preference::Udp => return Ok(selection(Mode::Udp, AS_CONFIGURED.into(), None)),
-        Preference::Auto | Preference::XdpZeroCopy => &[Mode::XdpZeroCopy],
-        Preference::Xdp => &[Mode::XdpZeroCopy, Mode::XdpCopy, Mode::XdpGeneric],
-        Preference::XdpCopy => &[Mode::XdpCopy],
-        Preference::XdpGeneric => &[Mode::XdpGeneric],
-    };
-    let attempt = link.map_err(Refusal::Other).and_then(|link| attach_first(&link, modes, workers, layout));
-    match (attempt, settings.preference) {
-        (Ok((mode, reason, attached)), _) => Ok(selection(mode, reason, Some(attached))),
-        (Err(refusal @ Refusal::NoZeroCopy(_)), Preference::Auto) => {
-            let reason = format!("{refusal}, and the kernel's UDP is faster than XDP that copies");
-            Ok(selection(Mode::Udp, reason, None))
-        }
-        (Err(refusal), Preference::Auto) => Ok(selection(Mode::Udp, refusal.to_string(), None)),
-        (Err(refusal), _) => Err(Error::Xdp(refusal.to_string())),
-    }
-}
-
-/// The first of `modes` that can be had, and why it is no better. The error is the last one's.
-fn attach_first(
-    link: &Link,
-    modes: &[Mode],
-    workers: usize,
-    layout: Layout,
-) -> Result<(Mode, String, Attached), Refusal> {
-    let mut last = Refusal::Other(AS_CONFIGURED.into());
-    for &mode in modes {
-        match (Terms { mode, workers, layout }).load(link) {
-            Ok(attached) if mode == Mode::XdpZeroCopy => {
-                return Ok((mode, format!("the driver of {} has zero-copy", link.name), attached));
+impl Plan {
+    pub(crate) fn make(settings: &Settings) -> Result<Self, Error> {
+        let link =
+            find_interface(settings).unwrap_or_else(|error| Err(format!("netlink is unavailable: {error}")));
+        let (link, refusal) = match link {
+            Ok(link) => (Some(link), None),
+            Err(reason) if settings.interface.is_some() => return Err(Error::Interface(reason)),
+            Err(reason) => (None, Some(Refusal::Other(reason))),
+        };
+        let mtu = match &link {
+            Some(link) if !link.loopback => (link.mtu as usize).clamp(DEFAULT_MTU, MAX_MTU),
+            _ => DEFAULT_MTU,
+        };
+        let nic = link.as_ref().map(Nic::read);
+        let staff = Staff::choose(settings, nic.as_ref());
+        let mut plan = Self { interface: link.zip(nic), staff, mtu, modes: Vec::new(), refusal };
+        if let Some((link, nic)) = &plan.interface {
+            let wanted = settings.preference.modes();
+            for (rank, &mode) in wanted.iter().enumerate() {
+                match xdp::check(mode, link, nic, plan.layout(mode), plan.workers()) {
+                    Ok(_) => {
+                        plan.modes = wanted[rank..].to_vec();
+                        break;
+                    }
+                    Err(refusal) => plan.refusal = Some(refusal),
+                }
             }
-            Ok(attached) => return Ok((mode, last.to_string(), attached)),
-            Err(refusal) => last = refusal,
+        }
+        Ok(plan)
+    }
+
+    pub(crate) fn workers(&self) -> usize {
+        self.staff.cores.len()
+    }
+
+    /// The most AF_XDP sockets that one worker has in `mode`.
+    pub(crate) fn queues_per_worker(&self, mode: Mode) -> usize {
+        match &self.interface {
+            Some((_, nic)) if mode != Mode::Udp => nic.queues().div_ceil(self.workers()),
+            _ => 0,
         }
     }
-    Err(last)
+
+    /// Each worker's pool, if `mode` is the best that it will be used in.
+    pub(crate) fn layout(&self, mode: Mode) -> Layout {
+        let frame_size = (XDP_HEADROOM + ETHERNET_LEN + self.mtu).next_power_of_two().max(MIN_FRAME);
+        let chunk_size = if mode == Mode::XdpZeroCopy && std::env::var_os(SMALL_CHUNKS).is_none() {
+            frame_size.max(xdp::ZERO_COPY_CHUNK)
+        } else {
+            frame_size
+        };
+        xdp::layout_within(self.staff.half_share, frame_size, chunk_size, self.queues_per_worker(mode))
+    }
 }
 
 /// The interface, or why there is none.
-pub(crate) fn find_interface(settings: &Settings) -> io::Result<Result<Link, String>> {
+fn find_interface(settings: &Settings) -> io::Result<Result<Link, String>> {
     let mut netlink = Netlink::open()?;
     let mut links = netlink.links()?;
     if let Some(name) = &settings.interface {

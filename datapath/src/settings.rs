@@ -59,6 +59,24 @@ pub enum Preference {
     Udp,
 }
 
+impl Preference {
+    /// The modes of XDP to try, the best first.
+    pub(crate) fn modes(self) -> &'static [Mode] {
+        match self {
+            Self::Udp => &[],
+            Self::Auto | Self::XdpZeroCopy => &[Mode::XdpZeroCopy],
+            Self::Xdp => &[Mode::XdpZeroCopy, Mode::XdpCopy, Mode::XdpGeneric],
+            Self::XdpCopy => &[Mode::XdpCopy],
+            Self::XdpGeneric => &[Mode::XdpGeneric],
+        }
+    }
+
+    /// Whether it is an error to get none of them.
+    pub(crate) fn insists_on_xdp(self) -> bool {
+        !matches!(self, Self::Auto | Self::Udp)
+    }
+}
+
 /// How packets reach the network.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
 #[strum(serialize_all = "kebab-case")]

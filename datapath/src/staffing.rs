@@ -8,7 +8,7 @@ use nix::sched::{CpuSet, sched_getaffinity};
 use nix::unistd::{Pid, SysconfVar, sysconf};
 
 use crate::Settings;
-use crate::netlink::receive_queues;
+use crate::netlink::Nic;
 
 /// What one flow needs to fill 1 Gbit/s at 300 ms, with loss. A flow has only its own worker's share.
 const MEMORY_PER_WORKER: usize = 512 << 20;
@@ -21,16 +21,15 @@ pub(crate) struct Staff {
 }
 
 impl Staff {
-    pub(crate) fn choose(settings: &Settings, interface: Option<&str>) -> Self {
+    pub(crate) fn choose(settings: &Settings, nic: Option<&Nic>) -> Self {
         let mut cores: Vec<_> = settings.cores.iter().copied().map(Some).collect();
-        if let (true, Some(interface)) = (cores.is_empty(), interface) {
+        if let (true, Some(nic)) = (cores.is_empty(), nic) {
             let affordable = settings.memory.unwrap_or_else(|| physical_memory().min(container_memory()) / 4)
                 / MEMORY_PER_WORKER;
             // This heeds a container's CPU quota as well.
             let parallelism = std::thread::available_parallelism().map_or(1, usize::from);
-            let most =
-                (receive_queues(interface) as usize).min(affordable).min(parallelism / 2).min(MAX_LANES);
-            cores = pick(&nearby_cores(interface), most);
+            let most = nic.queues().min(affordable).min(parallelism / 2).min(MAX_LANES);
+            cores = pick(&nearby_cores(&nic.name), most);
         }
         if cores.is_empty() {
             cores.push(None);

@@ -6,86 +6,75 @@ use std::time::{Duration, Instant};
 
 use longhaul_proto::tunnel::knock;
 
-use crate::Settings;
-pub use crate::netlink::ethtool::Channels;
-use crate::netlink::{Link, Netlink, XdpFeatures, ethtool};
+use crate::netlink::{Link, Netlink};
+pub use crate::netlink::{Nic, shell_word};
 pub use crate::port::udp::BUFFER_BYTES as UDP_BUFFER_BYTES;
-pub use crate::port::xdp::MAX_MTU as MAX_XDP_MTU;
+use crate::port::xdp;
+pub use crate::port::xdp::{Driver, MAX_MTU as MAX_XDP_MTU, Obstacle};
 use crate::reactor::Reactor;
-use crate::select::find_interface;
-use crate::staffing::Staff;
+use crate::select::Plan;
 pub use crate::staffing::parse_cpu_list;
+use crate::{Mode, Settings};
 
 const KNOCKS: usize = 3;
 const KNOCK_PATIENCE: Duration = Duration::from_secs(1);
 
-/// A network interface and its driver. What the kernel does not say is `None` or empty.
+/// A network interface, and what a datapath would take of it.
 #[derive(Clone, Debug, Default)]
 pub struct Interface {
-    /// As `ip link` shows it.
-    pub name: String,
+    /// Its name, its driver and its settings.
+    pub nic: Nic,
     /// Whether the administrator has set it up.
     pub is_up: bool,
     /// Loopback is not.
     pub is_ethernet: bool,
-    /// The largest IP packet.
-    pub mtu: u32,
     /// The type of a virtual device, such as `bond` or `vlan`.
     pub kind: Option<String>,
     /// The devices that it is built on: the parent of a VLAN, or the members of a bond or a bridge.
     pub lower: Vec<String>,
     /// The bond or bridge that it is a member of.
     pub controller: Option<String>,
-    /// As `ethtool -i` shows it.
-    pub driver: String,
-    /// The queues in use, and the most that there can be.
-    pub channels: Option<(Channels, Channels)>,
-    /// The offloads that are on, by the kernel's names for them.
-    pub offloads: Vec<String>,
-    /// Whether the driver offers to run XDP itself.
-    pub native_xdp: Option<bool>,
-    /// Whether it offers zero-copy.
-    pub zero_copy: Option<bool>,
     /// The ID of the XDP program that is attached.
     pub xdp_program: Option<u32>,
+    /// How many workers there would be.
+    pub workers: usize,
     /// The bytes of frames that AF_XDP would lock for its queues.
     pub locked_bytes: usize,
+    /// The bytes that the kernel would allocate for those queues, at most.
+    pub kernel_bytes: usize,
+    /// Present if the frames would not fill the NIC's rings for zero-copy.
+    pub frame_shortage: Option<Obstacle>,
 }
 
 /// The interface that `settings` lead to, or why there is none.
 pub fn interface(settings: &Settings) -> Result<Interface, String> {
-    let describe = || -> io::Result<_> {
-        let links = Netlink::open()?.links()?;
-        Ok(find_interface(settings)?.map(|link| describe(link, &links, settings)))
+    let links = Netlink::open().and_then(|mut netlink| netlink.links());
+    let links = links.map_err(|error| format!("netlink is unavailable: {error}"))?;
+    let plan = Plan::make(settings).map_err(|error| error.to_string())?;
+    let Some((link, nic)) = plan.interface.clone() else {
+        return Err(plan.refusal.map(|refusal| refusal.to_string()).unwrap_or_default());
     };
-    describe().unwrap_or_else(|error| Err(format!("netlink is unavailable: {error}")))
-}
-
-fn describe(link: Link, links: &[Link], settings: &Settings) -> Interface {
     let is_lower = |other: &&Link| {
         // The parent of a veth is its other end.
         other.controller == Some(link.index)
             || (link.parent == Some(other.index) && other.parent != Some(link.index))
     };
     let controller = links.iter().find(|other| link.controller == Some(other.index));
-    let features = XdpFeatures::of(link.index);
-    let staff = Staff::choose(settings, Some(&link.name));
-    Interface {
-        locked_bytes: staff.half_share * staff.cores.len().min(ethtool::receive_queues(&link.name) as usize),
+    let mode = plan.modes.first().copied().unwrap_or(Mode::XdpZeroCopy);
+    let (layout, umems) = (plan.layout(mode), plan.workers().min(nic.queues()));
+    Ok(Interface {
         is_up: link.up,
         is_ethernet: link.mac.is_some(),
-        mtu: link.mtu,
         lower: links.iter().filter(is_lower).map(|lower| lower.name.clone()).collect(),
         controller: controller.map(|controller| controller.name.clone()),
-        driver: ethtool::driver(&link.name).unwrap_or_default(),
-        channels: ethtool::channels(&link.name).ok(),
-        offloads: ethtool::active_offloads(&link.name).unwrap_or_default(),
-        native_xdp: features.map(XdpFeatures::has_native),
-        zero_copy: features.map(XdpFeatures::has_zero_copy),
         xdp_program: link.xdp_program,
         kind: link.kind,
-        name: link.name,
-    }
+        workers: plan.workers(),
+        locked_bytes: umems * layout.bytes(),
+        kernel_bytes: umems * xdp::kernel_bytes(layout, plan.queues_per_worker(mode)),
+        frame_shortage: xdp::zero_copy_rings(&nic, plan.layout(Mode::XdpZeroCopy), plan.workers()).err(),
+        nic,
+    })
 }
 
 /// Sets up an io_uring as a worker does.

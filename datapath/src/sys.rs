@@ -65,10 +65,7 @@ pub(crate) fn unacknowledged(fd: BorrowedFd<'_>) -> io::Result<usize> {
 
 /// Repeats `attempt` while it fails with `errno`, for a short while. The kernel releases the ports and
 /// queues of a process that has just died in the background.
-pub(crate) fn outlast_predecessor<T>(
-    errno: c_int,
-    mut attempt: impl FnMut() -> io::Result<T>,
-) -> io::Result<T> {
+pub(crate) fn retry_while_busy<T>(errno: c_int, mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     let give_up = Instant::now() + Duration::from_secs(2);
     loop {
         match attempt() {

@@ -11,6 +11,7 @@
 
 mod error;
 mod link;
+mod meters;
 mod sessions;
 mod steering;
 #[cfg(test)]
@@ -18,5 +19,6 @@ mod tests;
 
 pub use error::Error;
 pub use link::AttachMode;
+pub use meters::{CounterMap, Counters, Lengths};
 pub use sessions::Sessions;
-pub use steering::{Counters, Service, Steering};
+pub use steering::{Service, Steering};

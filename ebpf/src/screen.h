@@ -15,7 +15,7 @@
 // Mirrored by `Service` in steering.rs.
 enum service { PLAIN, TUNNEL };
 
-// Each has a counter. Mirrored in steering.rs.
+// Each has a counter. Mirrored in meters.rs.
 enum outcome { REDIRECTED, PASSED, MALFORMED, UNKNOWN_CONNECTION, TOO_MANY_REQUESTS, OUTCOMES };
 
 struct udt_header {

@@ -13,6 +13,7 @@
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
 
+#include "lengths.h"
 #include "screen.h"
 
 #define MORE_FRAGMENTS 0x2000
@@ -124,10 +125,12 @@ static __always_inline enum outcome judge(const void *frame, const void *end, bo
 
 static __always_inline int steer(struct xdp_md *context, bool generic)
 {
-	__u32 outcome = PASSED;
+	__u32 len = frame_len(context);
+	const void *frame = (void *)(long)context->data;
+	const void *end = (void *)(long)context->data_end;
+	__u32 outcome = len <= max_frame_len ? judge(frame, end, generic) : PASSED;
 
-	if (frame_len(context) <= max_frame_len)
-		outcome = judge((void *)(long)context->data, (void *)(long)context->data_end, generic);
+	record_len(frame, end, len, max_frame_len);
 	// The last argument is the verdict for a queue that has no socket.
 	if (outcome == REDIRECTED &&
 	    bpf_redirect_map(&sockets, context->rx_queue_index, XDP_PASS) != XDP_REDIRECT)

@@ -4,12 +4,14 @@ use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 
-use aya::maps::{self, Map, MapData, MapError, PerCpuArray, XskMap};
+use aya::maps::{self, Map, MapData, MapError, XskMap};
 use aya::programs::Xdp;
 use aya::{Ebpf, EbpfLoader};
 
-use crate::{AttachMode, Error, Sessions, link};
+use crate::meters::LengthMap;
+use crate::{AttachMode, CounterMap, Error, Lengths, Sessions, link};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/steer.o"));
 
@@ -27,27 +29,13 @@ pub enum Service {
 /// `struct destination` in steer.c.
 type DestinationKey = [u8; 20];
 
-/// Frames that the program has seen since it was loaded.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Counters {
-    /// Frames steered to an AF_XDP socket, whether or not its ring had room.
-    pub redirected: u64,
-    /// Frames left to the kernel.
-    pub passed: u64,
-    /// Frames dropped as too short for UDT.
-    pub malformed: u64,
-    /// Frames dropped for a socket ID that cannot be ours.
-    pub unknown_connection: u64,
-    /// Handshakes dropped because too many came.
-    pub too_many_requests: u64,
-}
-
 /// The XDP program for one interface. It detaches when this is dropped or the process dies.
 pub struct Steering {
     pub(crate) link: Option<OwnedFd>,
     programs: Ebpf,
     sockets: XskMap<MapData>,
-    counters: PerCpuArray<MapData, u64>,
+    counters: Arc<CounterMap>,
+    lengths: LengthMap,
     destinations: maps::HashMap<MapData, DestinationKey, u8>,
     /// What `destinations` holds, so that an update costs system calls only for what changes.
     steered: HashMap<DestinationKey, Service>,
@@ -73,7 +61,8 @@ impl Steering {
         let steering = Self {
             link: None,
             sockets: take_map(&mut programs, "sockets"),
-            counters: take_map(&mut programs, "counters"),
+            counters: Arc::new(CounterMap(take_map(&mut programs, "counters"))),
+            lengths: LengthMap(take_map(&mut programs, "lengths")),
             destinations: take_map(&mut programs, "destinations"),
             steered: HashMap::new(),
             programs,
@@ -92,6 +81,11 @@ impl Steering {
         Ok(())
     }
 
+    /// Whether the program has been attached, and not detached since.
+    pub fn is_attached(&self) -> bool {
+        self.link.is_some()
+    }
+
     /// Takes the program off its interface, if it is on one.
     pub fn detach(&mut self) {
         self.link = None;
@@ -100,7 +94,7 @@ impl Steering {
     /// Steers the datagrams that arrive on `queue` to an AF_XDP socket, until that socket closes.
     pub fn set_socket(&mut self, queue: u32, socket: BorrowedFd<'_>) -> Result<(), Error> {
         self.sockets.set(queue, socket, 0).map_err(|error| {
-            let remedy = "restart if the interface's number of queues has changed";
+            let remedy = "restart, since the interface has more queues than at the start";
             Error::bpf(format!("steer queue {queue} to its AF_XDP socket"), &error, remedy)
         })
     }
@@ -131,20 +125,19 @@ impl Steering {
         Ok(())
     }
 
-    /// The counters, summed over all CPUs.
-    pub fn counters(&self) -> Result<Counters, Error> {
-        let total = |counter| match self.counters.get(&counter, 0) {
-            Ok(per_cpu) => Ok(per_cpu.iter().sum()),
-            Err(error) => Err(Error::bpf("read the XDP counters", &error, "check that /sys is mounted")),
-        };
-        // In the order of `enum outcome` in screen.h.
-        Ok(Counters {
-            redirected: total(0)?,
-            passed: total(1)?,
-            malformed: total(2)?,
-            unknown_connection: total(3)?,
-            too_many_requests: total(4)?,
-        })
+    /// The program's counters, for any thread to read.
+    pub fn counters(&self) -> &Arc<CounterMap> {
+        &self.counters
+    }
+
+    /// What the driver has delivered since the lengths were last cleared.
+    pub fn lengths(&self) -> Result<Lengths, Error> {
+        self.lengths.read()
+    }
+
+    /// Forgets the lengths seen so far.
+    pub fn clear_lengths(&mut self) -> Result<(), Error> {
+        self.lengths.clear()
     }
 
     pub(crate) fn program(&self, mode: AttachMode) -> &Xdp {

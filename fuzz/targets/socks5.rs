@@ -3,7 +3,7 @@
 #![cfg_attr(fuzzing, no_main)]
 
 #[allow(dead_code, reason = "only the parsers take input")]
-#[path = "../../control/src/entrances/socks5/wire.rs"]
+#[path = "../../control/src/ingress/socks5/wire.rs"]
 mod wire;
 
 use std::fmt::Debug;

@@ -12,6 +12,7 @@ mod wait;
 
 use anyhow::{Result, ensure};
 
+pub use self::cable::Nic;
 pub use self::privilege::skips_test;
 pub use self::process::Process;
 pub use self::procfs::{Protocol, UdpCounters};
@@ -39,7 +40,7 @@ pub struct Lab {
 impl Lab {
     /// Describes a bare veth pair with one queue, an MTU of 1500 and transmit offloads off.
     pub fn builder() -> LabBuilder {
-        LabBuilder { mtu: 1500, queues: 1, offloads: false, virtio: false, conditions: None, seed: 1 }
+        LabBuilder { mtu: 1500, queues: 1, offloads: false, nic: None, conditions: None, seed: 1 }
     }
 
     /// Whether this process has the privileges to build a lab.
@@ -74,7 +75,7 @@ pub struct LabBuilder {
     mtu: usize,
     queues: usize,
     offloads: bool,
-    virtio: bool,
+    nic: Option<Nic>,
     conditions: Option<Conditions>,
     seed: u64,
 }
@@ -95,9 +96,9 @@ impl LabBuilder {
         Self { offloads: true, ..self }
     }
 
-    /// Uses the NICs of the virtual machine that `vm/run` boots, in place of veth pairs. Each has one queue.
-    pub fn virtio(self) -> Self {
-        Self { virtio: true, ..self }
+    /// Uses the NICs of the virtual machine that `vm/run` boots, in place of veth pairs.
+    pub fn nic(self, kind: Nic) -> Self {
+        Self { nic: Some(kind), ..self }
     }
 
     /// Joins the sites through the emulator, which starts with these conditions in both directions.
@@ -142,9 +143,12 @@ impl LabBuilder {
 
     fn join(&self, cable: usize, near: (&Site, &str), far: (&Site, &str)) -> Result<()> {
         let Self { mtu, queues, .. } = self;
-        if self.virtio {
+        if let Some(kind) = self.nic {
             for (end, (site, interface)) in [near, far].into_iter().enumerate() {
-                cable::plug(cable, end, site, interface)?;
+                cable::plug(kind, cable, end, site, interface)?;
+                if kind == Nic::Igb {
+                    cable::reset_igb(site, interface, *queues)?;
+                }
                 // The emulator takes frames that are addressed to the far site.
                 site.run(&format!("ip link set {interface} mtu {mtu} promisc on"))?;
             }

@@ -80,11 +80,3 @@ impl Finding {
         [line(level, self.topic, &self.text)].into_iter().chain(fix)
     }
 }
-
-/// Makes `word` safe to paste into a shell.
-pub(super) fn quoted(word: &str) -> String {
-    if word.chars().all(|character| character.is_ascii_alphanumeric() || "-_./:@".contains(character)) {
-        return word.to_owned();
-    }
-    format!("'{}'", word.replace('\'', r"'\''"))
-}

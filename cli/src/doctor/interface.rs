@@ -1,7 +1,7 @@
 //! The interface that faces the WAN.
 
 use longhaul_control::internal::config::{Config, Datapath};
-use longhaul_control::internal::survey::{Interface, MAX_XDP_MTU};
+use longhaul_control::internal::survey::{Driver, Interface, MAX_XDP_MTU, Nic};
 
 use super::{Finding, Level, drivers, quoted};
 
@@ -25,26 +25,26 @@ pub(super) fn check(
     tries_xdp: bool,
     is_attached: bool,
 ) -> Vec<Finding> {
+    let nic = &interface.nic;
     let mut findings = vec![state(interface, wanted, tries_xdp)];
     if !interface.is_ethernet {
         return findings;
     }
     if wanted != Datapath::Udp {
-        findings.push(driver(interface, wanted));
+        findings.push(driver(nic, wanted));
         findings.extend(stacking(interface, wanted));
-        findings.extend(drivers::refusals(interface, drivers::virtio_features(interface), wanted));
+        findings.extend(drivers::refusals(nic, drivers::virtio_features(nic), wanted));
     }
-    findings.extend([
-        queues(interface),
-        mtu(interface, wanted, tries_xdp),
-        offloads(interface, wanted, tries_xdp),
-    ]);
+    findings.push(queues(interface));
+    findings.extend(hashing(interface));
+    findings.push(mtu(nic, wanted, tries_xdp));
+    findings.extend(offloads(nic, wanted, tries_xdp));
     findings.extend(tries_xdp.then(|| program(interface, wanted, is_attached)));
     findings
 }
 
 fn state(
-    Interface { name, is_up, is_ethernet, .. }: &Interface,
+    Interface { nic: Nic { name, .. }, is_up, is_ethernet, .. }: &Interface,
     wanted: Datapath,
     tries_xdp: bool,
 ) -> Finding {
@@ -66,7 +66,7 @@ fn state(
     }
 }
 
-fn driver(Interface { driver, native_xdp, zero_copy, .. }: &Interface, wanted: Datapath) -> Finding {
+fn driver(Nic { driver, native_xdp, zero_copy, .. }: &Nic, wanted: Datapath) -> Finding {
     let (level, lack) = match (native_xdp, zero_copy) {
         (_, Some(true)) => return Finding::ok("driver", format!("{driver} offers zero-copy AF_XDP")),
         (Some(false), _) => (Level::without_native(wanted), "no native XDP"),
@@ -89,7 +89,7 @@ fn driver(Interface { driver, native_xdp, zero_copy, .. }: &Interface, wanted: D
 
 /// XDP must see untagged frames on the very interface that the routes leave by.
 fn stacking(
-    Interface { name, kind, lower, controller, .. }: &Interface,
+    Interface { nic: Nic { name, .. }, kind, lower, controller, .. }: &Interface,
     wanted: Datapath,
 ) -> Option<Finding> {
     if let Some(controller) = controller {
@@ -111,7 +111,7 @@ fn stacking(
     Some(Finding::amiss(Level::without_zero_copy(wanted), "stacking", text, fix))
 }
 
-fn queues(Interface { name, channels, kind, .. }: &Interface) -> Finding {
+fn queues(Interface { nic: Nic { name, channels, .. }, kind, .. }: &Interface) -> Finding {
     let Some((in_use, most)) = channels else { return Finding::ok("queues", "1 receive queue") };
     let (count, possible) = (in_use.rx + in_use.combined, most.rx.max(most.combined));
     // Some drivers keep half of the queues for XDP.
@@ -125,7 +125,27 @@ fn queues(Interface { name, channels, kind, .. }: &Interface) -> Finding {
     Finding::ok("queues", format!("{count} of {possible} receive queues in use"))
 }
 
-fn mtu(Interface { name, mtu, .. }: &Interface, wanted: Datapath, tries_xdp: bool) -> Finding {
+/// A tunnel's lanes differ only in their ports.
+fn hashing(Interface { nic, workers, .. }: &Interface) -> Option<Finding> {
+    let fix = nic.hashing_remedy()?;
+    let level = if *workers > 1 { Level::Warn } else { Level::Note };
+    let text = "UDP is spread over the queues by addresses alone, so one queue takes all of a peer's packets";
+    Some(Finding::amiss(level, "hashing", text, fix))
+}
+
+pub(super) fn memory(interface: &Interface, wanted: Datapath) -> Finding {
+    let tries_zero_copy =
+        !matches!(wanted, Datapath::XdpCopy | Datapath::XdpGeneric) && interface.nic.zero_copy != Some(false);
+    if let Some(shortage) = interface.frame_shortage.clone().filter(|_| tries_zero_copy) {
+        let level = if wanted == Datapath::XdpZeroCopy { Level::Fail } else { Level::Warn };
+        return Finding::amiss(level, "frames", shortage.cause, shortage.remedy);
+    }
+    let [frames, kernel] =
+        [interface.locked_bytes, interface.kernel_bytes].map(|bytes| bytes.div_ceil(1 << 20));
+    Finding::ok("frames", format!("{frames} MiB, and {kernel} MiB for the kernel's tables of them"))
+}
+
+fn mtu(Nic { name, mtu, .. }: &Nic, wanted: Datapath, tries_xdp: bool) -> Finding {
     let fix = format!("ip link set {} mtu 1500", quoted(name));
     if *mtu < MIN_MTU {
         Finding::amiss(Level::Warn, "MTU", format!("{mtu}, and tunnels expect at least {MIN_MTU}"), fix)
@@ -137,10 +157,15 @@ fn mtu(Interface { name, mtu, .. }: &Interface, wanted: Datapath, tries_xdp: boo
     }
 }
 
-fn offloads(Interface { name, offloads, .. }: &Interface, wanted: Datapath, tries_xdp: bool) -> Finding {
+/// `None` if the driver's own limits have named one already.
+fn offloads(nic: &Nic, wanted: Datapath, tries_xdp: bool) -> Option<Finding> {
+    if tries_xdp && !Driver::of(nic).offload_obstacles(nic).is_empty() {
+        return None;
+    }
+    let Nic { name, offloads, .. } = nic;
     let is_on = |prefix: &str| offloads.iter().any(|offload| offload.starts_with(prefix));
     let set = |setting| format!("ethtool -K {} {setting}", quoted(name));
-    if tries_xdp && is_on("rx-lro") {
+    Some(if tries_xdp && is_on("rx-lro") {
         let text = "LRO is on, and drivers refuse XDP while they merge packets";
         Finding::amiss(Level::without_native(wanted), "offloads", text, set("lro off"))
     } else if !tries_xdp && !is_on("tx-checksum-ip") {
@@ -155,10 +180,14 @@ fn offloads(Interface { name, offloads, .. }: &Interface, wanted: Datapath, trie
         )
     } else {
         Finding::ok("offloads", "suit the datapath")
-    }
+    })
 }
 
-fn program(Interface { name, xdp_program, .. }: &Interface, wanted: Datapath, is_attached: bool) -> Finding {
+fn program(
+    Interface { nic: Nic { name, .. }, xdp_program, .. }: &Interface,
+    wanted: Datapath,
+    is_attached: bool,
+) -> Finding {
     match xdp_program {
         None => Finding::ok("XDP program", "none is in the way"),
         Some(id) if is_attached => Finding::ok("XDP program", format!("{id} is this gateway's")),
@@ -181,8 +210,7 @@ mod tests {
     fn bonds_and_vlans_are_named_with_the_way_to_zero_copy() {
         for (kind, fix) in [("bond", "ip link set eth0 nomaster"), ("vlan", "untag")] {
             let lower = vec!["eth0".into()];
-            let stacked =
-                Interface { name: "wan".into(), kind: Some(kind.into()), lower, ..Default::default() };
+            let stacked = Interface { kind: Some(kind.into()), lower, ..Default::default() };
             let finding = stacking(&stacked, Datapath::XdpZeroCopy).unwrap();
             assert_eq!(finding.level, Level::Fail);
             assert!(finding.text.contains(kind) && finding.fix.unwrap().contains(fix));
@@ -192,9 +220,9 @@ mod tests {
     #[test]
     fn lro_is_in_the_way_of_xdp_only() {
         let offloads = ["rx-lro", "rx-gro", "tx-checksum-ipv4"].map(String::from).into();
-        let interface = Interface { name: "a;b".into(), offloads, ..Default::default() };
-        assert_eq!(super::offloads(&interface, Datapath::Udp, false).level, Level::Ok);
-        let finding = super::offloads(&interface, Datapath::XdpCopy, true);
+        let nic = Nic { name: "a;b".into(), offloads, ..Default::default() };
+        assert_eq!(super::offloads(&nic, Datapath::Udp, false).unwrap().level, Level::Ok);
+        let finding = super::offloads(&nic, Datapath::XdpCopy, true).unwrap();
         assert_eq!((finding.level, finding.fix.unwrap().as_str()), (Level::Fail, "ethtool -K 'a;b' lro off"));
     }
 }

@@ -12,9 +12,9 @@ use std::path::{Path, PathBuf};
 use anyhow::ensure;
 use longhaul_control::internal::api::Status;
 use longhaul_control::internal::config::{Config, Datapath};
-use longhaul_control::internal::survey;
+use longhaul_control::internal::survey::{self, shell_word as quoted};
 
-use self::finding::{Finding, Level, quoted};
+use self::finding::{Finding, Level};
 use self::privileges::Privileges;
 use crate::client::Client;
 use crate::{service, text};
@@ -51,7 +51,7 @@ fn examine(path: &Path, config: &Config) -> Vec<Finding> {
         Datapath::Udp => false,
         Datapath::Auto => interface
             .as_ref()
-            .is_ok_and(|interface| interface.is_ethernet && interface.zero_copy != Some(false)),
+            .is_ok_and(|interface| interface.is_ethernet && interface.nic.zero_copy != Some(false)),
         _ => true,
     };
 
@@ -64,6 +64,7 @@ fn examine(path: &Path, config: &Config) -> Vec<Finding> {
         Ok(interface) => {
             if tries_xdp {
                 findings.extend(privileges.check_for_xdp(wanted, interface.locked_bytes as u64));
+                findings.push(interface::memory(interface, wanted));
             }
             let is_attached = running.is_some_and(|datapath| datapath.mode != "udp");
             findings.extend(interface::check(interface, wanted, tries_xdp, is_attached));
@@ -73,6 +74,9 @@ fn examine(path: &Path, config: &Config) -> Vec<Finding> {
     let uses_xdp = running.map_or(tries_xdp, |datapath| datapath.mode != "udp");
     findings.extend(host::firewall(config, uses_xdp));
     findings.push(match running {
+        Some(datapath) if datapath.fallback && tries_xdp => {
+            Finding::note("gateway", format!("running on {}: {}", datapath.mode, datapath.reason))
+        }
         Some(datapath) => {
             Finding::ok("gateway", format!("running on {}: {}", datapath.mode, datapath.reason))
         }

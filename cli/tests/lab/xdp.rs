@@ -11,13 +11,14 @@ use longhaul_bench::{
 };
 
 use crate::support::{
-    Flow, Pair, Via, await_counter, bare_lab, binary, cases, emulated_lab, mode, short_path, start_gateway,
+    Flow, Pair, Via, await_counter, await_log, bare_lab, binary, cases, emulated_lab, mode, short_path,
+    start_gateway,
 };
 
 /// Datagrams that may go through the kernel while a neighbour is being resolved.
 const NEAR_ZERO: u64 = 100;
 
-fn has_xdp_program(site: &Site) -> bool {
+pub(crate) fn has_xdp_program(site: &Site) -> bool {
     site.run(&format!("ip link show dev {INTERFACE}")).unwrap().contains("prog/xdp")
 }
 
@@ -137,6 +138,69 @@ fn the_program_detaches_when_the_gateway_is_killed() {
     assert!(has_xdp_program(&lab.b));
     gateway.process.kill().unwrap();
     wait_until("the program has gone", || Ok(!has_xdp_program(&lab.b))).unwrap();
+}
+
+#[test]
+fn sockets_follow_the_number_of_queues_under_a_flow() {
+    require_root!();
+    let lab = Lab::builder().queues(4).build().unwrap();
+    let set_queues =
+        |site: &Site, count| site.run(&format!("ethtool -L {INTERFACE} rx {count} tx {count}")).unwrap();
+    set_queues(&lab.a, 1);
+    set_queues(&lab.b, 1);
+    let pair = Pair::configured(
+        Via::Tunnel,
+        lab,
+        Family::V4,
+        Config::new(Datapath::Udp),
+        Config::new(Datapath::Xdp),
+    );
+    let flow = pair.open_flow();
+    thread::scope(|scope| {
+        scope.spawn(|| flow.exchange(32 * MIB));
+        pair.lab.b.run(&format!("ethtool -L {INTERFACE} rx 4")).unwrap();
+        pair.lab.a.run(&format!("ethtool -L {INTERFACE} tx 4")).unwrap();
+        await_log(&pair.far, "AF_XDP has followed");
+    });
+    let by_kernel = || pair.lab.b.udp_counters().unwrap().received;
+    let before = by_kernel();
+    flow.exchange(4 * MIB);
+    assert!(by_kernel() - before < NEAR_ZERO);
+    drop(flow);
+    pair.far.wait_until_at_rest(usize::MAX).unwrap();
+}
+
+#[test]
+fn what_a_late_worker_drops_is_counted() {
+    require_root!();
+    let lab = bare_lab();
+    let route = Route::to(&lab.b, Family::V4);
+    let mut gateway = start_gateway(&lab.b, &route.far_bridge(Config::new(Datapath::Xdp)));
+    gateway.process.signal(Signal::SIGSTOP).unwrap();
+    let sent = 6000;
+    overfill_rings(&lab.a, route.crossing, sent);
+    gateway.process.signal(Signal::SIGCONT).unwrap();
+    wait_until("every packet is accounted for", || {
+        let counters = gateway.status()?.counters;
+        Ok(counters["xdp_overflowed"] > 0
+            && counters["xdp_overflowed"] + counters["packets_received"] == sent)
+    })
+    .unwrap();
+}
+
+/// Sends `count` datagrams that the XDP program steers to a bridge's worker, once the neighbour is known.
+pub(crate) fn overfill_rings(from: &Site, to: SocketAddr, count: u64) {
+    ping(from, to.ip(), 1, Duration::from_millis(200)).unwrap();
+    let socket = from.bind_udp(SocketAddr::new(from.ip(Family::V4), 0)).unwrap();
+    let mut datagram = [0; 64];
+    datagram[14] = 1;
+    for sent in 0..count {
+        socket.send_to(&datagram, to).unwrap();
+        // No queue on the way is to overflow, but ours.
+        if sent % 50 == 49 {
+            thread::sleep(Duration::from_millis(5));
+        }
+    }
 }
 
 #[track_caller]

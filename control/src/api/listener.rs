@@ -27,6 +27,12 @@ pub(super) struct Listener {
     _file: Option<OwnedFile>,
 }
 
+/// A socket that has its address and its permissions, and takes no clients yet.
+pub(super) struct Bound {
+    socket: Socket,
+    file: Option<OwnedFile>,
+}
+
 /// Removes a file when dropped.
 struct OwnedFile(PathBuf);
 
@@ -36,18 +42,18 @@ impl Drop for OwnedFile {
     }
 }
 
-impl Listener {
+impl Bound {
     pub(super) fn tcp(address: SocketAddr) -> Result<Self, String> {
-        let listen = || {
+        let bind = || {
             let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
             if address.is_ipv6() {
                 socket.set_only_v6(false)?;
             }
             socket.set_reuse_address(true)?;
             socket.bind(&address.into())?;
-            Self::new(socket, None)
+            io::Result::Ok(Self { socket, file: None })
         };
-        listen().map_err(|error| {
+        bind().map_err(|error| {
             format!(
                 "cannot listen on {address}: {error}; \
                  set `metrics_listen` to a free port at an address of this machine"
@@ -75,14 +81,16 @@ impl Listener {
             failed(error, remedy)
         })?;
         fs::set_permissions(&file.path, Permissions::from_mode(file.mode)).map_err(unusable)?;
-        Self::new(socket, Some(owned)).map_err(unusable)
+        Ok(Self { socket, file: Some(owned) })
     }
 
-    fn new(socket: Socket, file: Option<OwnedFile>) -> io::Result<Self> {
-        socket.listen(BACKLOG)?;
-        Ok(Self { socket: register(socket)?, _file: file })
+    pub(super) fn listen(self) -> io::Result<Listener> {
+        self.socket.listen(BACKLOG)?;
+        Ok(Listener { socket: register(self.socket)?, _file: self.file })
     }
+}
 
+impl Listener {
     /// Runs `serve` for each client, until this future is dropped.
     pub(super) async fn run<F>(self, serve: impl Fn(Connection) -> F)
     where

@@ -6,7 +6,7 @@ use longhaul_datapath::Datapath;
 use tokio::task::JoinSet;
 
 use super::backend::{Backend, Daemon};
-use super::listener::Listener;
+use super::listener::{Bound, Listener};
 use super::routes::Role;
 use super::{Services, handlers};
 use crate::config::Config;
@@ -18,6 +18,11 @@ pub(crate) struct Server {
 }
 
 impl Server {
+    /// Fails where [`start`](Self::start) would, and leaves nothing behind.
+    pub(crate) fn check(config: &Config) -> Result<(), String> {
+        bind_all(config).map(drop)
+    }
+
     /// It must be called within a tokio runtime.
     pub(crate) fn start(
         config: &Config,
@@ -29,16 +34,8 @@ impl Server {
             backend: Arc::new(Backend::new(config, datapath, daemon, services)),
             tasks: JoinSet::new(),
         };
-        let api = &config.gateway.api;
-        if let Some(address) = api.metrics_listen {
-            server.serve(Listener::tcp(address)?, Role::Monitoring);
-        }
-        if let Some(file) = &api.stream_socket {
-            server.serve(Listener::unix(file, "stream_socket")?, Role::Streams);
-        }
-        // This one comes last, so that its presence means that all are ready.
-        if let Some(file) = &api.api_socket {
-            server.serve(Listener::unix(file, "api_socket")?, Role::Administration);
+        for (socket, role) in bind_all(config)? {
+            server.serve(socket.listen().map_err(|error| format!("cannot serve the API: {error}"))?, role);
         }
         Ok(server)
     }
@@ -52,4 +49,20 @@ impl Server {
     pub(crate) fn drain(&self) {
         self.backend.drain();
     }
+}
+
+fn bind_all(config: &Config) -> Result<Vec<(Bound, Role)>, String> {
+    let api = &config.gateway.api;
+    let mut sockets = Vec::new();
+    if let Some(address) = api.metrics_listen {
+        sockets.push((Bound::tcp(address)?, Role::Monitoring));
+    }
+    if let Some(file) = &api.stream_socket {
+        sockets.push((Bound::unix(file, "stream_socket")?, Role::Streams));
+    }
+    // This one comes last, so that its presence means that all are ready.
+    if let Some(file) = &api.api_socket {
+        sockets.push((Bound::unix(file, "api_socket")?, Role::Administration));
+    }
+    Ok(sockets)
 }

@@ -40,16 +40,14 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    /// Starts the workers and opens every listener.
-    pub async fn start(config: &Config) -> Result<Self, StartError> {
+    /// Starts the workers and opens every listener. If XDP is to be attached, `before_attach` says how long
+    /// that must wait.
+    pub async fn start(
+        config: &Config,
+        before_attach: impl FnOnce() -> Duration,
+    ) -> Result<Self, StartError> {
         let settings = Settings { resolver: Arc::new(SystemResolver::new()), ..settings(config) };
         let datapath = Arc::new(Datapath::start(&settings)?);
-        let report = datapath.report();
-        if report.mode == Mode::Udp && config.gateway.datapath == config::Datapath::Auto {
-            tracing::warn!("datapath is udp, not XDP: {}", report.reason);
-        } else {
-            tracing::info!("datapath is {}: {}", report.mode, report.reason);
-        }
         for bridge in &config.bridges {
             translate::open_bridge(&datapath, bridge)?;
         }
@@ -59,10 +57,27 @@ impl Gateway {
         let running = Running::start(config, tunnels, ingress).await.map_err(StartError)?;
         let running = Arc::new(Mutex::new(running));
 
+        // Attaching resets many links, so all else must be known to work by now.
+        if datapath.plans_xdp() {
+            api::Server::check(config).map_err(StartError)?;
+            datapath.attach_xdp(before_attach()).await?;
+        }
+        let report = datapath.report();
+        if report.mode == Mode::Udp && config.gateway.datapath == config::Datapath::Auto {
+            tracing::warn!("datapath is udp, not XDP: {}", report.reason);
+        } else {
+            tracing::info!("datapath is {}: {}", report.mode, report.reason);
+        }
+
         // The socket comes last, so that its presence means that the gateway is ready.
         let reloader = Box::new(Reloader(Arc::downgrade(&running)));
         let api = api::Server::start(config, &datapath, reloader, services).map_err(StartError)?;
         Ok(Self { api, datapath, running })
+    }
+
+    /// Waits until the configured datapath turns out not to work, which it may never. Returns the cause.
+    pub async fn failure(&self) -> String {
+        self.datapath.failure().await.to_string()
     }
 
     /// A handle by which to reload this gateway.

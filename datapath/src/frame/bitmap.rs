@@ -24,7 +24,12 @@ impl Bitmap {
     /// Room for the indices below `len`, and none of them.
     pub(super) fn empty(len: usize) -> Self {
         let words = len.div_ceil(BITS);
-        Self { words: vec![0; words].into(), summary: vec![0; words.div_ceil(BITS)].into(), first_word: 0, len: 0 }
+        Self {
+            words: vec![0; words].into(),
+            summary: vec![0; words.div_ceil(BITS)].into(),
+            first_word: 0,
+            len: 0,
+        }
     }
 
     #[inline]

@@ -11,12 +11,29 @@ use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 pub(crate) struct Layout {
     /// A power of two.
     pub(crate) frame_size: usize,
+    /// What AF_XDP receives into: one frame, or two.
+    pub(crate) chunk_size: usize,
+    /// They fill whole chunks.
     pub(crate) frames: usize,
 }
 
 impl Layout {
+    /// A chunk for each frame.
+    pub(crate) fn plain(frame_size: usize, frames: usize) -> Self {
+        Self { frame_size, chunk_size: frame_size, frames }
+    }
+
     pub(crate) fn bytes(self) -> usize {
         self.frames * self.frame_size
+    }
+
+    pub(crate) fn chunks(self) -> usize {
+        self.bytes() / self.chunk_size
+    }
+
+    #[inline]
+    pub(super) fn has_buddies(self) -> bool {
+        self.chunk_size > self.frame_size
     }
 }
 
@@ -24,7 +41,7 @@ impl Layout {
 pub(crate) struct Memory {
     mapping: MmapRaw,
     layout: Layout,
-    is_for_locking: bool,
+    is_in_reserved_pages: bool,
 }
 
 impl Memory {
@@ -32,30 +49,30 @@ impl Memory {
         let mapping = MmapRaw::from(MmapOptions::new().len(layout.bytes()).map_anon()?);
         // With small pages every other packet misses the TLB. It all works if the kernel declines.
         _ = mapping.advise(Advice::HugePage);
-        Ok(Self { mapping, layout, is_for_locking: false })
+        Ok(Self { mapping, layout, is_in_reserved_pages: false })
     }
 
     /// For AF_XDP, which locks all of it. It takes the huge pages that the operator has set aside, if they suffice.
     pub(crate) fn for_locking(layout: Layout) -> io::Result<Self> {
         let reserved =
             fills_huge_pages(layout).then(|| MmapOptions::new().len(layout.bytes()).huge(None).map_anon());
-        let mapping = match reserved {
-            Some(Ok(mapping)) => mapping.into(),
-            _ => Self::new(layout)?.mapping,
+        let memory = match reserved {
+            Some(Ok(mapping)) => Self { mapping: mapping.into(), layout, is_in_reserved_pages: true },
+            _ => Self::new(layout)?,
         };
         // Locked pages cannot be shared with a child, so a fork would copy them all.
-        mapping.advise(Advice::DontFork)?;
-        Ok(Self { mapping, layout, is_for_locking: true })
+        memory.mapping.advise(Advice::DontFork)?;
+        Ok(memory)
     }
 
-    /// Gives these frames' pages back to the system, unless they may be locked: AF_XDP would keep the old ones.
+    /// Gives these frames' pages back to the system, unless they are reserved ones, which might not come again.
     ///
     /// # Safety
     ///
     /// They must be whole pages within the mapping, and nothing may refer to them, since they turn to zeros.
     pub(super) unsafe fn release(&self, frames: Range<usize>) {
         let (offset, len) = (frames.start * self.layout.frame_size, frames.len() * self.layout.frame_size);
-        if !self.is_for_locking {
+        if !self.is_in_reserved_pages {
             // SAFETY: passed on to the caller.
             _ = unsafe { self.mapping.unchecked_advise_range(UncheckedAdvice::DontNeed, offset, len) };
         }

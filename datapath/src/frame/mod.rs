@@ -3,9 +3,10 @@
 //! A frame's bytes push everything else out of the cache, so a reference to one needs no memory of its own to
 //! find them, and the counts of all frames lie side by side.
 
+mod bitmap;
+mod free_list;
 mod memory;
 mod pool;
-mod vacancies;
 
 use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
@@ -13,7 +14,7 @@ use std::rc::Rc;
 
 use longhaul_proto::Buffer;
 pub(crate) use memory::{Layout, Memory};
-pub(crate) use pool::{Pool, Ration};
+pub(crate) use pool::{Loan, Pool, Ration};
 
 use self::pool::Ledger;
 

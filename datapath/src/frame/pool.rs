@@ -3,8 +3,9 @@
 use std::cell::{Cell, RefCell};
 use std::ptr::NonNull;
 use std::rc::Rc;
+use std::sync::Arc;
 
-use super::vacancies::Vacancies;
+use super::free_list::FreeList;
 use super::{Frame, Home, Layout, Memory, Packet};
 
 /// In a frame's count, this bit says that AF_XDP has it. The others count in twos, so no carry can reach it.
@@ -21,6 +22,13 @@ pub(crate) struct Ration {
     pub(crate) datagram_offset: usize,
 }
 
+/// A pool's memory, to be made a UMEM, and the chunks that its fill rings begin with.
+pub(crate) struct Loan {
+    pub(crate) memory: Arc<Memory>,
+    /// Offsets in the memory.
+    pub(crate) chunks: Vec<u64>,
+}
+
 /// The state of every frame. It lives as long as the pool or any of its frames.
 pub(super) struct Ledger {
     base: NonNull<u8>,
@@ -28,8 +36,11 @@ pub(super) struct Ledger {
     shift: u32,
     counts: Box<[Cell<u32>]>,
     /// The frames whose count is zero.
-    free: RefCell<Vacancies>,
-    memory: Memory,
+    free: RefCell<FreeList>,
+    layout: Layout,
+    /// Whether it is a UMEM now. The kernel would keep the old pages of any that were released.
+    is_locked: Cell<bool>,
+    memory: Arc<Memory>,
 }
 
 impl Ledger {
@@ -65,14 +76,17 @@ pub(crate) struct Pool(Rc<Home>);
 
 impl Pool {
     pub(crate) fn new(memory: Memory) -> Self {
-        let Layout { frame_size, frames } = memory.layout();
-        assert!(frame_size.is_power_of_two());
+        let layout = memory.layout();
+        let Layout { frame_size, chunk_size, frames } = layout;
+        assert!(frame_size.is_power_of_two() && [frame_size, 2 * frame_size].contains(&chunk_size));
         let ledger = Ledger {
             base: memory.start(),
             shift: frame_size.ilog2(),
             counts: vec![Cell::new(0); frames].into(),
-            free: RefCell::new(Vacancies::full(frames)),
-            memory,
+            free: RefCell::new(FreeList::full(layout)),
+            layout,
+            is_locked: Cell::new(false),
+            memory: Arc::new(memory),
         };
         Self(Rc::new(Home { frame_size, ledger: Some(Box::new(ledger)) }))
     }
@@ -83,11 +97,12 @@ impl Pool {
     }
 
     pub(crate) fn layout(&self) -> Layout {
-        self.ledger().memory.layout()
+        self.ledger().layout
     }
 
     pub(crate) fn available(&self) -> usize {
-        self.ledger().free.borrow().len()
+        let free = self.ledger().free.borrow();
+        free.in_chunks() + free.in_halves()
     }
 
     pub(crate) fn bytes_in_use(&self) -> usize {
@@ -96,17 +111,21 @@ impl Pool {
 
     /// Frames that may be filled from TCP. The rest is kept for receiving, or no ACK could free any.
     pub(crate) fn spare_for_sending(&self) -> usize {
-        self.available().saturating_sub(self.layout().frames / 16)
+        let free = self.ledger().free.borrow();
+        free.in_halves() + free.in_chunks().saturating_sub(self.layout().frames / 16)
     }
 
     /// Whether received data should be copied out rather than keep its frame.
     pub(crate) fn is_low(&self) -> bool {
-        self.available() < self.layout().frames / 4
+        self.ledger().free.borrow().in_chunks() < self.layout().frames / 4
     }
 
     /// Gives back the memory of free frames, but for the first block, from which frames are taken first.
     pub(crate) fn release_unused(&self) {
         let (ledger, per_block) = (self.ledger(), BLOCK / self.0.frame_size);
+        if ledger.is_locked.get() {
+            return;
+        }
         for (block, counts) in ledger.counts.chunks_exact(per_block).enumerate().skip(1) {
             if counts.iter().all(|count| count.get() == 0) {
                 // SAFETY: a block is whole pages, and these frames have neither a reference nor a loan.
@@ -118,7 +137,7 @@ impl Pool {
     /// A frame of the pool, or one of the same size on the heap if none is left.
     #[inline(always)]
     pub(crate) fn take(&self) -> Frame {
-        let index = self.ledger().free.borrow_mut().pop_lowest();
+        let index = self.ledger().free.borrow_mut().pop_frame();
         index.map_or_else(|| self.improvise(), |index| self.refer_to(index))
     }
 
@@ -151,12 +170,22 @@ impl Pool {
         Rc::ptr_eq(&frame.home, &self.0)
     }
 
-    /// Lends the kernel a free frame, to which nothing else refers. Returns its offset in the mapping.
+    /// Lends up to `chunks` free chunks, and keeps all pages in place until [`end_all_loans`](Self::end_all_loans).
+    pub(crate) fn lend_to_umem(&self, chunks: usize) -> Loan {
+        self.ledger().is_locked.set(true);
+        let chunks = (0..chunks).map_while(|_| self.lend_chunk()).map(|offset| offset as u64).collect();
+        Loan { memory: self.ledger().memory.clone(), chunks }
+    }
+
+    /// Lends the kernel a free chunk, to which nothing else refers. Returns its offset in the mapping.
     #[inline]
-    pub(crate) fn lend_empty(&self) -> Option<usize> {
+    pub(crate) fn lend_chunk(&self) -> Option<usize> {
         let ledger = self.ledger();
-        let index = ledger.free.borrow_mut().pop_lowest()?;
+        let index = ledger.free.borrow_mut().pop_chunk()?;
         ledger.counts[index].set(LENT);
+        if ledger.layout.has_buddies() {
+            ledger.counts[index + 1].set(LENT);
+        }
         Some(index << ledger.shift)
     }
 
@@ -181,6 +210,34 @@ impl Pool {
         let index = offset >> ledger.shift;
         (ledger.counts.get(index)?.get() & LENT != 0).then(|| self.refer_to(index))
     }
+
+    /// Like [`take_back`](Self::take_back), for a chunk that was received into. The rest of it is freed.
+    ///
+    /// # Safety
+    ///
+    /// The kernel must be done with that chunk.
+    #[inline]
+    pub(crate) unsafe fn take_back_chunk(&self, offset: usize) -> Option<Frame> {
+        let layout = self.layout();
+        if layout.has_buddies() {
+            // SAFETY: the buddy lies in the same chunk.
+            drop(unsafe { self.take_back(offset ^ layout.frame_size) });
+        }
+        // SAFETY: passed on to the caller.
+        unsafe { self.take_back(offset) }
+    }
+
+    /// # Safety
+    ///
+    /// The kernel must have let go of every UMEM that was made of this pool.
+    pub(crate) unsafe fn end_all_loans(&self) {
+        let layout = self.layout();
+        for offset in (0..layout.bytes()).step_by(layout.frame_size) {
+            // SAFETY: passed on to the caller.
+            drop(unsafe { self.take_back(offset) });
+        }
+        self.ledger().is_locked.set(false);
+    }
 }
 
 #[cfg(test)]
@@ -190,7 +247,7 @@ mod tests {
     use super::*;
 
     fn pool_of(frames: usize) -> Pool {
-        Pool::new(Memory::new(Layout { frame_size: 2048, frames }).unwrap())
+        Pool::new(Memory::new(Layout::plain(2048, frames)).unwrap())
     }
 
     #[test]
@@ -210,13 +267,49 @@ mod tests {
     fn a_lent_frame_is_neither_written_nor_reused_and_comes_back_once() {
         let pool = pool_of(2);
         let mut frame = pool.take();
-        let offsets = [pool.lend(&frame), pool.lend_empty().unwrap()];
+        let offsets = [pool.lend(&frame), pool.lend_chunk().unwrap()];
         assert!(frame.bytes_mut().is_none());
         drop(frame);
-        assert_eq!((offsets, pool.lend_empty()), ([0, 2048], None));
+        assert_eq!((offsets, pool.lend_chunk()), ([0, 2048], None));
         // SAFETY: no kernel has them.
         let were_lent = [300, 300, 2048, 4096].map(|offset| unsafe { pool.take_back(offset) }.is_some());
         assert_eq!((were_lent, pool.available()), ([true, false, true, false], 2));
+    }
+
+    fn paired_pool(frames: usize) -> Pool {
+        Pool::new(Memory::new(Layout { frame_size: 2048, chunk_size: 4096, frames }).unwrap())
+    }
+
+    #[test]
+    fn larger_chunks_leave_as_many_frames_for_sending() {
+        let sendable = |pool: Pool| {
+            let take = || (pool.spare_for_sending() > 0).then(|| pool.take());
+            Vec::from_iter(std::iter::from_fn(take)).len()
+        };
+        assert_eq!([sendable(pool_of(1024)), sendable(paired_pool(1024))], [960; 2]);
+    }
+
+    #[test]
+    fn a_received_packet_keeps_only_its_half_of_the_chunk() {
+        let pool = paired_pool(4);
+        let offset = pool.lend_chunk().unwrap();
+        assert_eq!(pool.available(), 2);
+        // SAFETY: no kernel has it.
+        let frame = unsafe { pool.take_back_chunk(offset + 256) }.unwrap();
+        assert_eq!((frame.bytes().len(), pool.available()), (2048, 3));
+        drop(frame);
+        assert_eq!([pool.lend_chunk(), pool.lend_chunk(), pool.lend_chunk()], [Some(0), Some(4096), None]);
+    }
+
+    #[test]
+    fn all_loans_end_with_the_umem() {
+        let pool = paired_pool(8);
+        let mut frame = pool.take();
+        pool.lend(&frame);
+        assert_eq!((pool.lend_to_umem(5).chunks, pool.available()), (vec![4096, 8192, 12288], 1));
+        // SAFETY: no kernel has them.
+        unsafe { pool.end_all_loans() };
+        assert_eq!((frame.bytes_mut().is_some(), pool.available()), (true, 7));
     }
 
     #[test]
@@ -233,9 +326,10 @@ mod tests {
 
     #[test]
     fn only_free_and_unlocked_memory_is_released() {
-        let (per_block, layout) = (BLOCK / 2048, Layout { frame_size: 2048, frames: 3 * BLOCK / 2048 });
-        for (memory, left) in [(Memory::new(layout), [7, 0, 7]), (Memory::for_locking(layout), [7; 3])] {
-            let pool = Pool::new(memory.unwrap());
+        let (per_block, layout) = (BLOCK / 2048, Layout::plain(2048, 3 * BLOCK / 2048));
+        for (is_locked, left) in [(false, [7, 0, 7]), (true, [7; 3])] {
+            let pool = Pool::new(Memory::new(layout).unwrap());
+            let _loan = is_locked.then(|| pool.lend_to_umem(0));
             let mut frames: Vec<_> = (0..layout.frames).map(|_| pool.take()).collect();
             frames.iter_mut().for_each(|frame| frame.bytes_mut().unwrap().fill(7));
             let _kept = frames.pop();

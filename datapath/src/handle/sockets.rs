@@ -1,5 +1,7 @@
 //! A datapath that serves an application's sockets and nothing else.
 
+use std::time::Duration;
+
 use super::Datapath;
 use crate::socket::Endpoint;
 use crate::{Error, Preference, Report, Settings};
@@ -21,7 +23,9 @@ impl Host {
             memory: Some(MEMORY),
             ..Settings::default()
         };
-        Datapath::start(&settings).map(Self)
+        let datapath = Datapath::start(&settings)?;
+        pollster::block_on(datapath.attach_xdp(Duration::ZERO))?;
+        Ok(Self(datapath))
     }
 
     /// Which ports are in use, and why.

@@ -8,11 +8,18 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 
 // From linux/ethtool.h.
 const GET_DRIVER: u32 = 0x03;
+const GET_RINGS: u32 = 0x10;
 const GET_STRINGS: u32 = 0x1b;
+const GET_HASH_FIELDS: u32 = 0x29;
 const GET_STRING_COUNT: u32 = 0x37;
 const GET_FEATURES: u32 = 0x3a;
 const GET_CHANNELS: u32 = 0x3c;
 const FEATURE_NAMES: u32 = 4;
+const UDP_V4_FLOW: u32 = 0x02;
+const UDP_V6_FLOW: u32 = 0x06;
+const HASHES_BOTH_PORTS: u64 = 0b11 << 6;
+/// Room to spare for `struct ethtool_rxnfc`, which has 48.
+const HASH_QUERY_WORDS: usize = 64;
 const DRIVER_INFO_WORDS: usize = 49;
 const STRING_WORDS: usize = 8;
 
@@ -27,17 +34,34 @@ pub struct Channels {
     pub combined: u32,
 }
 
-/// The receive queues that the interface has in use; 1 if its driver does not say.
-pub(crate) fn receive_queues(name: &str) -> u32 {
-    channels(name).map_or(1, |(in_use, _)| (in_use.rx + in_use.combined).max(1))
-}
-
 /// Those in use, and the most that there can be.
 pub(crate) fn channels(name: &str) -> io::Result<(Channels, Channels)> {
     // SAFETY: `struct ethtool_channels` has nine words.
     let words = unsafe { ask(name, &[GET_CHANNELS], 9) }?;
     let at = |start: usize| Channels { rx: words[start], tx: words[start + 1], combined: words[start + 3] };
     Ok((at(5), at(1)))
+}
+
+/// The entries in each of the NIC's own receive rings.
+pub(crate) fn receive_ring(name: &str) -> io::Result<u32> {
+    // SAFETY: `struct ethtool_ringparam` has nine words.
+    Ok(unsafe { ask(name, &[GET_RINGS], 9) }?[5])
+}
+
+/// The flow types, as `ethtool -N` names them, for which the NIC picks a queue by addresses alone.
+pub(crate) fn udp_hashed_without_ports(name: &str) -> Vec<&'static str> {
+    let mut types = Vec::new();
+    for (spelling, flow) in [("udp4", UDP_V4_FLOW), ("udp6", UDP_V6_FLOW)] {
+        // SAFETY: the buffer is longer than the structure.
+        let Ok(words) = (unsafe { ask(name, &[GET_HASH_FIELDS, flow], HASH_QUERY_WORDS) }) else { continue };
+        // The field has 64 bits, of which only the lower half is used.
+        let fields = u64::from(words[2] | words[3]);
+        // No fields at all means that something else picks the queue, such as a hypervisor.
+        if fields != 0 && fields & HASHES_BOTH_PORTS != HASHES_BOTH_PORTS {
+            types.push(spelling);
+        }
+    }
+    types
 }
 
 pub(crate) fn driver(name: &str) -> io::Result<String> {

@@ -17,8 +17,10 @@ pub(crate) struct Link {
     /// Present only for Ethernet, which loopback is not.
     pub(crate) mac: Option<[u8; 6]>,
     pub(crate) mtu: u32,
+    pub(crate) max_mtu: u32,
     /// Set up by the administrator; it may still lack a carrier.
     pub(crate) up: bool,
+    pub(crate) has_carrier: bool,
     pub(crate) loopback: bool,
     /// The type of a virtual device.
     pub(crate) kind: Option<String>,
@@ -27,6 +29,8 @@ pub(crate) struct Link {
     /// The bond or bridge that it is a member of.
     pub(crate) controller: Option<u32>,
     pub(crate) xdp_program: Option<u32>,
+    /// Packets that have reached the NIC, those that it had no buffer for included.
+    pub(crate) arrivals: u64,
 }
 
 impl Netlink {
@@ -37,6 +41,17 @@ impl Netlink {
                 _ => None,
             });
         Ok(links.collect())
+    }
+
+    /// `None` if there is no such interface.
+    pub(crate) fn link(&mut self, index: u32) -> io::Result<Option<Link>> {
+        let mut query = LinkMessage::default();
+        query.header.index = index;
+        match self.request(GetLink(query), 0) {
+            Ok(Some(NewLink(message))) => Ok(Some(parse_link(message))),
+            Err(error) if error.raw_os_error() != Some(libc::ENODEV) => Err(error),
+            _ => Ok(None),
+        }
     }
 
     /// Every local address, with the index of its interface.
@@ -54,6 +69,7 @@ fn parse_link(LinkMessage { header, attributes, .. }: LinkMessage) -> Link {
     let mut link = Link {
         index: header.index,
         up: header.flags.contains(LinkFlags::Up),
+        has_carrier: header.flags.contains(LinkFlags::LowerUp),
         loopback: header.flags.contains(LinkFlags::Loopback),
         ..Link::default()
     };
@@ -63,6 +79,16 @@ fn parse_link(LinkMessage { header, attributes, .. }: LinkMessage) -> Link {
         match attribute {
             LinkAttribute::IfName(name) => link.name = name,
             LinkAttribute::Mtu(mtu) => link.mtu = mtu,
+            LinkAttribute::MaxMtu(mtu) => link.max_mtu = mtu,
+            LinkAttribute::Stats64(counts) => {
+                let kinds = [
+                    counts.rx_packets,
+                    counts.rx_missed_errors,
+                    counts.rx_fifo_errors,
+                    counts.rx_over_errors,
+                ];
+                link.arrivals = kinds.into_iter().fold(0, u64::wrapping_add);
+            }
             LinkAttribute::Address(mac) if header.link_layer_type == LinkLayerType::Ether => {
                 link.mac = mac.try_into().ok();
             }

@@ -8,6 +8,7 @@ pub(crate) mod ethtool;
 mod features;
 mod link;
 mod neighbour;
+mod nic;
 mod route;
 mod socket;
 #[cfg(test)]
@@ -18,9 +19,8 @@ use std::net::IpAddr;
 
 use netlink_packet_route::AddressFamily;
 
-pub(crate) use self::{
-    changes::Changes, ethtool::receive_queues, features::XdpFeatures, link::Link, socket::Netlink,
-};
+pub(crate) use self::{changes::Changes, features::XdpFeatures, link::Link, socket::Netlink};
+pub use nic::{Nic, shell_word};
 pub(crate) use unix_peer::is_peer_blocked;
 
 fn family(address: IpAddr) -> AddressFamily {

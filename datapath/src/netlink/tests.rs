@@ -9,7 +9,7 @@ use nix::sched::{CloneFlags, unshare};
 
 use super::neighbour::Neighbour;
 use super::route::Route;
-use super::{Changes, Link, Netlink, receive_queues};
+use super::{Changes, Link, Netlink, Nic};
 
 const NEAR: u32 = 10;
 const MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
@@ -59,6 +59,8 @@ fn links_and_their_queues_are_described() {
             name: "near".into(),
             mac: Some(MAC),
             mtu: 1400,
+            max_mtu: 65535,
+            arrivals: link("near").arrivals,
             up: true,
             kind: Some("veth".into()),
             parent: Some(link("far").index),
@@ -67,7 +69,8 @@ fn links_and_their_queues_are_described() {
         assert_eq!(link("near"), &near);
         assert!(!link("far").up);
         assert_eq!((link("lo").loopback, link("lo").mac), (true, None));
-        assert_eq!(["near", "lo", "absent"].map(receive_queues), [3, 1, 1]);
+        assert_eq!(["near", "lo"].map(|name| Nic::read(link(name)).queues()), [3, 1]);
+        assert_eq!([NEAR, 999].map(|index| netlink.link(index).unwrap()), [Some(near), None]);
     });
 }
 

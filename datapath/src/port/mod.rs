@@ -64,19 +64,13 @@ pub(crate) struct Ports {
     udp_receiver: udp::Receiver,
     udp_sender: udp::Sender,
     xdp: Option<xdp::Port>,
-    /// Absent unless XDP was had at the start. It outlasts the port, as do the routes that refer to it.
+    /// Absent unless XDP was planned at the start. It outlasts the port, as do the routes that refer to it.
     hops: Option<Hops>,
     pub(crate) counters: Arc<Counters>,
 }
 
 impl Ports {
-    pub(crate) fn new(
-        pool: Pool,
-        max_mtu: usize,
-        xdp: Option<xdp::Port>,
-        hops: Option<Hops>,
-        counters: Arc<Counters>,
-    ) -> Self {
+    pub(crate) fn new(pool: Pool, max_mtu: usize, hops: Option<Hops>, counters: Arc<Counters>) -> Self {
         let udp_receiver = udp::Receiver::new(&pool);
         Self {
             pool,
@@ -86,7 +80,7 @@ impl Ports {
             queued: Vec::new(),
             udp_receiver,
             udp_sender: udp::Sender::default(),
-            xdp,
+            xdp: None,
             hops,
             counters,
         }
@@ -100,14 +94,13 @@ impl Ports {
         self.xdp.as_ref().is_some_and(|port| port.zero_copy)
     }
 
-    pub(crate) fn take_xdp(&mut self) -> Option<xdp::Port> {
-        self.xdp.take()
+    /// Closes the sockets that it had. What they were lent stays lent.
+    pub(crate) fn set_xdp(&mut self, port: Option<xdp::Port>) {
+        self.xdp = port;
     }
 
-    /// Frames of the old pool leave through the kernel, and it goes with the last of them.
-    pub(crate) fn reopen_xdp(&mut self, port: xdp::Port) {
-        self.pool = port.pool();
-        (self.xdp, self.udp_receiver) = (Some(port), udp::Receiver::new(&self.pool));
+    pub(crate) fn look_for_xdp_stall(&mut self) -> bool {
+        self.xdp.as_mut().is_some_and(xdp::Port::look_for_stall)
     }
 
     pub(crate) fn release_memory(&mut self) {

@@ -16,7 +16,7 @@ use socket2::{Domain, Socket, TcpKeepalive, Type};
 pub use throttle::Cap;
 use throttle::Throttle;
 
-use crate::sys::{outlast_predecessor, set_option};
+use crate::sys::{retry_while_busy, set_option};
 
 /// Unsent bytes that the kernel takes per socket. Beyond this, a stalled reader's data counts against our
 /// own budget instead of growing the kernel's memory.
@@ -46,7 +46,7 @@ pub(crate) fn listen(address: SocketAddr, transparent: bool) -> io::Result<Socke
     if transparent {
         set_option(socket.as_fd(), libc::IPPROTO_IP, libc::IP_TRANSPARENT, 1)?;
     }
-    outlast_predecessor(libc::EADDRINUSE, || socket.bind(&address.into()))?;
+    retry_while_busy(libc::EADDRINUSE, || socket.bind(&address.into()))?;
     socket.listen(libc::c_int::MAX)?;
     Ok(socket)
 }

@@ -4,6 +4,7 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use crate::ip::Hop;
@@ -11,15 +12,35 @@ use crate::netlink::{Link, Netlink};
 use crate::port::Ends;
 use crate::worker::{self, WorkerAddress};
 
+/// Addresses that no host has. Only their routes are asked for.
+const FAR_AWAY: [IpAddr; 2] = [
+    IpAddr::V4(Ipv4Addr::new(203, 0, 113, 255)),
+    IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0xffff, 0, 0, 0, 0, 1)),
+];
+const MAX_LOOKUPS: usize = 16;
+
 pub(super) struct NextHops {
     /// What each worker was last told.
     told: HashMap<(usize, Ends), Option<Hop>>,
     workers: Arc<[WorkerAddress]>,
+    /// The peers' addresses, as far as the configuration gives them.
+    configured: Vec<IpAddr>,
 }
 
 impl NextHops {
-    pub(super) fn new(workers: Arc<[WorkerAddress]>) -> Self {
-        Self { told: HashMap::new(), workers }
+    pub(super) fn new(workers: Arc<[WorkerAddress]>, configured: Vec<IpAddr>) -> Self {
+        Self { told: HashMap::new(), workers, configured }
+    }
+
+    /// A neighbour on `link` that our packets go to anyway: the next hop to a peer, or else the default router.
+    pub(super) fn any_neighbour(&self, link: &Link, netlink: &mut Netlink) -> Option<IpAddr> {
+        let mut next_hop = |destination| {
+            let route = netlink.route(None, destination).ok()??;
+            (route.unicast && route.interface == link.index).then_some(route.next_hop)
+        };
+        let peers = self.told.keys().map(|(_, ends)| ends.remote).chain(self.configured.iter().copied());
+        let to_peer = peers.take(MAX_LOOKUPS).find_map(&mut next_hop);
+        to_peer.or_else(|| FAR_AWAY.into_iter().find_map(|far| next_hop(far).filter(|&router| router != far)))
     }
 
     /// `link` is the interface, if AF_XDP can send by it.

@@ -49,7 +49,8 @@ impl Context {
         }
     }
 
-    pub(super) fn watch_xdp(&mut self) {
+    pub(crate) fn open_xdp(&mut self, bound: xdp::Bound) {
+        self.ports.set_xdp(Some(xdp::Port::new(bound, self.ports.pool.clone(), self.busy_poll)));
         // Zero-copy touches the wait queue only once a batch, and renewing a watch would wake its driver.
         let watches = self.ports.xdp_fds().map(|fd| match self.ports.is_zero_copy() {
             true => self.reactor.watch(fd, PollFlags::POLLIN, Token::Xdp),
@@ -58,18 +59,8 @@ impl Context {
         self.xdp_watches.extend(watches);
     }
 
-    /// # Safety
-    ///
-    /// The interface must have gone.
-    pub(crate) unsafe fn close_xdp(&mut self) {
+    pub(crate) fn close_xdp(&mut self) {
         self.xdp_watches.drain(..).for_each(|watch| self.reactor.unwatch_now(watch));
-        // SAFETY: passed on to the caller.
-        self.ports.take_xdp().into_iter().for_each(|port| unsafe { port.abandon() });
-    }
-
-    /// Another has taken its place.
-    pub(crate) fn reopen_xdp(&mut self, bound: xdp::Bound) {
-        self.ports.reopen_xdp(xdp::Port::new(bound, self.busy_poll));
-        self.watch_xdp();
+        self.ports.set_xdp(None);
     }
 }

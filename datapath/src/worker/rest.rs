@@ -35,6 +35,11 @@ impl Worker {
     pub(super) fn rest_if_quiet(&mut self) {
         let context = &mut self.context;
         context.timers.set(Token::Rest, Some(context.now + LOOK_INTERVAL));
+        if let Some(watcher) = &context.watcher
+            && context.ports.look_for_xdp_stall()
+        {
+            watcher.report_stall();
+        }
         let moved = [Counter::BytesSent, Counter::BytesReceived, Counter::TcpBytesWritten];
         let moved = moved.into_iter().map(|counter| context.counters.get(counter)).sum();
         let held = context.ports.pool.bytes_in_use() + context.budget.used();

@@ -12,7 +12,7 @@ use crate::counters::Counters;
 use crate::dispatcher::Dispatcher;
 use crate::frame::{Layout, Memory, Pool};
 use crate::mailbox::Mailbox;
-use crate::port::{Hops, Ports, xdp};
+use crate::port::{Hops, Ports};
 use crate::reactor::Reactor;
 use crate::watcher::Subscriber;
 use crate::{Error, Resolver};
@@ -24,7 +24,6 @@ pub(crate) struct Kit {
     pub(crate) busy_poll: bool,
     pub(crate) layout: Layout,
     pub(crate) mtu: usize,
-    pub(crate) xdp: Option<xdp::Bound>,
     pub(crate) watcher: Option<Subscriber>,
     pub(crate) receive_budget: usize,
     pub(crate) mailbox: Mailbox<Job>,
@@ -60,17 +59,15 @@ fn build(kit: Kit) -> Result<Worker, Error> {
     {
         return Err(Error::Pin(id));
     }
-    let xdp = kit.xdp.map(|bound| xdp::Port::new(bound, kit.busy_poll));
-    let pool = match &xdp {
-        Some(port) => port.pool(),
-        None => Pool::new(Memory::new(kit.layout).map_err(Error::Resources)?),
-    };
-    let ports = Ports::new(pool, kit.mtu, xdp, kit.watcher.clone().map(Hops::new), kit.counters.clone());
+    let memory =
+        if kit.watcher.is_some() { Memory::for_locking(kit.layout) } else { Memory::new(kit.layout) };
+    let pool = Pool::new(memory.map_err(Error::Resources)?);
+    let ports = Ports::new(pool, kit.mtu, kit.watcher.clone().map(Hops::new), kit.counters.clone());
     let mut reactor = Reactor::new().map_err(Error::IoUring)?;
     // It is watched for as long as the reactor lives.
     _ = reactor.watch(kit.mailbox.as_fd(), PollFlags::POLLIN, Token::Mail);
 
-    let mut context = Context {
+    let context = Context {
         now: longhaul_proto::Instant::ZERO + kit.epoch.elapsed(),
         epoch: kit.epoch,
         reactor,
@@ -92,7 +89,6 @@ fn build(kit: Kit) -> Result<Worker, Error> {
         dispatcher: kit.dispatcher,
         resolver: kit.resolver,
     };
-    context.watch_xdp();
     Ok(Worker::new(context, kit.mailbox))
 }
 

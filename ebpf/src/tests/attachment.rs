@@ -90,6 +90,6 @@ fn two_capabilities_are_enough() {
         assert_eq!(unsafe { libc::syscall(libc::SYS_capset, &raw mut this_thread, &raw const sets) }, 0);
         let mut steering = attached(ifindex, Native).unwrap();
         steering.set_addresses(&[("192.0.2.1:9000".parse().unwrap(), crate::Service::Plain)]).unwrap();
-        assert_eq!(steering.counters().unwrap().redirected, 0);
+        assert_eq!(steering.counters().read().unwrap().redirected, 0);
     });
 }

@@ -9,7 +9,7 @@ use socket2::{Domain, Socket, Type};
 use super::in_namespace;
 use crate::AttachMode::{self, Generic, Native};
 use crate::steering::MAX_ADDRESSES;
-use crate::{Counters, Service, Sessions, Steering};
+use crate::{Counters, Lengths, Service, Sessions, Steering};
 
 const V4: &str = "192.0.2.1:9000";
 const V6: &str = "[2001:db8::1]:9000";
@@ -104,6 +104,25 @@ fn altered(destination: &str, offset: usize, bytes: &[u8]) -> Vec<u8> {
     let mut frame = datagram(destination, 32);
     frame[offset..][..bytes.len()].copy_from_slice(bytes);
     frame
+}
+
+#[test]
+fn frames_that_end_before_their_ip_packet_are_recorded_whoever_they_are_for() {
+    with_rig(|mut rig| {
+        for destination in ["192.0.2.9:53", "[2001:db8::9]:53"] {
+            rig.steering.clear_lengths().unwrap();
+            // Whole; too short for any driver's buffer; too long for the link; and cut.
+            for (payload, len) in [(600, 700), (1400, 200), (1600, 900), (1400, 1024)] {
+                let mut frame = datagram(destination, payload);
+                frame.resize(len, 0);
+                assert_eq!(rig.verdict_in(Native, &frame), Pass);
+            }
+            assert_eq!(
+                rig.steering.lengths().unwrap(),
+                Lengths { longest: 1024, cut_frames: 1, cut_at: 1024 }
+            );
+        }
+    });
 }
 
 #[test]
@@ -204,7 +223,7 @@ fn a_queue_without_a_socket_is_passed() {
         assert_eq!(rig.verdict(&datagram(V4, 32)), Pass);
         assert_eq!(rig.verdict(&datagram(V6, 32)), Pass);
         assert_eq!(
-            rig.steering.counters().unwrap(),
+            rig.steering.counters().read().unwrap(),
             Counters { redirected: 0, passed: 4, ..Counters::default() }
         );
         assert!(rig.steering.set_socket(2, rig.socket.as_fd()).is_err());
@@ -240,7 +259,7 @@ fn every_frame_is_counted() {
             rig.verdict_in(Native, &datagram(destination, 32));
         }
         assert_eq!(
-            rig.steering.counters().unwrap(),
+            rig.steering.counters().read().unwrap(),
             Counters { redirected: 3, passed: 2, ..Counters::default() }
         );
     });
@@ -263,7 +282,7 @@ fn what_cannot_be_udt_is_dropped() {
             assert_eq!(rig.verdict(&udt(ours, 1, 77)), Redirect);
         }
         let expected = Counters { redirected: 4, malformed: 4, unknown_connection: 4, ..Counters::default() };
-        assert_eq!(rig.steering.counters().unwrap(), expected);
+        assert_eq!(rig.steering.counters().read().unwrap(), expected);
     });
 }
 
@@ -290,7 +309,7 @@ fn a_flood_of_requests_is_thinned_and_keeps_no_other_source_out() {
         let mut request = udt(V4, 1 << 31, 0);
         let options = TestRunOptions { data_in: Some(&request), repeat: FLOOD, ..Default::default() };
         rig.steering.program(Native).test_run(options).unwrap();
-        let counters = rig.steering.counters().unwrap();
+        let counters = rig.steering.counters().read().unwrap();
         assert!(
             counters.too_many_requests > counters.redirected && counters.redirected >= 1024,
             "{counters:?}"

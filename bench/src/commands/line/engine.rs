@@ -98,6 +98,7 @@ impl Engine {
         } else {
             datapath.open_tunnels(local, secret.as_bytes(), Some(streams.clone()))?;
         }
+        pollster::block_on(datapath.attach_xdp(Duration::ZERO))?;
         let public_key = PublicKey::from(&secret).to_bytes();
         Ok(Self { datapath, streams, local, remote, public_key, started: Instant::now() })
     }

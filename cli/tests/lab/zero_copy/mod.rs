@@ -1,15 +1,22 @@
-//! AF_XDP in zero-copy mode, which veth lacks. `make test-vm` runs these on the virtio NICs of a guest.
+//! AF_XDP in zero-copy mode, which veth lacks. `make test-vm` runs these on the NICs of a virtual machine.
 
-use std::fs;
+mod faulty_driver;
+mod igb;
+mod virtio;
+
 use std::time::Duration;
 
 use longhaul_bench::load::MIB;
-use longhaul_bench::{Conditions, Config, Datapath, Direction, Family, Lab, Rate, Site, wait_until};
+use longhaul_bench::{Conditions, Config, Direction, Family, LabBuilder, Rate, Site};
 
 use crate::support::{Pair, Via, mode};
 
-fn direct_lab() -> Lab {
-    Lab::builder().virtio().build().unwrap()
+/// Fails unless full-size pings from `from` to `to` are answered, and not by way of fragments.
+#[track_caller]
+fn assert_takes_full_size_pings(from: &Site, to: &Site) {
+    for (family, payload) in [(Family::V4, 1472), (Family::V6, 1452)] {
+        from.run(&format!("ping -n -c 3 -i 0.2 -w 30 -M do -s {payload} {}", to.ip(family))).unwrap();
+    }
 }
 
 /// Asks the kernel, not the gateway.
@@ -25,10 +32,9 @@ fn assert_zero_copy(pair: &Pair) {
     assert!(has_zero_copy_socket(&pair.lab.a) && has_zero_copy_socket(&pair.lab.b));
 }
 
-fn survives_loss(via: Via, family: Family, length: u64) {
+fn survives_loss(lab: LabBuilder, config: &Config, via: Via, family: Family, length: u64) {
     let path = Conditions::wan(Rate::mbit(100), Duration::from_millis(20)).with_loss(0.03);
-    let lab = Lab::builder().virtio().link(path).build().unwrap();
-    let pair = Pair::across(via, lab, family, Datapath::XdpZerocopy);
+    let pair = Pair::configured(via, lab.link(path).build().unwrap(), family, config.clone(), config.clone());
     assert_zero_copy(&pair);
     let flow = pair.open_flow();
     // By the end of this the neighbours are known, so the kernel has nothing more to send.
@@ -50,73 +56,14 @@ fn survives_loss(via: Via, family: Family, length: u64) {
         );
         assert!(lost > 20 && resent > by_kernel + 10, "lost packets should be resent through AF_XDP");
     }
+    assert_nothing_was_damaged(&pair);
+}
+
+#[track_caller]
+fn assert_nothing_was_damaged(pair: &Pair) {
     for gateway in pair.gateways() {
         let drops = gateway.status().unwrap().drops;
         let damaged = ["malformed", "bad_checksum", "unauthentic"].map(|reason| drops[reason]);
         assert_eq!(damaged, [0; 3], "no frame should change while a NIC has it");
     }
-}
-
-#[test]
-#[ignore = "run by `make test-vm`"]
-fn a_tunnel_resends_lost_packets_from_their_frames() {
-    survives_loss(Via::Tunnel, Family::V4, 16 * MIB);
-}
-
-#[test]
-#[ignore = "run by `make test-vm`"]
-fn a_bridge_resends_lost_packets_from_their_frames() {
-    survives_loss(Via::Bridge, Family::V6, 2 * MIB);
-}
-
-#[test]
-#[ignore = "run by `make test-vm`"]
-fn auto_takes_zero_copy_and_gets_it_again_after_a_kill() {
-    let mut pair = Pair::across(Via::Tunnel, direct_lab(), Family::V4, Datapath::Auto);
-    assert_zero_copy(&pair);
-    pair.open_flow().exchange(16 * MIB);
-
-    pair.near.restart().unwrap();
-    pair.near.wait_for_peer("up").unwrap();
-    assert_zero_copy(&pair);
-    pair.open_flow().exchange(MIB);
-}
-
-#[test]
-#[ignore = "run by `make test-vm`"]
-fn a_worker_can_poll_the_driver_itself() {
-    let config = Config::new(Datapath::XdpZerocopy);
-    let polling = config.clone().gateway("cores = [0]\nbusy_poll = true");
-    let pair = Pair::configured(Via::Tunnel, direct_lab(), Family::V6, polling, config);
-    assert_zero_copy(&pair);
-    pair.open_flow().exchange(MIB);
-}
-
-#[test]
-#[ignore = "run by `make test-vm`"]
-fn copying_can_be_forced_on_a_driver_that_has_zero_copy() {
-    let pair = Pair::across(Via::Tunnel, direct_lab(), Family::V4, Datapath::XdpCopy);
-    assert_eq!(pair.gateways().map(mode), ["xdp-copy"; 2]);
-    assert!(!has_zero_copy_socket(&pair.lab.a));
-    pair.open_flow().exchange(MIB);
-}
-
-#[test]
-#[ignore = "run by `make test-vm`"]
-fn frames_lie_in_huge_pages_while_there_are_enough() {
-    const PAGES: &str = "/sys/kernel/mm/hugepages/hugepages-2048kB";
-    let free = || fs::read_to_string(format!("{PAGES}/free_hugepages")).unwrap().trim().parse::<u32>();
-    // This comes first since it fails outside the guest, whose memory is ours to set aside.
-    let lab = direct_lab();
-    // Each gateway has 64 MiB of frames, so the second finds too few.
-    fs::write(format!("{PAGES}/nr_hugepages"), "34").unwrap();
-    assert_eq!(free(), Ok(34));
-
-    let pair = Pair::across(Via::Tunnel, lab, Family::V4, Datapath::Xdp);
-    assert_zero_copy(&pair);
-    assert_eq!(free(), Ok(2));
-    pair.open_flow().exchange(MIB);
-    drop(pair);
-    wait_until("the pages are free again", || Ok(free()? == 34)).unwrap();
-    fs::write(format!("{PAGES}/nr_hugepages"), "0").unwrap();
 }

@@ -187,7 +187,7 @@ mod tests {
         assert!(sent.iter().all(|datagram| from.enqueue(path, Packet::on_heap(datagram))));
         assert!(!Sender::default().flush(&mut from, &Counters::default()));
 
-        let pool = Pool::new(Memory::new(Layout { frame_size: 2048, frames: 4096 }).unwrap());
+        let pool = Pool::new(Memory::new(Layout::plain(2048, 4096)).unwrap());
         let (mut receiver, mut intake) = (Receiver::new(&pool), Intake::default());
         while intake.len() < sent.len() {
             let mut readable = [nix::poll::PollFd::new(to.as_fd(), nix::poll::PollFlags::POLLIN)];

@@ -1,27 +1,32 @@
 //! AF_XDP: frames go to and from the driver through rings, without the kernel's network stack.
 
-mod attach;
 mod bind;
+mod driver;
+mod refusal;
 mod ring;
+mod sizing;
 
 use std::io::ErrorKind;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
-pub use attach::MAX_MTU;
-pub(crate) use attach::{Attached, Attachment, Refusal, Terms};
-pub(crate) use bind::{Bound, Tripwire};
-use bind::{MAX_SENDING, Queue};
+use bind::Queue;
+pub(crate) use bind::{Bound, Handle, Unbound, await_release};
+pub(crate) use driver::ZERO_COPY_CHUNK;
+pub use driver::{Driver, Obstacle};
 use libc::xdp_desc;
 use longhaul_proto::Path;
+pub use refusal::MAX_MTU;
+pub(crate) use refusal::{Refusal, check, zero_copy_rings};
+use sizing::{MAX_SENDING, RX_BATCH};
+pub(crate) use sizing::{RxRings, kernel_bytes, layout_within};
 
 use super::intake::{Intake, Origin};
 use super::{RETRY, datagram_offset};
-use crate::frame::{Packet, Pool, XDP_HEADROOM};
+use crate::frame::{Layout, Packet, Pool, XDP_HEADROOM};
 use crate::ip::{self, Hop, Service};
 use crate::sys::set_option;
 
-const BATCH: usize = 256;
 /// The fewest that a kernel sends in copy mode before it returns.
 const FRAMES_PER_WAKEUP: usize = 32;
 /// After this many flushes without a completion the interface is down, and is tried less often.
@@ -35,41 +40,37 @@ pub(crate) struct Port {
     /// The frames of the UMEM.
     pool: Pool,
     queues: Vec<Queue>,
-    /// For each queue, the frames that were lent for receiving and have not come back. It wants `rx_ring`.
-    waiting: Vec<usize>,
-    rx_ring: usize,
+    rings: RxRings,
     /// Frames that were queued for sending and have not completed.
     sending: usize,
     fruitless_flushes: u32,
+    /// Whether the driver has left frames on the TX ring, and completed none, since the last look for a stall.
+    may_be_stalled: bool,
     interface: u32,
     pub(super) zero_copy: bool,
     next_id: u16,
 }
 
 impl Port {
-    pub(crate) fn new(bound: Bound, busy_poll: bool) -> Self {
+    /// `pool` must be the one whose loan the sockets were made of.
+    pub(crate) fn new(bound: Bound, pool: Pool, busy_poll: bool) -> Self {
         let zero_copy = bound.is_zero_copy();
-        let Bound { memory, queues, rx_ring, interface } = bound;
-        let mut port = Self {
-            pool: Pool::new(memory),
-            waiting: vec![0; queues.len()],
+        let Bound { queues, rings, interface } = bound;
+        let port = Self {
+            pool,
             queues,
-            rx_ring,
+            rings,
             sending: 0,
             fruitless_flushes: 0,
+            may_be_stalled: false,
             interface,
             zero_copy,
             next_id: rand::random(),
         };
-        port.refill();
         if busy_poll {
             port.prefer_busy_polling();
         }
         port
-    }
-
-    pub(crate) fn pool(&self) -> Pool {
-        self.pool.clone()
     }
 
     pub(super) fn fds(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
@@ -82,7 +83,7 @@ impl Port {
         let options = [
             (libc::SO_PREFER_BUSY_POLL, 1),
             (libc::SO_BUSY_POLL, 20),
-            (libc::SO_BUSY_POLL_BUDGET, BATCH as _),
+            (libc::SO_BUSY_POLL_BUDGET, RX_BATCH as _),
         ];
         for fd in self.fds().filter(|_| self.zero_copy) {
             options.into_iter().for_each(|(name, value)| _ = set_option(fd, libc::SOL_SOCKET, name, value));
@@ -90,47 +91,43 @@ impl Port {
     }
 
     pub(super) fn poll_driver(&self) {
-        self.queues.iter().filter(|_| self.zero_copy).for_each(wake_for_receiving);
+        for queue in self.queues.iter().filter(|_| self.zero_copy) {
+            _ = queue.socket.recv_with_flags(&mut [], libc::MSG_DONTWAIT);
+        }
     }
 
     /// Adds a batch from each queue to `intake`. Returns whether more may be waiting.
     pub(super) fn receive(&mut self, intake: &mut Intake) -> bool {
         self.reap_completions();
-        let (mut more, within_frame) = (false, self.pool.layout().frame_size - 1);
-        for (queue, waiting) in self.queues.iter_mut().zip(&mut self.waiting) {
-            let count = queue.rx.consume(BATCH, |xdp_desc { addr, len, .. }| {
+        let frame_size = self.pool.layout().frame_size;
+        let mut more = false;
+        for queue in &mut self.queues {
+            let count = queue.rx.consume(RX_BATCH, |xdp_desc { addr, len, .. }| {
                 // SAFETY: the kernel has just handed it back.
-                let frame = unsafe { self.pool.take_back(addr as usize) }.expect("the frame was lent");
-                let start = addr as usize & within_frame;
-                intake.push(Packet::new(frame, start..start + len as usize));
+                let frame = unsafe { self.pool.take_back_chunk(addr as usize) }.expect("the chunk was lent");
+                let start = addr as usize & (frame_size - 1);
+                // The program steers no longer packet than a frame holds, unless the driver has moved its start.
+                intake.push(Packet::new(frame, start..frame_size.min(start + len as usize)));
             });
-            *waiting -= count;
-            more |= count == BATCH;
+            queue.lent -= count;
+            more |= count == RX_BATCH;
         }
         intake.label(Origin::Wire { interface: self.interface });
         more
     }
 
     fn refill(&mut self) {
-        for (queue, waiting) in self.queues.iter_mut().zip(&mut self.waiting) {
-            if *waiting < self.rx_ring {
-                let wanted = (self.rx_ring - *waiting).min(queue.fill.room());
-                for offset in (0..wanted).map_while(|_| self.pool.lend_empty()) {
-                    // SAFETY: the frame is lent, and nothing else refers to it.
-                    unsafe { queue.fill.push(offset as u64) };
-                    *waiting += 1;
-                }
-                queue.fill.publish();
-            }
-            if self.zero_copy && queue.fill.needs_wakeup() {
-                wake_for_receiving(queue);
-            }
+        for queue in self.queues.iter_mut().filter(|queue| queue.lent < self.rings.lent) {
+            let chunks = (queue.lent..self.rings.lent).map_while(|_| self.pool.lend_chunk());
+            // SAFETY: each has just been lent, from the pool that is the UMEM.
+            unsafe { queue.lend(chunks.map(|offset| offset as u64)) };
         }
     }
 
     /// The frames that the kernel has, to fill or to send.
     pub(super) fn lent(&self) -> usize {
-        self.waiting.iter().sum::<usize>() + self.sending
+        let Layout { frame_size, chunk_size, .. } = self.pool.layout();
+        self.queues.iter().map(|queue| queue.lent).sum::<usize>() * (chunk_size / frame_size) + self.sending
     }
 
     pub(super) fn room(&self) -> usize {
@@ -178,12 +175,13 @@ impl Port {
         tx.publish();
         // In copy mode the wake-up does the sending, and says "again" if it has left some.
         for _ in 0..tx.backlog().div_ceil(FRAMES_PER_WAKEUP) {
-            let wake = || socket.send_with_flags(&[], libc::MSG_DONTWAIT).map_err(|error| error.kind());
-            if !tx.needs_wakeup() || wake() != Err(ErrorKind::WouldBlock) {
+            let woken = socket.send_with_flags(&[], libc::MSG_DONTWAIT);
+            if !woken.is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
                 break;
             }
         }
-        let needs_another_wakeup = tx.backlog() > 0 && tx.needs_wakeup();
+        let needs_another_wakeup = tx.backlog() > 0;
+        self.may_be_stalled &= needs_another_wakeup;
         self.reap_completions();
         self.fruitless_flushes = self.fruitless_flushes.saturating_add(1);
         let retry = if self.fruitless_flushes > FRUITLESS_FLUSHES { DEAD_RETRY } else { RETRY };
@@ -197,26 +195,16 @@ impl Port {
         // SAFETY: the kernel has just handed it back.
         let release = |offset| drop(unsafe { self.pool.take_back(offset as usize) });
         if let count @ 1.. = self.queues[0].completions.consume(self.sending, release) {
-            (self.sending, self.fruitless_flushes) = (self.sending - count, 0);
+            self.sending -= count;
+            self.fruitless_flushes = 0;
+            self.may_be_stalled = false;
         }
     }
 
-    /// Closes the sockets, and frees the frames that they had.
-    ///
-    /// # Safety
-    ///
-    /// The interface must have gone. A driver may go on using frames for a while after their socket has closed.
-    pub(crate) unsafe fn abandon(self) {
-        let Self { pool, queues, .. } = self;
-        drop(queues);
-        let layout = pool.layout();
-        // SAFETY: the kernel stops an interface's driver before it lets the interface go.
-        (0..layout.bytes())
-            .step_by(layout.frame_size)
-            .for_each(|offset| drop(unsafe { pool.take_back(offset) }));
+    /// Whether a zero-copy driver has had frames to send ever since the last call, and has sent none.
+    pub(crate) fn look_for_stall(&mut self) -> bool {
+        self.reap_completions();
+        let is_backed_up = self.zero_copy && self.queues[0].tx.backlog() > 0;
+        std::mem::replace(&mut self.may_be_stalled, is_backed_up) && is_backed_up
     }
-}
-
-fn wake_for_receiving(queue: &Queue) {
-    _ = queue.socket.recv_with_flags(&mut [], libc::MSG_DONTWAIT);
 }

@@ -49,7 +49,13 @@ impl Refusal {
 }
 
 /// The rings for `mode` when each of the `workers` has a pool of this `layout`, unless the mode is sure to fail.
-pub(crate) fn check(mode: Mode, link: &Link, nic: &Nic, layout: Layout, workers: usize) -> Result<RxRings, Refusal> {
+pub(crate) fn check(
+    mode: Mode,
+    link: &Link,
+    nic: &Nic,
+    layout: Layout,
+    workers: usize,
+) -> Result<RxRings, Refusal> {
     check_link(link).map_err(Refusal::Other)?;
     let driver = Driver::of(nic);
     let mut obstacles = Vec::new();

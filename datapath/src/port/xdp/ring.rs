@@ -4,7 +4,7 @@ use std::io;
 use std::marker::PhantomData;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Release};
 
 use libc::xdp_ring_offset;
 use memmap2::{MmapOptions, MmapRaw};
@@ -97,11 +97,6 @@ impl<T: Copy> Producer<T> {
 
     pub(super) fn publish(&self) {
         self.0.word(self.0.layout.producer).store(self.0.position, Release);
-    }
-
-    /// Whether the kernel has stopped looking at the ring until a system call tells it to.
-    pub(super) fn needs_wakeup(&self) -> bool {
-        self.0.word(self.0.layout.flags).load(Relaxed) & libc::XDP_RING_NEED_WAKEUP != 0
     }
 }
 
