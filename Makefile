@@ -24,7 +24,7 @@ FUZZ_SECONDS ?= 600
 # Finds a Rust that rustup has installed since this shell started.
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: demo compare build test fuzz test-vm deb test-install lint setup
+.PHONY: demo compare build test fuzz test-vm test-compat deb test-install lint setup
 
 # Moves a file between two gateways across an emulated WAN.
 demo: build
@@ -60,6 +60,12 @@ test-vm:
 	@scripts/install-packages build demo test vm
 	VM_CACHE=$(abspath $(TARGET))/vm cargo test --locked --workspace --test lab --config 'target."cfg(unix)".runner="$(CURDIR)/vm/run"' \
 		-- $(VM_TESTS) --ignored --test-threads 1 --nocapture
+
+# Tests today's gateway and socket library against each release.
+test-compat:
+	@scripts/check-rust
+	@scripts/install-packages build demo
+	RUST_TEST_THREADS=$(TEST_THREADS) scripts/test-compat
 
 # Builds a Debian package in target/debian.
 deb:

@@ -38,6 +38,7 @@ enum Level {
     Warn,
     Info,
     Debug,
+    Trace,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -53,6 +54,7 @@ impl Options {
             Level::Warn => LevelFilter::WARN,
             Level::Info => LevelFilter::INFO,
             Level::Debug => LevelFilter::DEBUG,
+            Level::Trace => LevelFilter::TRACE,
         };
         let log = tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).with_max_level(level);
         // Reporting that standard error is closed, on standard error, would panic.

@@ -19,14 +19,14 @@ pub mod keys {
 }
 
 /// What `longhaul doctor` learns from the datapath.
-pub mod survey {
-    pub use longhaul_datapath::survey::{
-        Driver, Echo, Interface, MAX_XDP_MTU, Nic, Obstacle, UDP_BUFFER_BYTES, af_xdp, io_uring, knock,
-        shell_word,
+pub mod probe {
+    pub use longhaul_datapath::probe::{
+        Driver, Interface, MAX_XDP_MTU, Nic, Obstacle, Reachability, UDP_BUFFER_BYTES, af_xdp, io_uring,
+        reach, shell_word,
     };
 
     /// The interface that a gateway with this configuration would use, or why there is none.
     pub fn interface(config: &crate::config::Config) -> Result<Interface, String> {
-        longhaul_datapath::survey::interface(&crate::gateway::settings(config))
+        longhaul_datapath::probe::interface(&crate::gateway::settings(config))
     }
 }

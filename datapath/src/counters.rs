@@ -1,11 +1,12 @@
 //! What the workers count.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use longhaul_proto::Discard;
 use strum::{EnumCount, EnumIter, EnumMessage, IntoEnumIterator, IntoStaticStr};
 
-use crate::Traffic;
+use crate::status::Traffic;
 
 /// A count that only grows. Its name and its doc comment are shown to operators.
 #[derive(Clone, Copy, Debug, EnumCount, EnumIter, EnumMessage, IntoStaticStr)]
@@ -93,6 +94,31 @@ impl Counters {
 
     pub(crate) fn discard(&self, reason: Discard) {
         bump(&self.drops[reason as usize], 1);
+    }
+}
+
+/// How many there are of something that comes and goes, such as a lane's flows. Clones share the count.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Gauge(Arc<AtomicUsize>);
+
+/// Counts in its gauge until it is dropped.
+#[derive(Debug)]
+pub(crate) struct Counted(Gauge);
+
+impl Gauge {
+    pub(crate) fn get(&self) -> usize {
+        self.0.load(Relaxed)
+    }
+
+    pub(crate) fn count_one(&self) -> Counted {
+        self.0.fetch_add(1, Relaxed);
+        Counted(self.clone())
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.0.fetch_sub(1, Relaxed);
     }
 }
 

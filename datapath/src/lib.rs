@@ -1,40 +1,62 @@
 //! Pinned workers that move bytes between TCP sockets and UDT packets.
 //!
-//! Each worker is one thread that owns its frames, its ports, its io_uring and its flows. The control plane
-//! holds a [`Datapath`], which talks to the workers by messages and reads their counters.
+//! Each worker is one thread that owns its frames, its sockets, its io_uring and its flows. The control plane
+//! holds a [`Datapath`], which sends the workers commands and reads their counters.
+//!
+//! The modules are listed from the bottom up, and each imports only those before it.
 //!
 //! This crate serves Longhaul's own control plane; it is not a stable interface.
 
-mod application;
-mod counters;
-mod dispatcher;
-mod error;
-mod frame;
-mod handle;
-mod ip;
-mod mailbox;
-mod netlink;
-mod port;
-mod reactor;
-mod request;
-mod select;
-mod settings;
-pub mod socket;
-mod staffing;
-mod status;
-pub mod survey;
+// The system.
 mod sys;
-mod target;
-mod tcp;
-mod watcher;
+
+mod buffer;
+
+// Plain data that the control plane gives and gets.
+mod request;
+
+mod status;
+
+mod counters;
+
+mod settings;
+
+mod error;
+
+// What runs in a worker.
+mod net;
+
+pub mod socket;
+
+mod command;
+
+mod flow;
+
+mod transport;
+
 mod worker;
 
-pub use application::Application;
+// What runs beside the workers.
+mod topology;
+
+mod plan;
+
+mod monitor;
+
+mod balancer;
+
+mod handle;
+
+mod socket_host;
+
+pub mod probe;
+
 pub use counters::{Count, Totals};
 pub use error::Error;
 pub use handle::{Datapath, listen_tcp};
-pub use request::{FlowDirection, FlowState, FlowStatus, Reply, Request};
+pub use request::{
+    Answer, Application, Cap, Filter, Policy, Reply, Request, Resolver, ServiceAnswer, Services, Target,
+};
 pub use settings::{Bridge, Mode, Peer, Preference, Report, Settings};
-pub use status::{PeerStatus, Traffic};
-pub use target::{Answer, Filter, Policy, Resolver, ServiceAnswer, Services, Target};
-pub use tcp::Cap;
+pub use socket_host::SocketHost;
+pub use status::{FlowDirection, FlowState, FlowStatus, PeerStatus, Traffic};

@@ -7,8 +7,7 @@ use std::time::Duration;
 use longhaul_proto::congestion::Choice;
 use longhaul_proto::tunnel;
 
-use crate::target::NoNames;
-use crate::{Policy, Resolver, Target};
+use crate::request::{NoNames, Policy, Resolver, Target};
 
 /// What is fixed for the life of a datapath.
 pub struct Settings {
@@ -34,13 +33,20 @@ pub struct Settings {
 /// No addresses, and a resolver that knows no names.
 impl Default for Settings {
     fn default() -> Self {
-        let (interface, local_addresses, remote_addresses, cores, memory, busy_poll) = Default::default();
-        let (preference, resolver) = (Preference::Auto, Arc::new(NoNames));
-        Self { preference, interface, local_addresses, remote_addresses, cores, memory, busy_poll, resolver }
+        Self {
+            preference: Preference::Auto,
+            interface: None,
+            local_addresses: Vec::new(),
+            remote_addresses: Vec::new(),
+            cores: Vec::new(),
+            memory: None,
+            busy_poll: false,
+            resolver: Arc::new(NoNames),
+        }
     }
 }
 
-/// Which ports to use.
+/// How packets should reach the network.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString)]
 #[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
 pub enum Preference {

@@ -1,9 +1,13 @@
-//! A tunnel, as the control plane sees it.
+//! Tunnels and flows, as the control plane sees them.
 
 use std::net::SocketAddr;
 use std::ops::{Add, Sub};
+use std::sync::Arc;
+use std::time::Duration;
 
 use longhaul_proto::tunnel::{Limit, State, Statistics};
+
+use crate::request::Target;
 
 /// A tunnel at one moment.
 #[derive(Clone, Debug)]
@@ -17,7 +21,7 @@ pub struct PeerStatus {
     /// Where the packets go.
     pub address: Option<SocketAddr>,
     /// Why the last attempt to reach the peer failed, unless the tunnel is up.
-    pub trouble: Option<String>,
+    pub dial_error: Option<String>,
     /// What the sessions have measured.
     pub statistics: Option<Statistics>,
     /// Since the peer was added.
@@ -51,6 +55,12 @@ pub struct Traffic {
 }
 
 impl Traffic {
+    #[inline]
+    pub(crate) fn count_received(&mut self, bytes: usize) {
+        self.packets_received += 1;
+        self.bytes_received += bytes as u64;
+    }
+
     fn combine(self, other: Self, operation: impl Fn(u64, u64) -> u64) -> Self {
         Self {
             packets_sent: operation(self.packets_sent, other.packets_sent),
@@ -76,4 +86,51 @@ impl Sub for Traffic {
     fn sub(self, earlier: Self) -> Self {
         self.combine(earlier, u64::wrapping_sub)
     }
+}
+
+/// Which side began a flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum FlowDirection {
+    /// A client here.
+    Outbound,
+    /// The far side.
+    Inbound,
+}
+
+/// How far a flow has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum FlowState {
+    /// Its target is being looked up or dialled.
+    Connecting,
+    /// Bytes may move both ways.
+    Open,
+    /// At least one direction has ended.
+    Closing,
+}
+
+/// A flow at one moment.
+#[derive(Clone, Debug)]
+pub struct FlowStatus {
+    /// Never used twice by one datapath.
+    pub id: u64,
+    /// `None` for a bridge.
+    pub peer: Option<Arc<str>>,
+    /// For an inbound flow this is the peer's text, which `Display` escapes.
+    pub target: Target,
+    /// Who connected, if that was to us.
+    pub source: Option<SocketAddr>,
+    /// By which listener.
+    pub label: Arc<str>,
+    /// Which side began it.
+    pub direction: FlowDirection,
+    /// How far it has come.
+    pub state: FlowState,
+    /// Since it began.
+    pub age: Duration,
+    /// Bytes on their way to the far side, and bytes from there that were delivered here.
+    pub bytes_sent: u64,
+    /// See `bytes_sent`.
+    pub bytes_received: u64,
 }

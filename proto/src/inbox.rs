@@ -44,8 +44,9 @@ impl<B: Buffer> Inbox<B> {
         self.pieces.iter()
     }
 
+    /// Adds a piece at the end.
     #[inline(always)]
-    pub(crate) fn push(&mut self, piece: Packet<B>) {
+    pub fn push(&mut self, piece: Packet<B>) {
         if piece.is_empty() {
             return;
         }
@@ -57,7 +58,8 @@ impl<B: Buffer> Inbox<B> {
         }
     }
 
-    pub(crate) fn consume(&mut self, mut count: usize) {
+    /// Removes `count` bytes from the front.
+    pub fn consume(&mut self, mut count: usize) {
         self.len -= count;
         self.spilled_len = self.spilled_len.saturating_sub(count);
         while let Some(piece) = self.pieces.front_mut() {

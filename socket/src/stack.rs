@@ -3,8 +3,8 @@
 use std::io;
 use std::sync::{Arc, Mutex};
 
-use longhaul_datapath::socket::{Host, Readiness};
-use longhaul_datapath::{self as datapath, Mode};
+use longhaul_datapath::socket::Readiness;
+use longhaul_datapath::{self as datapath, Mode, SocketHost};
 
 use crate::wait::{lock, wait_for};
 use crate::{Error, ErrorCode, Result};
@@ -14,7 +14,7 @@ use crate::{Error, ErrorCode, Result};
 /// [`Socket::new`](crate::Socket::new) uses [`Stack::global`]. Build another for XDP, or to use another core. It stops once it
 /// and all its sockets are dropped, which resets those that still linger.
 #[derive(Clone)]
-pub struct Stack(pub(crate) Arc<Host>);
+pub struct Stack(pub(crate) Arc<SocketHost>);
 
 /// The settings of a [`Stack`].
 #[derive(Clone, Debug, Default)]
@@ -38,7 +38,7 @@ impl StackBuilder {
 
     /// Starts the worker.
     pub fn start(self) -> Result<Stack> {
-        Host::start(self.xdp_interface, self.core).map(|host| Stack(Arc::new(host))).map_err(|error| {
+        SocketHost::start(self.xdp_interface, self.core).map(|host| Stack(Arc::new(host))).map_err(|error| {
             let code = match &error {
                 datapath::Error::Interface(_) | datapath::Error::Pin(_) => ErrorCode::InvalidParameter,
                 datapath::Error::Resources(cause) => match cause.kind() {

@@ -3,7 +3,7 @@
 use std::fs;
 
 use longhaul_control::internal::config::Datapath;
-use longhaul_control::internal::survey::{Driver, Nic, Obstacle};
+use longhaul_control::internal::probe::{Driver, Nic, Obstacle};
 
 use super::{Finding, Level};
 

@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use longhaul_control::internal::config::{Config, Datapath};
-use longhaul_control::internal::survey;
+use longhaul_control::internal::probe;
 use nix::sys::utsname::uname;
 use nix::unistd::User;
 
@@ -20,7 +20,7 @@ const UPGRADE: &str = "apt-get install linux-image-amd64, or your system's newes
 pub(super) fn kernel(wanted: Datapath) -> Finding {
     let release = uname().map(|system| system.release().to_string_lossy().into_owned()).unwrap_or_default();
     let lacks_af_xdp =
-        || survey::af_xdp().is_err_and(|error| error.raw_os_error() == Some(nix::libc::EAFNOSUPPORT));
+        || probe::af_xdp().is_err_and(|error| error.raw_os_error() == Some(nix::libc::EAFNOSUPPORT));
     match judge_release(&release, wanted) {
         finding if finding.level == Level::Ok && wanted != Datapath::Udp && lacks_af_xdp() => {
             let text = format!("Linux {release} was built without CONFIG_XDP_SOCKETS");
@@ -49,7 +49,7 @@ fn judge_release(release: &str, wanted: Datapath) -> Finding {
 pub(super) fn io_uring() -> Finding {
     let disabled = sysctl("kernel/io_uring_disabled").unwrap_or(0);
     let enable = "sysctl -w kernel.io_uring_disabled=0";
-    match survey::io_uring() {
+    match probe::io_uring() {
         Ok(()) if disabled == 0 => Finding::ok("io_uring", "available"),
         Ok(()) => {
             let text = "only for root and the group in kernel.io_uring_group, which the service's user may not be in";

@@ -1,7 +1,7 @@
 //! The interface that faces the WAN.
 
 use longhaul_control::internal::config::{Config, Datapath};
-use longhaul_control::internal::survey::{Driver, Interface, MAX_XDP_MTU, Nic};
+use longhaul_control::internal::probe::{Driver, Interface, MAX_XDP_MTU, Nic};
 
 use super::{Finding, Level, drivers, quoted};
 

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use anyhow::ensure;
 use longhaul_control::internal::api::Status;
 use longhaul_control::internal::config::{Config, Datapath};
-use longhaul_control::internal::survey::{self, shell_word as quoted};
+use longhaul_control::internal::probe::{self, shell_word as quoted};
 
 use self::finding::{Finding, Level};
 use self::privileges::Privileges;
@@ -44,7 +44,7 @@ pub(crate) fn execute(Arguments { config: path }: &Arguments) -> anyhow::Result<
 
 fn examine(path: &Path, config: &Config) -> Vec<Finding> {
     let wanted = config.gateway.datapath;
-    let (interface, status) = (survey::interface(config), ask_gateway(config));
+    let (interface, status) = (probe::interface(config), ask_gateway(config));
     let running = status.as_ref().map(|status| &status.datapath);
     // What only XDP needs is of no interest to a gateway that is not going to try it.
     let tries_xdp = match wanted {

@@ -7,7 +7,7 @@ use std::thread;
 
 use longhaul_control::internal::api::{self, Status};
 use longhaul_control::internal::config::{Config, HostPort, Peer};
-use longhaul_control::internal::survey::{self, Echo};
+use longhaul_control::internal::probe::{self, Reachability};
 
 use super::{Finding, Level, quoted_path};
 use crate::text;
@@ -85,7 +85,7 @@ fn knock(name: &str, address: &HostPort) -> Finding {
     let resolved: Vec<SocketAddr> = address.to_string().to_socket_addrs().into_iter().flatten().collect();
     let mut outcome = None;
     for remote in resolved {
-        if let Ok(Echo::Gateway(rtt)) = outcome.insert(survey::knock(remote)) {
+        if let Ok(Reachability::Gateway(rtt)) = outcome.insert(probe::reach(remote)) {
             return Finding::ok(
                 TOPIC,
                 format!("{name} answers at {remote} in {}", text::latency(rtt.as_secs_f64())),
@@ -94,7 +94,7 @@ fn knock(name: &str, address: &HostPort) -> Finding {
     }
     let (what, fix) = match outcome {
         None => ("does not resolve".into(), "correct `address`, or add the name to DNS or /etc/hosts".into()),
-        Some(Ok(Echo::Stranger)) => {
+        Some(Ok(Reachability::Stranger)) => {
             ("is not a tunnel port".into(), "set `address` to the `listen` of the peer's [gateway]".into())
         }
         Some(Ok(_)) => (

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use longhaul_control::internal::config::Datapath;
-use longhaul_control::internal::survey::UDP_BUFFER_BYTES;
+use longhaul_control::internal::probe::UDP_BUFFER_BYTES;
 use nix::sys::resource::{Resource, getrlimit};
 
 use super::{Finding, Level, host, quoted_path};

@@ -17,7 +17,7 @@ use crate::http1::Response;
 
 /// How long the workers may take to answer.
 const WORKER_TIMEOUT: Duration = Duration::from_secs(5);
-/// Queries interrupt the workers, and each occupies a thread for as long as one of them is stuck.
+/// Queries interrupt the workers, and would pile up at one that is stuck.
 const MAX_QUERIES: usize = 4;
 
 /// What the API asks of the gateway beside its datapath.
@@ -67,15 +67,17 @@ impl Backend {
         self.datapath.upgrade().ok_or_else(|| unavailable("the gateway has stopped"))
     }
 
-    /// Runs `query`, which may wait for the workers, away from the control plane's thread.
-    pub(super) async fn query<R: Send + 'static>(
-        &self,
-        query: impl FnOnce(&Datapath) -> R + Send + 'static,
-    ) -> Result<R, Response> {
+    /// Asks the workers, unless too many queries are waiting for them already.
+    pub(super) async fn query<F>(&self, query: impl FnOnce(&Datapath) -> F) -> Result<F::Output, Response>
+    where
+        F: Future<Output: Send> + Send + 'static,
+    {
         let datapath = self.datapath()?;
         let answer = async {
             let permit = self.queries.clone().acquire_owned().await.ok()?;
-            let (answer, _) = task::spawn_blocking(move || (query(&datapath), permit)).await.ok()?;
+            let answer = query(&datapath);
+            // A task of its own keeps the permit after this client has given up.
+            let (answer, _permit) = task::spawn(async { (answer.await, permit) }).await.ok()?;
             Some(answer)
         };
         let answer = time::timeout(WORKER_TIMEOUT, answer).await.ok().flatten();
@@ -95,7 +97,7 @@ impl Backend {
         &self,
         names: &[impl AsRef<str>],
     ) -> Result<Vec<String>, Response> {
-        let known = self.query(Datapath::peer_names).await?;
+        let known = self.datapath()?.peer_names();
         let canonical = |name: &str| {
             let found = known.iter().find(|known| config::same_name(known, name));
             found.map(ToString::to_string).ok_or_else(|| unknown_peer(name))

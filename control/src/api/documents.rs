@@ -153,7 +153,7 @@ impl Peer {
             name: peer.name,
             state: <&str>::from(peer.state).into(),
             address: peer.address,
-            problem: peer.trouble,
+            problem: peer.dial_error,
             lanes: peer.lanes as u64,
             bytes_sent: peer.traffic.bytes_sent,
             bytes_received: peer.traffic.bytes_received,

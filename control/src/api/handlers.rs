@@ -1,5 +1,6 @@
 //! What each request does.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use http::StatusCode;
@@ -71,20 +72,28 @@ fn ensure_stream_may_begin(request: &Request, backend: &Backend) -> Result<(), R
     backend.ensure_not_draining()
 }
 
-/// The flows of `peers`, or all if none is named.
+/// The flows of `peers`, or all if none is named, oldest first.
 async fn flows(peers: &[String], backend: &Backend) -> Result<Response, Response> {
     let peers = backend.canonical_peer_names(peers).await?;
     let is_wanted =
         move |flow: &Flow| peers.is_empty() || flow.peer.as_ref().is_some_and(|peer| peers.contains(peer));
-    // There may be tens of thousands, so even their JSON is made away from the control plane's thread.
     let list = backend.query(|datapath| {
-        Response::json(&datapath.flows().into_iter().map(Flow::new).filter(is_wanted).collect::<Vec<_>>())
+        let flows = datapath.flows();
+        async {
+            let mut flows = flows.await;
+            // There may be tens of thousands, so their JSON is made away from the control plane's thread.
+            tokio::task::spawn_blocking(move || {
+                flows.sort_by_key(|flow| Reverse(flow.age));
+                Response::json(&flows.into_iter().map(Flow::new).filter(is_wanted).collect::<Vec<_>>())
+            })
+            .await
+        }
     });
-    list.await
+    list.await?.map_err(|error| unavailable(error.to_string()))
 }
 
 async fn flow(id: u64, backend: &Backend) -> Result<Response, Response> {
-    let flow = backend.query(move |datapath| datapath.flows().into_iter().find(|flow| flow.id == id)).await?;
+    let flow = backend.query(Datapath::flows).await?.into_iter().find(|flow| flow.id == id);
     Ok(Response::json(&Flow::new(flow.ok_or_else(|| unknown_flow(id))?)))
 }
 

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use longhaul_datapath::survey::parse_cpu_list;
+use longhaul_datapath::probe::parse_cpu_list;
 
 use super::listeners::{Listeners, Transport};
 use super::paths::resolve;

@@ -87,8 +87,7 @@ impl Gateway {
 
     /// Whether every worker answers within `timeout`.
     pub async fn is_responsive(&self, timeout: Duration) -> bool {
-        let datapath = self.datapath.clone();
-        tokio::task::spawn_blocking(move || datapath.is_responsive(timeout)).await.unwrap_or(false)
+        tokio::time::timeout(timeout, self.datapath.settle()).await.is_ok()
     }
 
     /// Stops taking new flows, and waits until the old ones have ended or the drain timeout has passed.
@@ -97,7 +96,7 @@ impl Gateway {
         let timeout = self.running.lock().await.drain().await;
         self.datapath.drain();
         let drained = async {
-            while !self.datapath.is_drained() {
+            while !self.datapath.is_drained().await {
                 tokio::time::sleep(DRAIN_POLL).await;
             }
         };

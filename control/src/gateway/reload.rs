@@ -86,6 +86,7 @@ impl Running {
         }
         self.ingress.commit(change).await;
         self.config.gateway.drain_timeout = config.gateway.drain_timeout;
+        self.tunnels.settle().await;
         Ok(())
     }
 

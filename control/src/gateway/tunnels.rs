@@ -32,15 +32,24 @@ impl Tunnels {
         self.port.as_ref().map(|port| port.listen)
     }
 
-    /// Returns once the workers have acted. After an error nothing has changed.
+    /// After an error nothing has changed.
     pub(super) fn apply(&mut self, config: &Config) -> Result<(), String> {
         let datapath = self.datapath.upgrade().ok_or("the gateway has stopped")?;
         if let Some((listen, key)) = config.gateway.listen.zip(config.gateway.private_key.as_ref()) {
             self.set_identity(&datapath, listen, key)?;
         }
         self.set_peers(&datapath, &config.peers);
-        datapath.settle();
         Ok(())
+    }
+
+    /// Is ready once the workers have acted on all that they were told.
+    pub(super) fn settle(&self) -> impl Future<Output = ()> + use<> {
+        let settled = self.datapath.upgrade().map(|datapath| datapath.settle());
+        async {
+            if let Some(settled) = settled {
+                settled.await;
+            }
+        }
     }
 
     fn set_identity(

@@ -1,18 +1,21 @@
-//! A handle on one socket: its life, its readiness and its statistics.
+//! A handle on one socket: its life, its data, its readiness and its statistics.
 
 use std::io;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
 use longhaul_proto::congestion::Rate;
+use longhaul_proto::udt::Delivery;
 use longhaul_proto::{Failure, udt};
 
-use super::state::{State, Summons};
-use super::{Binding, Notice, Profile, Readiness, Statistics, Status};
-use crate::worker::{self, Context, Sockets, WorkerAddress};
+use super::queue::{CHUNK, Chunk};
+use super::state::{SocketState, WakeState};
+use super::{Binding, Notice, Profile, Readiness, Refusal, SocketCommand, Statistics, Status};
+use crate::sys::lock;
+use crate::sys::mailbox::Address;
 
 /// Notices that may wait for the worker.
 const MAX_NOTICES: usize = 1024;
@@ -20,19 +23,19 @@ const MAX_NOTICES: usize = 1024;
 /// One socket. Clones refer to the same. Calls that change its status must not run at the same time, and only
 /// `bind`, `listen`, `revise` and `connect` wait, for one turn of the worker.
 #[derive(Clone)]
-pub struct Endpoint(pub(super) Arc<Shared>);
+pub struct Endpoint(Arc<Shared>);
 
-pub(super) struct Shared {
+struct Shared {
     id: u32,
     created: Instant,
-    worker: WorkerAddress,
-    state: Mutex<State>,
+    worker: Address<SocketCommand>,
+    state: Mutex<SocketState>,
     /// Held while a chunk is out of the input queue, so that readers cannot overtake each other.
-    pub(super) reading: Mutex<()>,
+    reading: Mutex<()>,
 }
 
 impl Endpoint {
-    pub(crate) fn new(worker: WorkerAddress) -> Self {
+    pub(crate) fn new(worker: Address<SocketCommand>) -> Self {
         static CREATED: AtomicU32 = AtomicU32::new(0);
         let id = CREATED.fetch_add(1, Ordering::Relaxed) % i32::MAX.cast_unsigned() + 1;
         Self(Arc::new(Shared {
@@ -50,40 +53,31 @@ impl Endpoint {
     }
 
     /// For changes that nobody can be waiting for.
-    pub(crate) fn state(&self) -> MutexGuard<'_, State> {
-        self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
+    pub(crate) fn state(&self) -> MutexGuard<'_, SocketState> {
+        lock(&self.0.state)
     }
 
     /// Changes the state, and then wakes whomever that concerns.
-    pub(crate) fn update<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
+    pub(crate) fn update<R>(&self, change: impl FnOnce(&mut SocketState) -> R) -> R {
         let mut state = self.state();
         let (outcome, readiness) = (change(&mut state), state.readiness());
         let woken: Vec<_> =
             state.waiters.extract_if(.., |(interest, _)| interest.intersects(readiness)).collect();
-        let summoned = state.session.filter(|_| state.summons == Summons::Wanted);
-        if summoned.is_some() {
-            state.summons = Summons::Sent;
+        let to_wake = state.session.filter(|_| state.wake_state == WakeState::Wanted);
+        if to_wake.is_some() {
+            state.wake_state = WakeState::Sent;
         }
         drop(state);
         woken.into_iter().for_each(|(_, waker)| waker.wake());
-        if let Some(session) = summoned {
-            self.post(move |sockets, _| sockets.touch(session));
+        if let Some(session) = to_wake {
+            self.0.worker.post(SocketCommand::Wake(session));
         }
         outcome
     }
 
-    fn post(&self, action: impl FnOnce(&mut Sockets, &mut Context) + Send + 'static) {
-        self.0.worker.post(worker::job(|worker| {
-            action(worker.carriers.sockets.get_or_insert_default(), &mut worker.context);
-        }));
-    }
-
-    fn ask<R: Send + 'static>(
-        &self,
-        question: impl FnOnce(&mut Sockets, &Self, &mut Context) -> R + Send + 'static,
-    ) -> R {
-        let ((reply, answer), this) = (crossbeam_channel::bounded(1), self.clone());
-        self.post(move |sockets, context| _ = reply.send(question(sockets, &this, context)));
+    fn ask<R>(&self, command: impl FnOnce(Self, oneshot::Sender<R>) -> SocketCommand) -> R {
+        let (reply, answer) = oneshot::channel();
+        self.0.worker.post(command(self.clone(), reply));
         answer.recv().expect("a socket keeps its host running")
     }
 
@@ -109,22 +103,22 @@ impl Endpoint {
 
     /// Gives a new socket its port.
     pub fn bind(&self, binding: Binding) -> io::Result<()> {
-        self.ask(|sockets, this, context| sockets.bind(this, binding, context))
+        self.ask(|endpoint, reply| SocketCommand::Bind(endpoint, binding, reply))
     }
 
     /// Makes a bound socket its port's listener, unless there is one.
     pub fn listen(&self, profile: Profile, backlog: usize) -> bool {
-        self.ask(move |sockets, this, _| sockets.listen(this, profile, backlog))
+        self.ask(|endpoint, reply| SocketCommand::Listen { endpoint, profile, backlog, reply })
     }
 
     /// Gives a listener new settings for the connections to come.
     pub fn revise(&self, profile: Profile) {
-        self.ask(move |sockets, this, _| sockets.revise(this, profile));
+        self.ask(|endpoint, reply| SocketCommand::Revise(endpoint, profile, reply));
     }
 
     /// Starts a bound socket's handshake.
     pub fn connect(&self, remote: SocketAddr, profile: Profile, rendezvous: bool) -> io::Result<()> {
-        self.ask(move |sockets, this, context| sockets.connect(this, remote, profile, rendezvous, context))
+        self.ask(|endpoint, reply| SocketCommand::Connect { endpoint, remote, profile, rendezvous, reply })
     }
 
     /// Why the last handshake failed, once.
@@ -146,8 +140,7 @@ impl Endpoint {
             was_new
         });
         if !was_new {
-            let this = self.clone();
-            self.post(move |sockets, context| sockets.close(&this, linger, context));
+            self.0.worker.post(SocketCommand::Close { endpoint: self.clone(), linger });
         }
     }
 
@@ -155,7 +148,7 @@ impl Endpoint {
     pub fn set_cap(&self, cap: Option<Rate>) {
         self.update(|state| {
             if std::mem::replace(&mut state.cap, cap) != cap {
-                state.summon_worker();
+                state.wake_worker();
             }
         });
     }
@@ -166,7 +159,7 @@ impl Endpoint {
             let fits = state.notices.len() < MAX_NOTICES;
             if fits {
                 state.notices.push(notice);
-                state.summon_worker();
+                state.wake_worker();
             }
             fits
         })
@@ -221,5 +214,83 @@ impl Endpoint {
             send_room: state.output.room(),
             receive_room: state.input.capacity.saturating_sub(state.input.queue.weight()),
         }
+    }
+
+    /// Queues `bytes` as one `message`, or else as many of them as fit.
+    pub fn send(&self, bytes: &[u8], message: Option<Delivery>) -> Result<usize, Refusal> {
+        let len = self.update(|state| state.reserve(bytes.len(), message.is_some()))?;
+        let pieces = bytes[..len].chunks(if message.is_some() { usize::MAX } else { CHUNK });
+        let chunks: Vec<_> = pieces.map(|piece| Chunk::gather(piece.len(), [piece], message)).collect();
+        self.update(|state| {
+            let output = &mut state.output;
+            output.reserved -= len;
+            output.is_outstanding |= len > 0;
+            chunks.into_iter().for_each(|chunk| output.queue.push(chunk));
+            if std::mem::take(&mut output.is_starved) {
+                state.wake_worker();
+            }
+        });
+        Ok(len)
+    }
+
+    /// Fills `buffer` with one message, or with what there is of the stream. Returns 0 at the clean end.
+    pub fn receive(&self, buffer: &mut [u8]) -> Result<usize, Refusal> {
+        let _reading = lock(&self.0.reading);
+        let mut next = match self.state().next_chunk() {
+            Err(Refusal::WouldBlock) if buffer.is_empty() => return Ok(0),
+            outcome => outcome?,
+        };
+        let mut len = 0;
+        while let Some(chunk) = next.as_mut().filter(|_| len < buffer.len()) {
+            let piece = chunk.take(buffer.len() - len);
+            buffer[len..][..piece.len()].copy_from_slice(piece);
+            len += piece.len();
+            if chunk.message.is_some() {
+                next = None;
+            } else if len < buffer.len() {
+                let following = self.state().input.queue.pop();
+                next = following;
+            }
+        }
+        self.update(|state| {
+            let input = &mut state.input;
+            if let Some(chunk) = next {
+                input.queue.unpop(chunk);
+            }
+            if input.reopen_at.take_if(|weight| input.queue.weight() <= *weight).is_some() {
+                state.wake_worker();
+            }
+        });
+        Ok(len)
+    }
+
+    /// Ends our direction after what was sent. On a broken connection, says whether all of that arrived.
+    pub fn finish(&self) -> Result<(), Refusal> {
+        self.update(|state| {
+            if state.status != Status::Connected {
+                return state.check_delivered();
+            }
+            if !std::mem::replace(&mut state.output.is_finished, true) {
+                state.output.is_outstanding = true;
+                state.wake_worker();
+            }
+            Ok(())
+        })
+    }
+
+    /// Whether the peer has all that was sent.
+    pub fn check_delivered(&self) -> Result<(), Refusal> {
+        self.state().check_delivered()
+    }
+
+    /// Bytes that were sent and are not yet acknowledged.
+    pub fn unacknowledged(&self) -> usize {
+        let output = &self.state().output;
+        output.queue.bytes() + output.taken
+    }
+
+    /// Bytes that can be received now.
+    pub fn unread(&self) -> usize {
+        self.state().input.queue.bytes()
     }
 }

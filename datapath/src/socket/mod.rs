@@ -1,14 +1,14 @@
-//! The application's half of a UDT socket. The worker's half is in `worker::sockets`.
+//! The application's half of a UDT socket. The worker's half is in `transport::socket`.
 //!
 //! The two share one small locked state per socket. Payload crosses it in chunks, which are filled and emptied
 //! with the lock released, and each side wakes the other only when that is known to be waiting. Rules, error
-//! codes and blocking are left to the control plane.
+//! codes and blocking are left to the socket library.
 
 mod endpoint;
 pub(crate) mod queue;
 pub(crate) mod state;
-mod transfer;
 
+use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,8 +17,35 @@ pub use endpoint::Endpoint;
 use longhaul_proto::Failure;
 use longhaul_proto::congestion::Controller;
 use longhaul_proto::udt::{Config, Counts, Gauges};
+use longhaul_proto::wire::SocketId;
 
-pub use crate::handle::Host;
+/// What an application asks of the worker that has its socket.
+pub(crate) enum SocketCommand {
+    Bind(Endpoint, Binding, oneshot::Sender<io::Result<()>>),
+    Listen {
+        endpoint: Endpoint,
+        profile: Profile,
+        backlog: usize,
+        reply: oneshot::Sender<bool>,
+    },
+    /// New settings for a listener.
+    Revise(Endpoint, Profile, oneshot::Sender<()>),
+    Connect {
+        endpoint: Endpoint,
+        remote: SocketAddr,
+        profile: Profile,
+        rendezvous: bool,
+        reply: oneshot::Sender<io::Result<()>>,
+    },
+    Close {
+        endpoint: Endpoint,
+        linger: Duration,
+    },
+    /// The state that this connection shares with its application has changed.
+    Wake(SocketId),
+    /// List the sockets that have been closed and are still sending.
+    ListLingering(oneshot::Sender<Vec<Endpoint>>),
+}
 
 /// Where a socket is in its life. `status as i32` is UDT4's `UDTSTATUS`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

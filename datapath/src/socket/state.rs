@@ -9,14 +9,14 @@ use longhaul_proto::congestion::Rate;
 use longhaul_proto::wire::SocketId;
 use longhaul_proto::{Failure, udt};
 
-use super::queue::Queue;
-use super::{Endpoint, Notice, Readiness, Status};
+use super::queue::{Chunk, Queue};
+use super::{Endpoint, Notice, Readiness, Refusal, Status};
 
 /// A full send buffer counts as writable again once an eighth of it, or this much, is free.
 const MAX_LOW_WATER: usize = 512 * 1024;
 
 #[derive(Default)]
-pub(crate) struct State {
+pub(crate) struct SocketState {
     pub(crate) status: Status,
     pub(crate) local: Option<SocketAddr>,
     pub(crate) peer: Option<SocketAddr>,
@@ -32,13 +32,13 @@ pub(crate) struct State {
     pub(crate) baseline: Option<(Instant, udt::Counts)>,
     /// The connection, among the worker's.
     pub(crate) session: Option<SocketId>,
-    pub(crate) summons: Summons,
+    pub(crate) wake_state: WakeState,
     pub(super) waiters: Vec<(Readiness, Waker)>,
 }
 
 /// Whether the worker is to look at the socket. It is asked at most once between two looks.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Summons {
+pub(crate) enum WakeState {
     #[default]
     None,
     Wanted,
@@ -91,9 +91,9 @@ impl Output {
     }
 }
 
-impl State {
-    pub(crate) fn summon_worker(&mut self) {
-        self.summons = self.summons.max(Summons::Wanted);
+impl SocketState {
+    pub(crate) fn wake_worker(&mut self) {
+        self.wake_state = self.wake_state.max(WakeState::Wanted);
     }
 
     /// Changes the status, unless the application has closed the socket meanwhile.
@@ -120,5 +120,56 @@ impl State {
         by_status
             | when(!matches!(self.status, Status::Connecting | Status::Closing), Readiness::SETTLED)
             | when(!self.output.is_outstanding, Readiness::DELIVERED)
+    }
+
+    /// Sets room aside for a message of `len` bytes, or for as much of a stream as fits.
+    pub(super) fn reserve(&mut self, len: usize, is_message: bool) -> Result<usize, Refusal> {
+        let output = &mut self.output;
+        match self.status {
+            Status::Connected if !output.is_finished => {}
+            Status::Connected | Status::Broken | Status::Closing | Status::Closed => {
+                return Err(Refusal::Ended(output.failure));
+            }
+            _ => return Err(Refusal::NotConnected),
+        }
+        if std::mem::take(&mut output.has_peer_error) {
+            return Err(Refusal::PeerError);
+        }
+        let least = if is_message { len } else { len.min(1) };
+        if least > output.capacity {
+            return Err(Refusal::TooLarge);
+        }
+        if least > output.room() {
+            output.wanted = least;
+            return Err(Refusal::WouldBlock);
+        }
+        let granted = len.min(output.room());
+        (output.reserved, output.wanted) = (output.reserved + granted, 0);
+        Ok(granted)
+    }
+
+    pub(super) fn check_delivered(&self) -> Result<(), Refusal> {
+        match self.status {
+            Status::Init | Status::Opened | Status::Listening | Status::Connecting => {
+                Err(Refusal::NotConnected)
+            }
+            _ if !self.output.is_outstanding => Ok(()),
+            Status::Connected => Err(Refusal::WouldBlock),
+            _ => Err(Refusal::Ended(self.output.failure)),
+        }
+    }
+
+    /// The next chunk, or `None` at the clean end.
+    pub(super) fn next_chunk(&mut self) -> Result<Option<Chunk>, Refusal> {
+        match self.status {
+            Status::Connected | Status::Broken => {}
+            Status::Closing | Status::Closed => return Err(Refusal::Ended(None)),
+            _ => return Err(Refusal::NotConnected),
+        }
+        match (self.input.queue.pop(), self.input.end) {
+            (None, None) => Err(Refusal::WouldBlock),
+            (None, Some(Err(failure))) => Err(Refusal::Ended(Some(failure))),
+            (chunk, _) => Ok(chunk),
+        }
     }
 }

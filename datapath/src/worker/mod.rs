@@ -3,90 +3,80 @@
 //! A turn takes in packets, moves bytes to and from TCP, and sends packets, so that data crosses the worker
 //! within the turn in which it arrives. With nothing to do, the worker sleeps until its next deadline.
 
-mod bridges;
-mod budget;
-mod carriers;
-mod context;
-mod flows;
-mod listeners;
-mod load;
+mod handoff;
+mod idle_reclaim;
 mod moderation;
-mod plugging;
-mod quota;
-mod raw;
-mod requests;
-mod rest;
-mod sockets;
 mod spawn;
-mod strays;
-mod timers;
-mod tunnels;
 
+use std::os::fd::AsFd;
 use std::time::Duration;
 
-use carriers::Carriers;
-pub(crate) use context::{Context, Token};
-use flows::Flows;
-pub(crate) use listeners::Entrance;
-use listeners::Listeners;
+pub(crate) use handoff::Handoff;
+use idle_reclaim::IdleReclaim;
 use longhaul_proto::{Discard, wire};
 use moderation::Moderation;
 use nix::poll::PollFlags;
-pub(crate) use raw::Raw;
-use rest::Rest;
-pub(crate) use sockets::Sockets;
-pub(crate) use spawn::{Kit, spawn};
-use strays::Strays;
-pub(crate) use tunnels::{Remote, Tunnels};
+pub(crate) use spawn::{WorkerConfig, spawn};
 
+use crate::command::{Command, XdpCommand};
 use crate::counters::Counter;
-use crate::mailbox::{Address, Mailbox};
-use crate::port::{Arrivals, Intake, RETRY, Received};
+use crate::flow::{self, Token};
+use crate::net::{Datagrams, RETRY, Received, RxBatch, xdp};
+use crate::sys::mailbox::Mailbox;
+use crate::transport::{Context, Gateway, Raw, Role, Sockets};
 
-/// A message to a worker: something for it to do.
-pub(crate) type Job = Box<dyn FnOnce(&mut Worker) + Send>;
-pub(crate) type WorkerAddress = Address<Job>;
+/// How often even an idle worker wakes, to give memory back and to look at its driver.
+const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(3);
 
-pub(crate) fn job(action: impl FnOnce(&mut Worker) + Send + 'static) -> Job {
-    Box::new(action)
-}
-
-pub(crate) struct Worker {
-    pub(crate) context: Context,
-    pub(crate) listeners: Listeners,
-    pub(crate) carriers: Carriers,
-    flows: Flows,
-    strays: Strays,
+struct Worker {
+    context: Context,
+    role: Role,
+    commands: Mailbox<Command>,
+    handoff: Handoff,
     moderation: Moderation,
-    rest: Rest,
-    mailbox: Mailbox<Job>,
+    reclaim: IdleReclaim,
+    busy_poll: bool,
     is_stopped: bool,
 }
 
 impl Worker {
-    fn new(context: Context, mailbox: Mailbox<Job>) -> Self {
-        let (listeners, carriers, flows, strays, moderation, rest) = Default::default();
-        Self { context, listeners, carriers, flows, strays, moderation, rest, mailbox, is_stopped: false }
+    fn new(mut context: Context, commands: Mailbox<Command>, handoff: Handoff, busy_poll: bool) -> Self {
+        // These are watched for as long as the reactor lives.
+        _ = context.runtime.reactor.watch(commands.as_fd(), PollFlags::POLLIN, Token::Commands);
+        _ = context.runtime.reactor.watch(handoff.as_fd(), PollFlags::POLLIN, Token::Handoff);
+        Self {
+            role: Role::Gateway(Gateway::new(context.network.seat.worker)),
+            context,
+            commands,
+            handoff,
+            moderation: Moderation::default(),
+            reclaim: IdleReclaim::default(),
+            busy_poll,
+            is_stopped: false,
+        }
     }
 
     fn run(mut self) {
-        let (mut events, mut intake) = (Vec::new(), Intake::default());
+        let (mut events, mut batch) = (Vec::new(), RxBatch::default());
         let mut timeout = None;
-        self.rest_if_quiet();
+        self.keep_house();
         while !self.is_stopped {
             self.wait(timeout, &mut events);
-            events.drain(..).for_each(|(token, flags)| self.wake(token, flags));
-            while let Some(token) = self.context.timers.pop_due(self.context.now) {
-                self.wake(token, PollFlags::empty());
+            for (token, flags) in events.drain(..) {
+                self.wake(token, flags, &mut batch);
+            }
+            while let Some(token) = self.context.runtime.timers.pop_due(self.context.now()) {
+                self.wake(token, PollFlags::empty(), &mut batch);
             }
 
-            let more_packets = self.receive(&mut intake);
-            self.flows.pump(&mut self.carriers, &mut self.context);
+            let more_packets = self.receive(&mut batch);
+            if let Role::Gateway(gateway) = &mut self.role {
+                gateway.pump(&mut self.context);
+            }
 
-            self.context.read_clock();
-            self.carriers.transmit(&mut self.flows, &mut self.context);
-            let retry = self.context.ports.flush();
-            self.context.ports.publish_levels();
+            self.context.runtime.read_clock();
+            self.role.transmit(&mut self.context);
+            let retry = self.context.network.flush();
 
             timeout = self.sleep_time(more_packets, retry);
         }
@@ -94,98 +84,180 @@ impl Worker {
 
     /// Waits for an event, or until `timeout` has passed.
     fn wait(&mut self, timeout: Option<Duration>, events: &mut Vec<(Token, PollFlags)>) {
-        let (before, context) = (self.context.now, &mut self.context);
-        loop {
-            if context.busy_poll {
-                context.ports.poll_driver();
-            }
-            match self.moderation.pause(context.now) {
-                _ if context.busy_poll => context.reactor.wait(Some(Duration::ZERO), events),
-                Some(pause) => {
-                    context.reactor.pause(timeout.map_or(pause, |timeout| timeout.min(pause)), events)
+        let runtime = &mut self.context.runtime;
+        let began = runtime.now;
+        if self.busy_poll {
+            loop {
+                self.context.network.io.poll_driver();
+                runtime.reactor.wait(Some(Duration::ZERO), events);
+                runtime.read_clock();
+                if !events.is_empty() || timeout.is_some_and(|timeout| runtime.now - began >= timeout) {
+                    break;
                 }
-                None => context.reactor.wait(timeout, events),
             }
-            context.read_clock();
-            if !context.busy_poll
-                || !events.is_empty()
-                || timeout.is_some_and(|timeout| context.now - before >= timeout)
-            {
-                break;
+        } else {
+            match self.moderation.pause(began) {
+                Some(pause) => {
+                    runtime.reactor.pause(timeout.map_or(pause, |timeout| timeout.min(pause)), events)
+                }
+                None => runtime.reactor.wait(timeout, events),
             }
+            runtime.read_clock();
         }
-        let idle = if timeout == Some(Duration::ZERO) { Duration::ZERO } else { context.now - before };
-        context.load.record(context.now, idle);
+        let idle = if timeout == Some(Duration::ZERO) { Duration::ZERO } else { runtime.now - began };
+        self.context.cpu.record(runtime.now, idle);
     }
 
     fn sleep_time(&mut self, more_packets: bool, retry: Option<Duration>) -> Option<Duration> {
-        if more_packets || self.flows.has_work(&self.context) {
+        if more_packets || matches!(&self.role, Role::Gateway(gateway) if gateway.has_work(&self.context)) {
             return Some(Duration::ZERO);
         }
-        self.context.read_clock();
-        let timer = self.context.timers.next().map(|deadline| deadline - self.context.now);
-        // A sender that waits for room is due at once, and would spin.
-        retry.map(|retry| timer.unwrap_or(retry).clamp(RETRY, retry)).or(timer)
+        self.context.runtime.read_clock();
+        let timer = self.context.runtime.timers.next().map(|deadline| deadline - self.context.now());
+        match retry {
+            // A sender that waits for room is due at once, and would spin.
+            Some(retry) => Some(timer.unwrap_or(retry).clamp(RETRY, retry)),
+            None => timer,
+        }
     }
 
     /// `flags` is empty for a timer.
-    fn wake(&mut self, token: Token, flags: PollFlags) {
+    fn wake(&mut self, token: Token, flags: PollFlags, batch: &mut RxBatch) {
         match token {
-            Token::Mail => {
-                for _ in 0..self.mailbox.open() {
-                    self.mailbox.take().into_iter().for_each(|job| job(self));
+            Token::Commands => {
+                for _ in 0..self.commands.open() {
+                    let Some(command) = self.commands.take() else { break };
+                    self.execute(command);
                 }
             }
-            // These are looked at on every turn.
-            Token::Xdp | Token::Raw => {}
-            Token::Udp(socket) => self.context.ports.mark_readable(socket),
-            Token::Listener(key) => {
-                self.listeners.accept(key, &mut self.carriers, &mut self.flows, &mut self.context)
+            Token::Handoff => {
+                self.handoff.receive(batch);
+                self.dispatch_all(&mut batch.drain(), true);
             }
-            Token::Flow(key) => self.flows.on_ready(key, flags),
-            Token::Bridged(id) => self.carriers.bridges.touch(id),
-            Token::Socket(id) => self.carriers.sockets.iter_mut().for_each(|sockets| sockets.touch(id)),
-            Token::Lane(lane) => self.carriers.tunnels.iter_mut().for_each(|tunnels| tunnels.touch(lane)),
-            Token::Waiting => self.review_waiting(),
-            Token::Rest => self.rest_if_quiet(),
+            // Its rings are looked at on every turn.
+            Token::Xdp => {}
+            Token::Udp(socket) => self.context.network.io.mark_readable(socket),
+            Token::Housekeeping => self.keep_house(),
+            _ => self.role.wake(token, flags, &mut self.context),
         }
+    }
+
+    fn keep_house(&mut self) {
+        let context = &mut self.context;
+        context.runtime.timers.set(Token::Housekeeping, Some(context.now() + HOUSEKEEPING_INTERVAL));
+        context.network.look_for_xdp_stall();
+        self.reclaim.look(context, !matches!(self.role, Role::Sockets(_)));
     }
 
     /// Takes a batch of packets to their connections. Returns whether more may be waiting.
-    fn receive(&mut self, intake: &mut Intake) -> bool {
-        let more = self.context.ports.receive(intake);
-        self.moderation.on_turn(self.context.now, intake.len());
-        let mut arrivals = intake.drain();
-        self.dispatch_all(&mut arrivals, false);
-        let (packets, bytes) = arrivals.taken();
-        self.context.counters.add(Counter::PacketsReceived, packets);
-        self.context.counters.add(Counter::BytesReceived, bytes);
-        self.strays.hand_over(&self.context);
-        if let Some(tunnels) = &mut self.carriers.tunnels {
-            tunnels.end_batch(&mut self.flows, &mut self.context);
+    fn receive(&mut self, batch: &mut RxBatch) -> bool {
+        let more = self.context.network.io.receive(batch);
+        if self.context.memory.is_short_of_frames() {
+            batch.move_to_heap();
         }
+        self.moderation.on_turn(self.context.now(), batch.len());
+        let mut datagrams = batch.drain();
+        self.dispatch_all(&mut datagrams, false);
+        let (packets, bytes) = datagrams.taken();
+        self.context.runtime.counters.add(Counter::PacketsReceived, packets);
+        self.context.runtime.counters.add(Counter::BytesReceived, bytes);
+        self.handoff.flush();
         more
     }
 
-    fn dispatch_all(&mut self, arrivals: &mut Arrivals<'_>, was_handed_over: bool) {
-        while let Some(arrival) = arrivals.next() {
-            let outcome = arrival.and_then(|received| self.dispatch(received, arrivals, was_handed_over));
-            outcome.unwrap_or_else(|reason| self.context.counters.discard(reason));
+    fn dispatch_all(&mut self, datagrams: &mut Datagrams<'_>, was_handed_over: bool) {
+        while let Some(arrival) = datagrams.next() {
+            if let Err(reason) =
+                arrival.and_then(|received| self.dispatch(received, datagrams, was_handed_over))
+            {
+                tracing::trace!(?reason, "a packet is dropped");
+                self.context.runtime.counters.discard(reason);
+            }
         }
     }
 
-    /// Whoever gets the packet may take more of the same from those `behind` it.
     fn dispatch(
         &mut self,
         received: Received,
-        behind: &mut Arrivals<'_>,
+        behind: &mut Datagrams<'_>,
         was_handed_over: bool,
     ) -> Result<(), Discard> {
         let id = wire::destination(&received.datagram)?;
-        if let Some(owner) = self.context.other_owner(id, &received) {
-            self.context.counters.add(Counter::PacketsHandedOver, 1);
-            return self.strays.push(owner, &received);
+        let seat = self.context.network.seat;
+        if let Some(owner) = self.role.owner(id, &received, &self.context)
+            && owner != seat.worker
+            && owner < seat.workers
+        {
+            debug_assert!(!was_handed_over, "all workers agree on a packet's owner");
+            self.context.runtime.counters.add(Counter::PacketsHandedOver, 1);
+            return self.handoff.send(owner, &received);
         }
-        self.carriers.handle(id, received, behind, was_handed_over, &mut self.flows, &mut self.context)
+        self.role.handle(id, received, behind, was_handed_over, &mut self.context)
+    }
+
+    fn execute(&mut self, command: Command) {
+        tracing::trace!(command = <&str>::from(&command), "a command");
+        let context = &mut self.context;
+        let runtime = &mut context.runtime;
+        match (command, &mut self.role) {
+            (Command::Xdp(command), _) => self.execute_xdp(command),
+            (Command::Ping(reply), _) => _ = reply.send(()),
+            (Command::Refuse(flow, failure), _) => flow::refuse(flow, failure, runtime),
+            (Command::Stop(reply), role) => {
+                role.stop(context);
+                self.is_stopped = true;
+                _ = reply.send(());
+            }
+
+            (Command::ServeSockets(address, commands), role) => {
+                *role = Role::Sockets(Sockets::new(address, commands, runtime))
+            }
+            (Command::ServeRaw(socket), role) => {
+                *role = Role::Raw(Raw::new(socket.address()));
+                context.network.add_socket(socket, runtime);
+            }
+            (Command::Flood { socket, to, rate, reply }, Role::Raw(raw)) => {
+                let from = socket.address();
+                context.network.add_socket(socket, runtime);
+                _ = reply.send(raw.start(from, to, rate, context));
+            }
+
+            (Command::Bridge(command), Role::Gateway(gateway)) => gateway.on_bridge_command(command, context),
+            (Command::Tunnel(command), Role::Gateway(gateway)) => gateway.on_tunnel_command(command, context),
+            (Command::Resolved(lookup, addresses), Role::Gateway(gateway)) => {
+                gateway.on_resolved(lookup, addresses, context)
+            }
+            (Command::ServiceConnected(flow, socket), Role::Gateway(gateway)) => {
+                gateway.flows.on_service(flow, socket, runtime)
+            }
+            (Command::ListFlows(reply), Role::Gateway(gateway)) => {
+                _ = reply.send(gateway.flows.list(runtime.now))
+            }
+            (Command::CloseFlow(id, reply), Role::Gateway(gateway)) => {
+                _ = reply.send(gateway.flows.reset(id, runtime))
+            }
+            (Command::Evict(is_unwanted), Role::Gateway(gateway)) => {
+                gateway.flows.evict(&*is_unwanted, runtime)
+            }
+            (Command::Drain, Role::Gateway(gateway)) => gateway.drain(context),
+            (Command::IsDrained(reply), Role::Gateway(gateway)) => _ = reply.send(gateway.is_drained()),
+
+            // It is for another role. Dropping a reply tells whoever waits that there is nothing to say.
+            (Command::Flood { .. }, _) | (_, Role::Sockets(_) | Role::Raw(_)) => {}
+        }
+    }
+
+    fn execute_xdp(&mut self, command: XdpCommand) {
+        let Context { runtime, network, .. } = &mut self.context;
+        match command {
+            XdpCommand::Lend(chunks, reply) => _ = reply.send(runtime.pool.lend_to_umem(chunks)),
+            XdpCommand::Open(bound) => {
+                network.open_xdp(xdp::Sockets::new(bound, runtime.pool.clone(), self.busy_poll), runtime);
+            }
+            XdpCommand::Close => network.close_xdp(runtime),
+            // SAFETY: the monitor has seen that no UMEM is on any queue that ours was bound to.
+            XdpCommand::Reclaim(_released) => unsafe { runtime.pool.end_all_loans() },
+            XdpCommand::SetHop(ends, hop) => network.io.set_hop(ends, hop),
+        }
     }
 }

@@ -22,7 +22,8 @@ pub(super) struct Moderation {
 
 impl Moderation {
     pub(super) fn on_turn(&mut self, now: Instant, packets: usize) {
-        (self.turn_began, self.packets) = (now, self.packets + packets);
+        self.turn_began = now;
+        self.packets += packets;
         let elapsed = now - self.window_began;
         if elapsed >= WINDOW {
             self.is_fast = std::mem::take(&mut self.packets) as f64

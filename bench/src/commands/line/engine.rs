@@ -127,13 +127,13 @@ impl Engine {
                 congestion: Choice { cap: rate, ..Choice::default() },
             });
         } else if is_client != plan.reverse {
-            self.datapath.flood(self.local, remote, rate)?;
+            pollster::block_on(self.datapath.flood(self.local, remote, rate))?;
         }
         Ok(())
     }
 
     pub(super) fn lanes_up(&self) -> usize {
-        self.datapath.peers().first().map_or(0, |peer| peer.lanes)
+        pollster::block_on(self.datapath.peers()).first().map_or(0, |peer| peer.lanes)
     }
 
     pub(super) fn open_streams(&self, microseconds: Arc<Mutex<Histogram<u64>>>) {

@@ -1,0 +1,77 @@
+//! A worker's clock, readiness and timers, and the other things that every part of it needs.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use longhaul_proto::tunnel::LaneId;
+use longhaul_proto::wire::SocketId;
+use longhaul_proto::{Allowance, Instant};
+
+use crate::buffer::Pool;
+use crate::command::Lookups;
+use crate::counters::Counters;
+use crate::sys::Timers;
+use crate::sys::reactor::Reactor;
+
+const LOG_INTERVAL: Duration = Duration::from_millis(200);
+const LOG_BURST: u32 = 20;
+
+/// Whatever in a worker can be woken, by a descriptor or by a timer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Token {
+    Commands,
+    SocketCommands,
+    Handoff,
+    Xdp,
+    Udp(usize),
+    Listener(usize),
+    Flow(usize),
+    Bridge(SocketId),
+    Socket(SocketId),
+    Lane(LaneId),
+    Raw,
+    Housekeeping,
+}
+
+pub(crate) struct Runtime {
+    /// The time at which this phase of the turn began.
+    pub(crate) now: Instant,
+    epoch: std::time::Instant,
+    pub(crate) reactor: Reactor<Token>,
+    pub(crate) timers: Timers<Token>,
+    pub(crate) pool: Pool,
+    pub(crate) counters: Arc<Counters>,
+    pub(crate) lookups: Lookups,
+    log: Allowance,
+}
+
+impl Runtime {
+    /// Must be called on the thread that will use it. The error is io_uring's.
+    pub(crate) fn new(
+        epoch: std::time::Instant,
+        pool: Pool,
+        counters: Arc<Counters>,
+        lookups: Lookups,
+    ) -> io::Result<Self> {
+        Ok(Self {
+            now: Instant::ZERO + epoch.elapsed(),
+            epoch,
+            reactor: Reactor::new()?,
+            timers: Timers::new(),
+            pool,
+            counters,
+            lookups,
+            log: Allowance::default(),
+        })
+    }
+
+    pub(crate) fn read_clock(&mut self) {
+        self.now = Instant::ZERO + self.epoch.elapsed();
+    }
+
+    /// Whether to write a log line that the network can provoke.
+    pub(crate) fn may_log(&mut self) -> bool {
+        self.log.take(self.now, LOG_INTERVAL, LOG_BURST)
+    }
+}

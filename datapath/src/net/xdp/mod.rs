@@ -1,0 +1,210 @@
+//! AF_XDP: frames go to and from the driver through rings, without the kernel's network stack.
+
+mod bind;
+mod driver;
+mod refusal;
+mod ring;
+mod sizing;
+
+use std::io::ErrorKind;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::Duration;
+
+use bind::Queue;
+pub(crate) use bind::{Bound, Handle, Released, Unbound, await_release};
+pub(crate) use driver::ZERO_COPY_CHUNK;
+pub use driver::{Driver, Obstacle};
+use libc::xdp_desc;
+use longhaul_proto::Path;
+pub use refusal::MAX_MTU;
+pub(crate) use refusal::{Refusal, check, zero_copy_rings};
+use sizing::{MAX_SENDING, RX_BATCH};
+pub(crate) use sizing::{RxRings, kernel_bytes, layout_within};
+
+use super::rx_batch::{Origin, RxBatch};
+use super::{RETRY, datagram_offset};
+use crate::buffer::{Layout, Packet, Pool, XDP_HEADROOM};
+use crate::net::ip::{self, Hop, Service};
+use crate::sys::set_option;
+
+/// The fewest that a kernel sends in copy mode before it returns.
+const FRAMES_PER_WAKEUP: usize = 32;
+/// After this many flushes without a completion the interface is down, and is tried less often.
+const FRUITLESS_FLUSHES: u32 = 1000;
+const DEAD_RETRY: Duration = Duration::from_millis(100);
+/// Of the frames on their way out, those that data packets leave to control packets.
+const CONTROL_RESERVE: usize = MAX_SENDING / 4;
+
+/// One worker's AF_XDP sockets. It receives on all of them and sends on the first.
+pub(crate) struct Sockets {
+    /// The frames of the UMEM.
+    pool: Pool,
+    queues: Vec<Queue>,
+    rings: RxRings,
+    /// Frames that were queued for sending and have not completed.
+    sending: usize,
+    fruitless_flushes: u32,
+    /// Whether the driver has left frames on the TX ring, and completed none, since the last look for a stall.
+    may_be_stalled: bool,
+    interface: u32,
+    pub(super) zero_copy: bool,
+    next_id: u16,
+}
+
+impl Sockets {
+    /// `pool` must be the one whose loan the sockets were made of.
+    pub(crate) fn new(bound: Bound, pool: Pool, busy_poll: bool) -> Self {
+        let zero_copy = bound.is_zero_copy();
+        let Bound { queues, rings, interface } = bound;
+        let port = Self {
+            pool,
+            queues,
+            rings,
+            sending: 0,
+            fruitless_flushes: 0,
+            may_be_stalled: false,
+            interface,
+            zero_copy,
+            next_id: rand::random(),
+        };
+        if busy_poll {
+            port.prefer_busy_polling();
+        }
+        port
+    }
+
+    pub(super) fn fds(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.queues.iter().map(|queue| queue.socket.as_fd())
+    }
+
+    /// Asks the kernel to leave our queues to [`poll_driver`](Self::poll_driver) rather than to interrupts.
+    /// If it declines, interrupts still serve them.
+    fn prefer_busy_polling(&self) {
+        let options = [
+            (libc::SO_PREFER_BUSY_POLL, 1),
+            (libc::SO_BUSY_POLL, 20),
+            (libc::SO_BUSY_POLL_BUDGET, RX_BATCH as _),
+        ];
+        for fd in self.fds().filter(|_| self.zero_copy) {
+            options.into_iter().for_each(|(name, value)| _ = set_option(fd, libc::SOL_SOCKET, name, value));
+        }
+    }
+
+    pub(super) fn poll_driver(&self) {
+        for queue in self.queues.iter().filter(|_| self.zero_copy) {
+            _ = queue.socket.recv_with_flags(&mut [], libc::MSG_DONTWAIT);
+        }
+    }
+
+    /// Adds a batch from each queue to `batch`. Returns whether more may be waiting.
+    pub(super) fn receive(&mut self, batch: &mut RxBatch) -> bool {
+        self.reap_completions();
+        let frame_size = self.pool.layout().frame_size;
+        let mut more = false;
+        for queue in &mut self.queues {
+            let count = queue.rx.consume(RX_BATCH, |xdp_desc { addr, len, .. }| {
+                // SAFETY: the kernel has just handed it back.
+                let frame = unsafe { self.pool.take_back_chunk(addr as usize) }.expect("the chunk was lent");
+                let start = addr as usize & (frame_size - 1);
+                // The program steers no longer packet than a frame holds, unless the driver has moved its start.
+                batch.push(Packet::new(frame, start..frame_size.min(start + len as usize)));
+            });
+            queue.lent -= count;
+            more |= count == RX_BATCH;
+        }
+        batch.label(Origin::Wire { interface: self.interface });
+        more
+    }
+
+    fn refill(&mut self) {
+        for queue in self.queues.iter_mut().filter(|queue| queue.lent < self.rings.lent) {
+            let chunks = (queue.lent..self.rings.lent).map_while(|_| self.pool.lend_chunk());
+            // SAFETY: each has just been lent, from the pool that is the UMEM.
+            unsafe { queue.lend(chunks.map(|offset| offset as u64)) };
+        }
+    }
+
+    /// The frames that the kernel has, to fill or to send.
+    pub(super) fn lent(&self) -> usize {
+        let Layout { frame_size, chunk_size, .. } = self.pool.layout();
+        self.queues.iter().map(|queue| queue.lent).sum::<usize>() * (chunk_size / frame_size) + self.sending
+    }
+
+    pub(super) fn room(&self) -> usize {
+        (MAX_SENDING - CONTROL_RESERVE).saturating_sub(self.sending)
+    }
+
+    /// Whether `datagram` lies in the UMEM with its headers' place at the start of the frame, and fits the link.
+    #[inline]
+    pub(super) fn can_send(&self, datagram: &Packet, path: &Path, hop: &Hop) -> bool {
+        let is_in_place = self.pool.owns(datagram.buffer()) && datagram.headroom() == datagram_offset(path);
+        is_in_place && datagram.len() + path.overhead() <= hop.mtu
+    }
+
+    /// Queues a datagram that [`can_send`](Self::can_send) allows. Returns whether there was room.
+    #[inline]
+    pub(super) fn send(&mut self, datagram: &mut Packet, path: &Path, hop: &Hop, service: Service) -> bool {
+        if self.sending == MAX_SENDING || self.queues[0].tx.is_full() {
+            return false;
+        }
+        let headers = ip::headers_len(path);
+        datagram.grow_front(headers);
+        self.next_id = self.next_id.wrapping_add(1);
+        ip::emit(datagram.unshared(), hop, path, service, self.next_id);
+        let (addr, len) = ((self.pool.lend(datagram.buffer()) + XDP_HEADROOM) as u64, datagram.len() as u32);
+        // SAFETY: the frame is lent, and so stays as it is until it completes.
+        unsafe { self.queues[0].tx.push(xdp_desc { addr, len, options: 0 }) };
+        datagram.advance(headers);
+        self.sending += 1;
+        true
+    }
+
+    /// Ends a turn. Returns how soon to call again, if the transmit ring is backed up.
+    pub(super) fn flush(&mut self) -> Option<Duration> {
+        let retry = self.transmit();
+        // Last, when this turn's frames are free again and still in cache.
+        self.refill();
+        retry
+    }
+
+    fn transmit(&mut self) -> Option<Duration> {
+        if self.sending == 0 {
+            return None;
+        }
+        let Queue { tx, socket, .. } = &mut self.queues[0];
+        tx.publish();
+        // In copy mode the wake-up does the sending, and says "again" if it has left some.
+        for _ in 0..tx.backlog().div_ceil(FRAMES_PER_WAKEUP) {
+            let woken = socket.send_with_flags(&[], libc::MSG_DONTWAIT);
+            if !woken.is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
+                break;
+            }
+        }
+        let needs_another_wakeup = tx.backlog() > 0;
+        self.may_be_stalled &= needs_another_wakeup;
+        self.reap_completions();
+        self.fruitless_flushes = self.fruitless_flushes.saturating_add(1);
+        let retry = if self.fruitless_flushes > FRUITLESS_FLUSHES { DEAD_RETRY } else { RETRY };
+        (needs_another_wakeup || self.room() == 0).then_some(retry)
+    }
+
+    fn reap_completions(&mut self) {
+        if self.sending == 0 {
+            return;
+        }
+        // SAFETY: the kernel has just handed it back.
+        let release = |offset| drop(unsafe { self.pool.take_back(offset as usize) });
+        if let count @ 1.. = self.queues[0].completions.consume(self.sending, release) {
+            self.sending -= count;
+            self.fruitless_flushes = 0;
+            self.may_be_stalled = false;
+        }
+    }
+
+    /// Whether a zero-copy driver has had frames to send ever since the last call, and has sent none.
+    pub(crate) fn look_for_stall(&mut self) -> bool {
+        self.reap_completions();
+        let is_backed_up = self.zero_copy && self.queues[0].tx.backlog() > 0;
+        std::mem::replace(&mut self.may_be_stalled, is_backed_up) && is_backed_up
+    }
+}

@@ -1,0 +1,97 @@
+//! Tells the balancer and the log how a lane is.
+
+use std::net::SocketAddr;
+
+use longhaul_proto::tunnel::{Loss, State};
+use tracing::field::display;
+
+use crate::command::{LaneEvent, LaneName};
+use crate::counters::Gauge;
+use crate::flow::Runtime;
+use crate::request::Target;
+use crate::sys::mailbox::Address;
+
+pub(super) struct Health {
+    pub(super) name: LaneName,
+    /// What the balancer was last told.
+    pub(super) state: State,
+    /// The lane's flows, in both directions.
+    pub(super) load: Gauge,
+    /// Why the last attempt to dial failed.
+    pub(super) dial_error: Option<String>,
+    balancer: Address<LaneEvent>,
+}
+
+impl Health {
+    pub(super) fn new(name: LaneName, balancer: Address<LaneEvent>) -> Self {
+        Self { name, state: State::Down, load: Gauge::default(), dial_error: None, balancer }
+    }
+
+    /// The first lane speaks for the tunnel in the log.
+    fn may_speak(&self, runtime: &mut Runtime) -> bool {
+        self.name.number == 0 && runtime.may_log()
+    }
+
+    pub(super) fn set_state(&mut self, state: State, runtime: &mut Runtime) {
+        let before = std::mem::replace(&mut self.state, state);
+        if before == state {
+            return;
+        }
+        tracing::debug!(from = ?before, to = ?state, "the lane's state has changed");
+        self.balancer.post(LaneEvent::Changed { lane: self.name.clone(), state, load: self.load.clone() });
+        let peer = &*self.name.peer;
+        match (before, state) {
+            (State::Up, State::Stalled) if self.may_speak(runtime) => {
+                tracing::warn!(peer, "the peer does not answer; its flows wait");
+            }
+            (State::Up, State::Draining) if self.may_speak(runtime) => {
+                tracing::info!(peer, "the peer is draining, and takes no new flows");
+            }
+            (State::Stalled, State::Up) if self.may_speak(runtime) => {
+                tracing::info!(peer, "the peer answers again")
+            }
+            _ => {}
+        }
+    }
+
+    /// A new session has begun.
+    pub(super) fn on_up(&mut self, address: Option<SocketAddr>, runtime: &mut Runtime) {
+        self.dial_error = None;
+        if self.state != State::Up {
+            // Its session has ended, though the balancer may not have been told so.
+            self.state = State::Down;
+            self.set_state(State::Up, runtime);
+        }
+        if self.may_speak(runtime) {
+            tracing::info!(peer = &*self.name.peer, address = address.map(display), "the tunnel is up");
+        }
+    }
+
+    /// The session has ended, and so many `flows` with it.
+    pub(super) fn on_down(&self, loss: Loss, flows: usize, runtime: &mut Runtime) {
+        let peer = &*self.name.peer;
+        if self.may_speak(runtime) {
+            tracing::warn!(peer, flows, "the tunnel is down and its flows are reset: {loss}");
+        } else if (flows > 0 || loss == Loss::FalseAck) && runtime.may_log() {
+            tracing::warn!(peer, flows, "a lane is down and its flows are reset: {loss}");
+        }
+    }
+
+    pub(super) fn on_moved(&self, address: SocketAddr, runtime: &mut Runtime) {
+        if self.may_speak(runtime) {
+            tracing::info!(peer = &*self.name.peer, %address, "the tunnel has moved");
+        }
+    }
+
+    pub(super) fn on_dial_error(&mut self, error: String, address: Option<&Target>) {
+        if self.name.number == 0 && self.dial_error.as_ref() != Some(&error) {
+            let address = address.map(display);
+            tracing::warn!(
+                peer = &*self.name.peer,
+                address,
+                "cannot reach the peer, and will keep trying: {error}"
+            );
+        }
+        self.dial_error = Some(error);
+    }
+}
