@@ -29,7 +29,7 @@ struct Round {
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    let contest = Contest {
+    let benchmark = Benchmark {
         binary: gateway_binary()?,
         relay: Relay::compile()?,
         iperf3_options: format!("--omit 2 --time {}", options.seconds),
@@ -38,8 +38,8 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     println!("{:<8}{:>8}{:>8}{:>8}", "round", "xdp", "udp", "libudt");
     let mut rounds = Vec::new();
     for number in 1..=options.rounds.get() {
-        let (xdp, udp) = (contest.bridges(Datapath::Xdp)?, contest.bridges(Datapath::Udp)?);
-        let libudt = contest.relays()?;
+        let (xdp, udp) = (benchmark.bridges(Datapath::Xdp)?, benchmark.bridges(Datapath::Udp)?);
+        let libudt = benchmark.relays()?;
         println!("{number:<8}{xdp:>8.0}{udp:>8.0}{libudt:>8.0}");
         rounds.push(Round { xdp, udp, libudt });
     }
@@ -55,13 +55,13 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 }
 
 /// Every measurement gets a fresh lab and fresh processes, so that none inherits from another.
-struct Contest {
+struct Benchmark {
     binary: PathBuf,
     relay: Relay,
     iperf3_options: String,
 }
 
-impl Contest {
+impl Benchmark {
     fn bridges(&self, datapath: Datapath) -> Result<f64> {
         let [near, far] = on_separate_cores(datapath)?;
         self.measure(|lab, route| BridgePair::start(&self.binary, route, (&lab.a, near), (&lab.b, far)))

@@ -34,15 +34,15 @@ struct Round {
 
 pub(crate) fn run(options: &Options) -> Result<()> {
     let drop_in = Library::drop_in()?;
-    let contest =
-        Contest { client: Program::example("appclient")?, server: Program::example("appserver")?, options };
+    let benchmark =
+        Benchmark { client: Program::example("appclient")?, server: Program::example("appserver")?, options };
     let offloads = if options.offloads { "on" } else { "off" };
     println!("appclient to appserver on a bare veth pair, transmit offloads {offloads}, in Mbit/s");
     println!("These are appclient's own figures, which include retransmissions\n");
     println!("{:<8}{:>8}{:>8}", "round", "drop-in", "libudt");
     let mut rounds = Vec::new();
     for number in 1..=options.rounds.get() {
-        let (ours, stock) = (contest.measure(&drop_in)?, contest.measure(&Library::Stock)?);
+        let (ours, stock) = (benchmark.measure(&drop_in)?, benchmark.measure(&Library::Stock)?);
         println!("{number:<8}{ours:>8.0}{stock:>8.0}");
         rounds.push(Round { ours, stock });
     }
@@ -56,13 +56,13 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 }
 
 /// Every measurement gets a fresh lab and fresh processes, so that none inherits from another.
-struct Contest<'a> {
+struct Benchmark<'a> {
     client: Program,
     server: Program,
     options: &'a Options,
 }
 
-impl Contest<'_> {
+impl Benchmark<'_> {
     fn measure(&self, library: &Library) -> Result<f64> {
         let wire = Lab::builder();
         let lab = if self.options.offloads { wire.keep_offloads() } else { wire }.build()?;

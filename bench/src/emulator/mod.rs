@@ -38,7 +38,7 @@ pub enum Direction {
 
 /// A running link emulator.
 pub struct Emulator {
-    lanes: Arc<[Mutex<Lane>; 2]>,
+    pipelines: Arc<[Mutex<Pipeline>; 2]>,
     /// The thread ends when the pipe closes.
     running: Option<(PipeWriter, JoinHandle<()>)>,
 }
@@ -49,18 +49,18 @@ impl Emulator {
         let open = |from, to, seed| -> Result<_> {
             let ingress = Ingress::open(from, mtu).context("cannot open the emulator's packet ring")?;
             let link = Link::new(Instant::now(), conditions, seed);
-            Ok(Lane { ingress, link, egress: Egress::open(to)? })
+            Ok(Pipeline { ingress, link, egress: Egress::open(to)? })
         };
-        let lanes = [open(a, b, seed)?, open(b, a, !seed)?];
+        let pipelines = [open(a, b, seed)?, open(b, a, !seed)?];
         // The thread waits on copies of the sockets, so that it holds no lock while it sleeps.
-        let sockets = [lanes[0].socket()?, lanes[1].socket()?];
-        let lanes = Arc::new(lanes.map(Mutex::new));
+        let sockets = [pipelines[0].socket()?, pipelines[1].socket()?];
+        let pipelines = Arc::new(pipelines.map(Mutex::new));
         let (stopped, stop) = io::pipe()?;
         let thread = thread::Builder::new().name("link-emulator".into()).spawn({
-            let lanes = Arc::clone(&lanes);
-            move || run(&lanes, &sockets, &stopped)
+            let pipelines = Arc::clone(&pipelines);
+            move || run(&pipelines, &sockets, &stopped)
         })?;
-        Ok(Self { lanes, running: Some((stop, thread)) })
+        Ok(Self { pipelines, running: Some((stop, thread)) })
     }
 
     /// Changes the conditions of both directions. Packets already on their way are not affected.
@@ -71,14 +71,14 @@ impl Emulator {
 
     /// Changes the conditions of one direction.
     pub fn change_one(&self, direction: Direction, change: impl FnOnce(&mut Conditions)) {
-        change(&mut lock(&self.lanes[direction as usize]).link.conditions);
+        change(&mut lock(&self.pipelines[direction as usize]).link.conditions);
     }
 
     /// What has happened in one direction since the start.
     pub fn counters(&self, direction: Direction) -> Counters {
-        let mut lane = lock(&self.lanes[direction as usize]);
-        lane.link.counters.mishandled += lane.ingress.take_overruns();
-        lane.link.counters
+        let mut pipeline = lock(&self.pipelines[direction as usize]);
+        pipeline.link.counters.mishandled += pipeline.ingress.take_overruns();
+        pipeline.link.counters
     }
 }
 
@@ -93,13 +93,13 @@ impl Drop for Emulator {
 }
 
 /// One direction: the model between its two sockets.
-struct Lane {
+struct Pipeline {
     ingress: Ingress,
     link: Link,
     egress: Egress,
 }
 
-impl Lane {
+impl Pipeline {
     fn socket(&self) -> io::Result<OwnedFd> {
         self.ingress.as_fd().try_clone_to_owned()
     }
@@ -122,17 +122,17 @@ impl Lane {
     }
 }
 
-fn lock(lane: &Mutex<Lane>) -> MutexGuard<'_, Lane> {
-    lane.lock().expect("the emulator has panicked")
+fn lock(pipeline: &Mutex<Pipeline>) -> MutexGuard<'_, Pipeline> {
+    pipeline.lock().expect("the emulator has panicked")
 }
 
-fn run(lanes: &[Mutex<Lane>; 2], [a, b]: &[OwnedFd; 2], stopped: &PipeReader) {
+fn run(pipelines: &[Mutex<Pipeline>; 2], [a, b]: &[OwnedFd; 2], stopped: &PipeReader) {
     if let Err(error) = raise_priority() {
         eprintln!("the link emulator has no real-time priority ({error}); busy cores will add jitter");
     }
     let mut events = [stopped.as_fd(), a.as_fd(), b.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
     loop {
-        let next = lanes.iter().filter_map(|lane| lock(lane).advance()).min();
+        let next = pipelines.iter().filter_map(|pipeline| lock(pipeline).advance()).min();
         // Pausing on every round, whatever the load, is what makes real-time priority harmless.
         sleep(&mut events[..1], Some(TICK));
         let timeout = next.map(|next| next.saturating_duration_since(Instant::now()));

@@ -1,7 +1,6 @@
 //! The `longhaul` binary, driven from outside as an operator would.
 
 mod config;
-mod footprint;
 mod key;
 mod pair;
 mod status;
@@ -16,15 +15,26 @@ use anyhow::{Context, Result};
 
 use self::config::API_SOCKET;
 pub use self::config::{Config, Datapath};
-pub use self::footprint::Footprint;
 pub use self::key::Key;
 pub use self::pair::{BridgePair, Route};
 pub use self::status::{DatapathStatus, PeerStatus, Session, Status};
 pub use self::tunnel::{TunnelEnd, TunnelPair, TunnelPlan};
 use crate::lab::{PATIENCE, Process, Scratch, Site, wait_until};
-use crate::load::curl;
 
 const CONFIG_FILE: &str = "longhaul.toml";
+
+/// All that should come back when a gateway's flows have ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Footprint {
+    /// Bytes of memory that are resident.
+    pub resident: u64,
+    /// Open descriptors.
+    pub descriptors: usize,
+    /// Packet buffers that hold data.
+    pub frames: u64,
+    /// Streams of all tunnels that are open or still closing.
+    pub streams: u64,
+}
 
 /// A running gateway. Dropped by a panic, it prints its status and the end of its log.
 pub struct Gateway {
@@ -84,9 +94,32 @@ impl Gateway {
         Ok(value.with_context(|| format!("{series} is not among the metrics:\n{metrics}"))?.parse()?)
     }
 
+    /// What it holds now.
+    pub fn footprint(&self) -> Result<Footprint> {
+        // First, since each question takes a descriptor for a moment.
+        let descriptors = self.process.descriptors()?;
+        let sessions = self.status()?.peers.into_iter().filter_map(|peer| peer.session);
+        Ok(Footprint {
+            resident: self.process.resident_memory()?,
+            descriptors,
+            frames: self.metric("longhaul_frames_in_use")? as u64,
+            streams: sessions.map(|session| session.streams).sum(),
+        })
+    }
+
+    /// Waits until it has no frame or stream in use, and at most `descriptors`.
+    pub fn wait_until_idle(&self, descriptors: usize) -> Result<Footprint> {
+        let mut last = self.footprint()?;
+        let outcome = wait_until("the gateway has let go of everything", || {
+            last = self.footprint()?;
+            Ok(last.frames + last.streams == 0 && last.descriptors <= descriptors)
+        });
+        outcome.map(|()| last).map_err(|error| error.context(format!("it holds {last:?}")))
+    }
+
     /// Fetches any `path` of the local API.
     pub fn get(&self, path: &str) -> Result<String> {
-        let mut command = curl(&Site::HOST);
+        let mut command = Site::HOST.curl();
         command.args(["--max-time", "10", "--unix-socket"]).arg(self.api_socket());
         command.arg(format!("http://localhost{path}"));
         Process::spawn(command)?.finish(PATIENCE)

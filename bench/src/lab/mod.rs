@@ -2,7 +2,6 @@
 
 mod cable;
 mod namespace;
-mod nat;
 mod privilege;
 mod process;
 mod procfs;

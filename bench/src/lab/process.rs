@@ -38,7 +38,7 @@ impl Process {
         let title = words.map(|word| word.to_string_lossy()).collect::<Vec<_>>().join(" ");
         let (stdout, stderr) = (tempfile::tempfile()?, tempfile::tempfile()?);
         command.stdin(Stdio::null()).stdout(stdout.try_clone()?).stderr(stderr.try_clone()?);
-        let child = spawn_mortal(command)
+        let child = spawn_with_pdeathsig(command)
             .with_context(|| format!("cannot start `{title}`; `make setup` installs what the lab needs"))?;
         Ok(Self { title, child, stdout, stderr })
     }
@@ -162,12 +162,12 @@ fn contents(file: &File) -> String {
 ///
 /// The parent-death signal fires when the *thread* that forked ends, so all children are forked by one
 /// thread that never does.
-fn spawn_mortal(mut command: Command) -> io::Result<Child> {
-    type Order = (Command, mpsc::Sender<io::Result<Child>>);
-    static SPAWNER: LazyLock<mpsc::Sender<Order>> = LazyLock::new(|| {
-        let (sender, orders) = mpsc::channel::<Order>();
+fn spawn_with_pdeathsig(mut command: Command) -> io::Result<Child> {
+    type Request = (Command, mpsc::Sender<io::Result<Child>>);
+    static SPAWNER: LazyLock<mpsc::Sender<Request>> = LazyLock::new(|| {
+        let (sender, requests) = mpsc::channel::<Request>();
         thread::spawn(move || {
-            for (mut command, reply) in orders {
+            for (mut command, reply) in requests {
                 reply.send(command.spawn()).expect("the caller waits for the reply");
             }
         });
@@ -186,7 +186,7 @@ fn spawn_mortal(mut command: Command) -> io::Result<Child> {
 
     let (reply, child) = mpsc::channel();
     SPAWNER.send((command, reply)).expect("the spawner never ends");
-    child.recv().expect("the spawner answers every order")
+    child.recv().expect("the spawner answers every request")
 }
 
 #[cfg(test)]

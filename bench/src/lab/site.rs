@@ -12,7 +12,10 @@ use socket2::SockRef;
 
 use super::namespace::Namespace;
 use super::procfs::{self, Protocol, UdpCounters};
-use super::{PATIENCE, Process, wait_until};
+use super::{INTERFACE, Lab, PATIENCE, Process, wait_until};
+
+/// The interface at both ends of a private network behind a site.
+const LAN: &str = "lan0";
 
 /// A version of IP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -112,6 +115,13 @@ impl Site {
         command
     }
 
+    /// A curl command that ignores the user's settings and proxies, and fails on HTTP errors.
+    pub fn curl(&self) -> Command {
+        let mut command = self.command("curl");
+        command.args(["--disable", "--noproxy", "*", "--globoff", "--fail", "--silent", "--show-error"]);
+        command
+    }
+
     /// Starts `program` in the site.
     pub fn spawn(
         &self,
@@ -159,6 +169,25 @@ impl Site {
     /// The kernel's UDP counters, which AF_XDP traffic does not touch.
     pub fn udp_counters(&self) -> Result<UdpCounters> {
         self.enter(procfs::udp_counters)
+    }
+
+    /// Turns this site into a home router, with nftables, and returns a host behind it. The host is at 10.0.0.2
+    /// on every such network; bind its sockets to a wildcard.
+    pub fn nat_for_new_host(&self) -> Result<Self> {
+        let host = Self::isolated(0)?;
+        Lab::builder().join(0, (self, LAN), (&host, LAN))?;
+        self.run(&format!("ip address add 10.0.0.1/24 dev {LAN}"))?;
+        host.run(&format!("ip address add 10.0.0.2/24 dev {LAN}"))?;
+        host.run("ip route add default via 10.0.0.1")?;
+        self.sysctl("net/ipv4/ip_forward", "1")?;
+        // If the router took unsolicited packets itself, its record of them would use up the host's port.
+        self.run(&format!(
+            "nft table ip router {{ \
+               chain outward {{ type nat hook postrouting priority srcnat ; oifname {INTERFACE} masquerade ; }} ; \
+               chain inward {{ type filter hook input priority filter ; iifname {INTERFACE} drop ; }} ; \
+             }}"
+        ))?;
+        Ok(host)
     }
 }
 

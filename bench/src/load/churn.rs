@@ -27,14 +27,14 @@ pub struct Churn {
     /// The most bytes in each direction. Small sizes are as common as large ones.
     pub largest: u32,
     /// The share of flows that one end aborts or stalls, half way through one direction.
-    pub mishaps: f64,
+    pub fault_share: f64,
     /// The same seed gives the same flows.
     pub seed: u64,
 }
 
 /// What a [`Churn`] has done.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Churned {
+pub struct ChurnTotals {
     /// Flows that delivered everything and ended cleanly.
     pub whole: u64,
     /// Flows that one end aborted.
@@ -43,7 +43,7 @@ pub struct Churned {
     pub bytes: u64,
 }
 
-impl std::ops::Add for Churned {
+impl std::ops::Add for ChurnTotals {
     type Output = Self;
 
     fn add(self, other: Self) -> Self {
@@ -56,7 +56,7 @@ impl std::ops::Add for Churned {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Mishap {
+enum Fault {
     None,
     SenderAborts,
     ReaderAborts,
@@ -67,12 +67,12 @@ enum Mishap {
 #[derive(Clone, Copy, Debug)]
 struct Transfer {
     length: u64,
-    mishap: Mishap,
+    fault: Fault,
 }
 
 impl Churn {
     /// Fails on a wrong byte, on a clean end that comes early, and on a reset that neither end has caused.
-    pub fn run(&self, near: &Site, far: &Site, route: &Route, period: Duration) -> Result<Churned> {
+    pub fn run(&self, near: &Site, far: &Site, route: &Route, period: Duration) -> Result<ChurnTotals> {
         let (listener, start) = (far.listen(route.target)?, Instant::now());
         thread::scope(|scope| {
             // A server may still be waiting for its reset when the client has gone on to the next flow.
@@ -90,18 +90,18 @@ impl Churn {
         let mut random = Xoshiro256PlusPlus::seed_from_u64(self.seed.rotate_left(32) ^ number);
         let mut script = [(); 2].map(|()| {
             let length = f64::from(self.largest).powf(random.random()).ceil() as u64;
-            Transfer { length, mishap: Mishap::None }
+            Transfer { length, fault: Fault::None }
         });
-        if random.random_bool(self.mishaps) {
-            let mishaps = [Mishap::SenderAborts, Mishap::ReaderAborts, Mishap::ReaderStalls];
-            script[random.random_range(0..2)].mishap = mishaps[random.random_range(0..mishaps.len())];
+        if random.random_bool(self.fault_share) {
+            let faults = [Fault::SenderAborts, Fault::ReaderAborts, Fault::ReaderStalls];
+            script[random.random_range(0..2)].fault = faults[random.random_range(0..faults.len())];
         }
         script
     }
 
-    fn run_clients(&self, entrance: SocketAddr, start: Instant, period: Duration) -> Result<Churned> {
+    fn run_clients(&self, entrance: SocketAddr, start: Instant, period: Duration) -> Result<ChurnTotals> {
         let client = |first: u32| {
-            let mut churned = Churned::default();
+            let mut churned = ChurnTotals::default();
             for number in (u64::from(first)..).step_by(self.clients as usize) {
                 let due = Duration::from_secs_f64(number as f64 / self.flows_per_second);
                 if due.max(start.elapsed()) >= period {
@@ -114,13 +114,13 @@ impl Churn {
         };
         thread::scope(|scope| {
             let clients: Vec<_> = (0..self.clients).map(|first| scope.spawn(move || client(first))).collect();
-            clients.into_iter().try_fold(Churned::default(), |all, client| {
+            clients.into_iter().try_fold(ChurnTotals::default(), |all, client| {
                 Ok(all + client.join().expect("no client panics")?)
             })
         })
     }
 
-    fn call(&self, entrance: SocketAddr, number: u64) -> Result<Churned> {
+    fn call(&self, entrance: SocketAddr, number: u64) -> Result<ChurnTotals> {
         let mut stream = TcpStream::connect(entrance)?;
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(PATIENCE))?;
@@ -128,9 +128,9 @@ impl Churn {
         stream.write_all(&number.to_be_bytes())?;
         let [upload, download] = self.script(number);
         let outcome = upload.send(&stream).and_then(|()| download.receive(&stream));
-        Ok(match self.judge(number, outcome)? {
-            true => Churned { whole: 1, aborted: 0, bytes: upload.length + download.length },
-            false => Churned { aborted: 1, ..Churned::default() },
+        Ok(match self.check_outcome(number, outcome)? {
+            true => ChurnTotals { whole: 1, aborted: 0, bytes: upload.length + download.length },
+            false => ChurnTotals { aborted: 1, ..ChurnTotals::default() },
         })
     }
 
@@ -151,15 +151,15 @@ impl Churn {
             let number = u64::from_be_bytes(number);
             let [upload, download] = self.script(number);
             let outcome = upload.receive(&stream).and_then(|()| download.send(&stream));
-            self.judge(number, outcome)
+            self.check_outcome(number, outcome)
                 .with_context(|| format!("the server of {}", self.describe(number)))?;
         }
     }
 
     /// Whether the flow was whole at this end. A reset is no failure if the script calls for one.
-    fn judge(&self, number: u64, outcome: Result<()>) -> Result<bool> {
+    fn check_outcome(&self, number: u64, outcome: Result<()>) -> Result<bool> {
         let aborts =
-            |transfer: &Transfer| matches!(transfer.mishap, Mishap::SenderAborts | Mishap::ReaderAborts);
+            |transfer: &Transfer| matches!(transfer.fault, Fault::SenderAborts | Fault::ReaderAborts);
         match outcome {
             Err(error)
                 if error.downcast_ref().is_some_and(is_reset) && self.script(number).iter().any(aborts) =>
@@ -177,7 +177,7 @@ impl Churn {
 
 impl Transfer {
     fn send(self, mut stream: &TcpStream) -> Result<()> {
-        if self.mishap == Mishap::SenderAborts {
+        if self.fault == Fault::SenderAborts {
             io::copy(&mut Payload::new(self.length).take(self.length / 2), &mut stream)?;
             return abort(stream);
         }
@@ -188,10 +188,10 @@ impl Transfer {
     fn receive(self, stream: &TcpStream) -> Result<()> {
         let mut expected = Payload::new(self.length);
         let mut count = compare(stream.take(self.length / 2), &mut expected)?;
-        match self.mishap {
-            Mishap::ReaderAborts => return abort(stream),
-            Mishap::ReaderStalls => thread::sleep(STALL),
-            Mishap::None | Mishap::SenderAborts => {}
+        match self.fault {
+            Fault::ReaderAborts => return abort(stream),
+            Fault::ReaderStalls => thread::sleep(STALL),
+            Fault::None | Fault::SenderAborts => {}
         }
         count += compare(stream, &mut expected)?;
         ensure!(count == self.length, "it has ended cleanly after only {count} bytes");

@@ -41,7 +41,7 @@ pub enum Junk {
 
 /// What a flood has cost and earned.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Flooded {
+pub struct FloodTotals {
     /// Datagrams sent.
     pub sent: u64,
     /// Replies that came back.
@@ -63,7 +63,7 @@ impl Flood {
         lab.a.run(&format!("ip route replace local {NETWORK} dev lo"))?;
         lab.b.run(&format!("ip route replace {NETWORK} via {}", lab.a.ip(Family::V4)))?;
         lab.a.enter(|| {
-            let session = if junk == Junk::Forgeries { overhear_session(route.crossing)? } else { 0 };
+            let session = if junk == Junk::Forgeries { sniff_socket_id(route.crossing)? } else { 0 };
             let source = |number: u16| {
                 let [high, low] = number.to_be_bytes();
                 let socket = UdpSocket::bind((Ipv4Addr::new(198, 18, high, low), 0))?;
@@ -83,9 +83,9 @@ impl Flood {
     }
 
     /// Sends for `period`, at `per_second` if it can.
-    pub fn run(&self, per_second: u32, period: Duration) -> Result<Flooded> {
+    pub fn run(&self, per_second: u32, period: Duration) -> Result<FloodTotals> {
         let (mut random, start) = (Xoshiro256PlusPlus::seed_from_u64(0), Instant::now());
-        let (mut flooded, mut burst, mut reply) = (Flooded::default(), Vec::new(), [0; 2048]);
+        let (mut flooded, mut burst, mut reply) = (FloodTotals::default(), Vec::new(), [0; 2048]);
         for (socket, head) in self.sources.iter().cycle().take_while(|_| start.elapsed() < period) {
             let len = match self.junk {
                 Junk::Noise => random.random_range(1..=1472),
@@ -124,7 +124,7 @@ fn start_of_hello(socket: &UdpSocket) -> Result<Vec<u8>> {
 }
 
 /// The socket ID in the next sealed control packet that leaves for `port`. An idle tunnel pings every second.
-fn overhear_session(port: SocketAddr) -> Result<u32> {
+fn sniff_socket_id(port: SocketAddr) -> Result<u32> {
     let every_protocol = i32::from((libc::ETH_P_ALL as u16).to_be());
     let mut tap = Socket::new(Domain::PACKET, Type::DGRAM, Some(every_protocol.into()))?;
     tap.set_read_timeout(Some(PATIENCE))?;

@@ -3,7 +3,6 @@
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::net::TcpListener;
-use std::process::Command;
 use std::thread;
 use std::time::Duration;
 
@@ -25,13 +24,6 @@ pub struct Download {
     pub time: Duration,
 }
 
-/// A curl command for `site` that ignores the user's settings and proxies, and fails on HTTP errors.
-pub fn curl(site: &Site) -> Command {
-    let mut command = site.command("curl");
-    command.args(["--disable", "--noproxy", "*", "--globoff", "--fail", "--silent", "--show-error"]);
-    command
-}
-
 /// Serves the `length` bytes of `body` at the route's target, and has curl fetch them from its entrance.
 pub fn download(
     client: &Site,
@@ -45,7 +37,7 @@ pub fn download(
 
     let scratch = Scratch::new()?;
     let file = scratch.path("download");
-    let mut command = curl(client);
+    let mut command = client.curl();
     command.args(["--write-out", "%{time_total}", "--output"]).arg(&file);
     command.arg(format!("http://{}/", route.entrance));
     let seconds = Process::spawn(command)?.finish(TIME_LIMIT)?;

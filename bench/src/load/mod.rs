@@ -3,8 +3,8 @@
 
 mod bulk;
 mod churn;
-mod crowd;
 mod flood;
+mod flow_set;
 mod http;
 mod iperf3;
 mod latency;
@@ -13,14 +13,14 @@ mod ping;
 mod replies;
 
 pub use self::bulk::Bulk;
-pub use self::churn::{Churn, Churned};
-pub use self::crowd::Crowd;
-pub use self::flood::{Flood, Flooded, Junk};
-pub use self::http::{Download, curl, download};
+pub use self::churn::{Churn, ChurnTotals};
+pub use self::flood::{Flood, FloodTotals, Junk};
+pub use self::flow_set::FlowSet;
+pub use self::http::{Download, download};
 pub use self::iperf3::iperf3;
 pub use self::latency::{Latencies, calls, fetches};
 pub use self::payload::{Digest, Payload};
-pub use self::ping::{Pings, ping};
+pub use self::ping::{PingResults, ping};
 pub use self::replies::Service;
 
 /// One mebibyte.

@@ -9,12 +9,12 @@ use crate::lab::Site;
 
 /// The outcome of a series of pings.
 #[derive(Clone, Debug)]
-pub struct Pings {
+pub struct PingResults {
     /// The round trip of each request that was answered, shortest first.
     pub round_trips: Vec<Duration>,
 }
 
-impl Pings {
+impl PingResults {
     /// The median round trip.
     pub fn median(&self) -> Duration {
         self.round_trips[self.round_trips.len() / 2]
@@ -22,7 +22,7 @@ impl Pings {
 }
 
 /// Sends `count` requests, one every `interval`. Fails if none is answered.
-pub fn ping(from: &Site, to: IpAddr, count: usize, interval: Duration) -> Result<Pings> {
+pub fn ping(from: &Site, to: IpAddr, count: usize, interval: Duration) -> Result<PingResults> {
     let output = from.run(&format!("ping -n -c {count} -i {} {to}", interval.as_secs_f64()))?;
     let mut round_trips = Vec::new();
     // Lines about duplicate and corrupt replies have a remark after the unit.
@@ -31,5 +31,5 @@ pub fn ping(from: &Site, to: IpAddr, count: usize, interval: Duration) -> Result
         round_trips.push(Duration::from_secs_f64(milliseconds / 1e3));
     }
     round_trips.sort();
-    Ok(Pings { round_trips })
+    Ok(PingResults { round_trips })
 }

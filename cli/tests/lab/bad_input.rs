@@ -9,7 +9,7 @@ use longhaul_bench::load::MIB;
 use longhaul_bench::{Config, Datapath, Family, PATIENCE, Route, Scratch, Site};
 
 use crate::support::{
-    Flow, Pair, Via, assert_new_flow_is_reset, assert_unvisited, await_drops, bare_lab, binary,
+    Flow, Pair, Via, assert_new_flow_is_reset, assert_no_connection, await_drops, bare_lab, binary,
     on_both_datapaths, start_gateway,
 };
 
@@ -67,7 +67,7 @@ fn only_allowed_sources_get_through(datapath: Datapath) {
     let target = lab.b.listen(refused.target).unwrap();
     assert_new_flow_is_reset(&lab.a, &refused);
     await_drops(&far, "source_not_allowed", 1);
-    assert_unvisited(&target);
+    assert_no_connection(&target);
 
     Flow::open(&lab, &allowed).exchange(MIB);
 }

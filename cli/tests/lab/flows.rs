@@ -98,7 +98,7 @@ fn an_absent_peer_arrives_as_a_reset(datapath: Datapath) {
 
 by_bridge_and_tunnel!(a_dead_link_resets_both_ends);
 fn a_dead_link_resets_both_ends(via: Via, datapath: Datapath) {
-    let pair = Pair::impatient(via, emulated_lab(short_path()), datapath);
+    let pair = Pair::with_short_timeout(via, emulated_lab(short_path()), datapath);
     let Flow { client, server } = pair.open_flow();
 
     pair.lab.link().change(|link| link.loss = Loss::OUTAGE);

@@ -12,7 +12,7 @@ use crate::support::{
 
 by_bridge_and_tunnel!(killing_a_gateway_resets_both_ends);
 fn killing_a_gateway_resets_both_ends(via: Via, datapath: Datapath) {
-    let mut pair = Pair::impatient(via, bare_lab(), datapath);
+    let mut pair = Pair::with_short_timeout(via, bare_lab(), datapath);
     let flow = pair.open_flow();
     flow.exchange(MIB);
 

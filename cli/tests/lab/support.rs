@@ -120,7 +120,7 @@ impl Pair {
     }
 
     /// Gateways that give up on each other after three seconds of silence.
-    pub(crate) fn impatient(via: Via, lab: Lab, datapath: Datapath) -> Self {
+    pub(crate) fn with_short_timeout(via: Via, lab: Lab, datapath: Datapath) -> Self {
         match via {
             Via::Bridge => {
                 let (route, timeout) = (Route::to(&lab.b, Family::V4), r#"peer_timeout = "3s""#);
@@ -257,7 +257,7 @@ pub(crate) fn await_log(gateway: &Gateway, words: &str) {
 
 /// Checks that no connection has reached `listener`.
 #[track_caller]
-pub(crate) fn assert_unvisited(listener: &TcpListener) {
+pub(crate) fn assert_no_connection(listener: &TcpListener) {
     listener.set_nonblocking(true).unwrap();
     assert_eq!(listener.accept().err().map(|error| error.kind()), Some(ErrorKind::WouldBlock));
 }

@@ -16,7 +16,7 @@ use super::workload::Workload;
 
 const SIZE: (u32, u32) = (820, 420);
 const PLOT_WIDTH: u32 = 660;
-const INK: RGBColor = RGBColor(0x76, 0x7e, 0x89);
+const TEXT_COLOUR: RGBColor = RGBColor(0x76, 0x7e, 0x89);
 const COLOURS: [RGBColor; 8] = [
     RGBColor(0x2f, 0x81, 0xf7),
     RGBColor(0x8b, 0x94, 0x9e),
@@ -52,7 +52,7 @@ struct Line<'a> {
 }
 
 fn plot(scenarios: &[&Scenario], lines: &[Line], file: &FilePath) -> Result<()> {
-    let text = |size| ("sans-serif", size).into_font().color(&INK);
+    let text = |size| ("sans-serif", size).into_font().color(&TEXT_COLOUR);
     let root = SVGBackend::new(file, SIZE).into_drawing_area();
     let (plot, legend) = root.split_horizontally(PLOT_WIDTH);
     let mbit = Path::CLEAN.mbit;
@@ -66,8 +66,8 @@ fn plot(scenarios: &[&Scenario], lines: &[Line], file: &FilePath) -> Result<()> 
         .configure_mesh()
         .disable_x_mesh()
         .y_max_light_lines(0)
-        .bold_line_style(INK.mix(0.25))
-        .axis_style(INK.mix(0.6))
+        .bold_line_style(TEXT_COLOUR.mix(0.25))
+        .axis_style(TEXT_COLOUR.mix(0.6))
         .label_style(text(17))
         .x_desc("Packet loss in each direction")
         .x_label_formatter(&|&step| format!("{}%", scenarios[step].path.loss_percent))

@@ -51,7 +51,7 @@ pub(super) struct Tuning {
 }
 
 /// A contender that is ready to run.
-pub(super) struct Entrant {
+pub(super) struct Prepared {
     /// Includes any tuning, so that combining saved runs never mixes unlike ones.
     pub(super) label: String,
     pub(super) transport: Transport,
@@ -66,19 +66,19 @@ pub(super) enum Transport {
 }
 
 /// Prepares those `chosen`, or else Longhaul and every rival that is installed.
-pub(super) fn enter(chosen: &[Contender], tuning: &Tuning) -> Result<Vec<Entrant>> {
+pub(super) fn prepare_all(chosen: &[Contender], tuning: &Tuning) -> Result<Vec<Prepared>> {
     if !chosen.is_empty() {
         return chosen.iter().map(|contender| contender.prepare(tuning)).collect();
     }
-    let mut entrants = Vec::new();
+    let mut contenders = Vec::new();
     for contender in Contender::value_variants() {
         match (contender, contender.prepare(tuning)) {
-            (_, Ok(entrant)) => entrants.push(entrant),
+            (_, Ok(prepared)) => contenders.push(prepared),
             (Contender::Longhaul, Err(error)) => return Err(error),
             (_, Err(error)) => eprintln!("leaving out {}: {error}", contender.name()),
         }
     }
-    Ok(entrants)
+    Ok(contenders)
 }
 
 impl Contender {
@@ -86,7 +86,7 @@ impl Contender {
         self.to_possible_value().expect("none is skipped").get_name().to_owned()
     }
 
-    fn prepare(self, tuning: &Tuning) -> Result<Entrant> {
+    fn prepare(self, tuning: &Tuning) -> Result<Prepared> {
         let transport = match self {
             Self::Longhaul => Transport::Longhaul { binary: gateway_binary()?, tuning: tuning.clone() },
             Self::Cubic => tcp("cubic")?,
@@ -101,7 +101,7 @@ impl Contender {
             Self::Quic64 => quic(64 << 20)?,
         };
         let label = if matches!(self, Self::Longhaul) { tuning.label() } else { self.name() };
-        Ok(Entrant { label, transport })
+        Ok(Prepared { label, transport })
     }
 }
 

@@ -3,7 +3,7 @@
 mod chart;
 mod contender;
 mod figure;
-mod passage;
+mod instance;
 mod record;
 mod scenario;
 mod table;
@@ -54,14 +54,14 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 
 fn measure(options: &Options) -> Result<Records> {
     ensure!(Lab::is_permitted(), "the lab needs root; run this with sudo");
-    let entrants = contender::enter(&options.contender, &options.tuning)?;
+    let contenders = contender::prepare_all(&options.contender, &options.tuning)?;
     let scenarios = if options.scenario.is_empty() { Scenario::value_variants() } else { &options.scenario };
     let mut records = Records::default();
     // Contenders take turns, so that a slow spell of the machine falls on all alike.
     for round in 1..=options.rounds.get() {
         for scenario in scenarios {
-            for entrant in &entrants {
-                let record = trial::run(scenario, entrant, round)?;
+            for contender in &contenders {
+                let record = trial::run(scenario, contender, round)?;
                 println!("{record}");
                 records.push(record);
                 options.json.iter().try_for_each(|file| records.save(file))?;

@@ -7,7 +7,7 @@ use super::figure::Figure;
 use super::record::Records;
 use super::scenario::{SCENARIOS, Scenario};
 
-const UNSOUND: &str = " (!)";
+const UNRELIABLE_MARK: &str = " (!)";
 
 pub(super) fn render(records: &Records) -> String {
     let contenders = records.contenders();
@@ -27,7 +27,7 @@ pub(super) fn render(records: &Records) -> String {
         }
     }
     let mut text = align(&rows) + "\nMedians, with ranges in brackets.\n";
-    if text.contains(UNSOUND) {
+    if text.contains(UNRELIABLE_MARK) {
         text += "(!) WARNING: the emulator mishandled frames in at least one of these runs.\n";
     }
     text
@@ -47,7 +47,7 @@ fn cell(records: &Records, scenario: &Scenario, contender: &str, figure: Figure)
         let is_met = failures == 0 && spread.is_some_and(|spread| target.is_met_by(spread.median));
         parts.push(if is_met { "pass" } else { "MISS" }.to_owned());
     }
-    parts.join(", ") + if runs.iter().any(|run| run.mishandled > 0) { UNSOUND } else { "" }
+    parts.join(", ") + if runs.iter().any(|run| run.mishandled > 0) { UNRELIABLE_MARK } else { "" }
 }
 
 fn align(rows: &[Vec<String>]) -> String {

@@ -3,31 +3,31 @@
 use anyhow::Result;
 use longhaul_bench::{Direction, Lab};
 
-use super::contender::{Entrant, Transport};
+use super::contender::{Prepared, Transport};
 use super::figure::Figures;
-use super::passage::Passage;
+use super::instance::Instance;
 use super::record::Record;
 use super::scenario::Scenario;
-use super::workload::{Stage, Workload};
+use super::workload::{Bottleneck, Workload};
 
 /// A contender that fails is a result. Only a fault of the lab is an error.
-pub(super) fn run(scenario: &Scenario, entrant: &Entrant, round: u64) -> Result<Record> {
+pub(super) fn run(scenario: &Scenario, contender: &Prepared, round: u64) -> Result<Record> {
     let lab = Lab::builder().link(scenario.path.conditions()).seed(round).build()?;
     let mut record = Record {
         scenario: scenario.name.to_owned(),
-        contender: entrant.label.clone(),
+        contender: contender.label.clone(),
         round,
         figures: Figures::new(),
         failure: None,
         mishandled: 0,
         gateways: Vec::new(),
     };
-    let outcome = open_passages(&lab, scenario.workload, &entrant.transport).and_then(|passages| {
-        let services: Vec<_> = passages.iter().map(|passage| &passage.service).collect();
-        let figures = scenario.workload.run(&Stage { link: lab.link(), path: scenario.path }, &services);
+    let outcome = start_instances(&lab, scenario.workload, &contender.transport).and_then(|instances| {
+        let services: Vec<_> = instances.iter().map(|instance| &instance.service).collect();
+        let figures = scenario.workload.run(&Bottleneck { link: lab.link(), path: scenario.path }, &services);
         record.mishandled =
             [Direction::AToB, Direction::BToA].map(|way| lab.link().counters(way).mishandled).iter().sum();
-        record.gateways.extend(passages.iter().flat_map(Passage::gateways));
+        record.gateways.extend(instances.iter().flat_map(Instance::gateways));
         figures
     });
     match outcome {
@@ -37,13 +37,13 @@ pub(super) fn run(scenario: &Scenario, entrant: &Entrant, round: u64) -> Result<
     Ok(record)
 }
 
-/// The contender's passage, and that of whatever shares the bottleneck with it.
-fn open_passages(lab: &Lab, workload: Workload, transport: &Transport) -> Result<Vec<Passage>> {
+/// The contender's instance, and that of whatever shares the bottleneck with it.
+fn start_instances(lab: &Lab, workload: Workload, transport: &Transport) -> Result<Vec<Instance>> {
     let neighbour = match workload {
         Workload::LateTwin => Some(transport),
         Workload::BesideCubic => Some(&Transport::Tcp { congestion: "cubic" }),
         _ => None,
     };
     let transports = [transport].into_iter().chain(neighbour);
-    transports.zip(0..).map(|(transport, number)| Passage::open(lab, transport, workload, number)).collect()
+    transports.zip(0..).map(|(transport, number)| Instance::open(lab, transport, workload, number)).collect()
 }

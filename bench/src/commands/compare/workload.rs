@@ -36,26 +36,26 @@ pub(super) enum Workload {
 
 impl Workload {
     /// `services` are the contender's, and then that of any neighbour on the bottleneck.
-    pub(super) fn run(self, stage: &Stage, services: &[&Service]) -> Result<Figures> {
+    pub(super) fn run(self, bottleneck: &Bottleneck, services: &[&Service]) -> Result<Figures> {
         match self {
-            Self::Bulk => stage.bulk(services[0]),
-            Self::Fetch => stage.fetch(services[0]),
+            Self::Bulk => bottleneck.bulk(services[0]),
+            Self::Fetch => bottleneck.fetch(services[0]),
             Self::Calls => timed_calls(services[0]),
-            Self::CallsBesideBulk => stage.calls_beside_bulk(services[0]),
-            Self::LateTwin => stage.late_twin(services[0], services[1]),
-            Self::BesideCubic => stage.beside_cubic(services[0], services[1]),
-            Self::ChangingCapacity => stage.changing_capacity(services[0]),
+            Self::CallsBesideBulk => bottleneck.calls_beside_bulk(services[0]),
+            Self::LateTwin => bottleneck.late_twin(services[0], services[1]),
+            Self::BesideCubic => bottleneck.beside_cubic(services[0], services[1]),
+            Self::ChangingCapacity => bottleneck.changing_capacity(services[0]),
         }
     }
 }
 
 /// The path that a workload runs on.
-pub(super) struct Stage<'a> {
+pub(super) struct Bottleneck<'a> {
     pub(super) link: &'a Emulator,
     pub(super) path: Path,
 }
 
-impl Stage<'_> {
+impl Bottleneck<'_> {
     fn bulk(&self, service: &Service) -> Result<Figures> {
         let flow = Bulk::start(service)?;
         sleep(WARM_UP);

@@ -6,7 +6,7 @@ use std::{env, thread};
 
 use anyhow::Result;
 use longhaul_bench::libudt::Relay;
-use longhaul_bench::load::Crowd;
+use longhaul_bench::load::FlowSet;
 use longhaul_bench::{Datapath, Family, Lab, PATIENCE, Protocol, Route, TunnelPair, TunnelPlan};
 
 use super::{Round, stages};
@@ -53,23 +53,23 @@ impl Trials {
         &self,
         datapath: Datapath,
         flows: usize,
-        measure: impl FnOnce(&TunnelPair, &Crowd) -> Result<T>,
+        measure: impl FnOnce(&TunnelPair, &FlowSet) -> Result<T>,
     ) -> Result<T> {
         let (lab, route) = bare_lab()?;
         let [near, far] = on_separate_cores(datapath)?.map(|config| config.gateway(&self.gateway_lines));
         let pair = TunnelPlan::new(&self.binary, &route, (&lab.a, near), (&lab.b, far))?.start()?;
-        measure(&pair, &Crowd::open(&lab.a, &lab.b, &route, flows)?)
+        measure(&pair, &FlowSet::open(&lab.a, &lab.b, &route, flows)?)
     }
 
     /// Mbit/s.
     pub(super) fn goodput(&self, datapath: Datapath, flows: usize) -> Result<f64> {
-        self.through_gateways(datapath, flows, |_, crowd| crowd.goodput(WARM_UP, self.period))
+        self.through_gateways(datapath, flows, |_, flow_set| flow_set.goodput(WARM_UP, self.period))
     }
 
     /// The Mbit/s of one flow through each rival that this build has.
     pub(super) fn rivals(&self) -> Result<Round> {
         let goodput =
-            |lab: &Lab, route: &Route| Crowd::open(&lab.a, &lab.b, route, 1)?.goodput(WARM_UP, self.period);
+            |lab: &Lab, route: &Route| FlowSet::open(&lab.a, &lab.b, route, 1)?.goodput(WARM_UP, self.period);
         let mut round = Round::new();
         if cfg!(feature = "quic") {
             let (lab, route) = bare_lab()?;
@@ -84,11 +84,11 @@ impl Trials {
 
     /// Straight across the pair, and through the gateways.
     pub(super) fn median_calls(&self, datapath: Datapath) -> Result<[Duration; 2]> {
-        let median = |crowd: &Crowd| Ok(crowd.calls(64, self.period)?.percentile(50.0));
+        let median = |flow_set: &FlowSet| Ok(flow_set.calls(64, self.period)?.percentile(50.0));
         let (lab, Route { crossing, .. }) = bare_lab()?;
         let direct = Route { entrance: crossing, crossing, target: crossing };
-        let direct = median(&Crowd::open(&lab.a, &lab.b, &direct, 1)?)?;
-        Ok([direct, self.through_gateways(datapath, 1, |_, crowd| median(crowd))?])
+        let direct = median(&FlowSet::open(&lab.a, &lab.b, &direct, 1)?)?;
+        Ok([direct, self.through_gateways(datapath, 1, |_, flow_set| median(flow_set))?])
     }
 
     /// Cores.
@@ -105,13 +105,13 @@ impl Trials {
 
     /// Nanoseconds per packet of one TCP flow.
     pub(super) fn stages(&self, datapath: Datapath) -> Result<Round> {
-        self.through_gateways(datapath, 1, |pair, crowd| {
+        self.through_gateways(datapath, 1, |pair, flow_set| {
             thread::scope(|scope| {
                 let profiles = scope.spawn(|| {
                     thread::sleep(WARM_UP);
                     stages::profile(pair, self.period)
                 });
-                crowd.goodput(WARM_UP, self.period + WARM_UP)?;
+                flow_set.goodput(WARM_UP, self.period + WARM_UP)?;
                 profiles.join().expect("profiling does not panic")?.read()
             })
         })

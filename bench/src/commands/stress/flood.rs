@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::ValueEnum;
-use longhaul_bench::load::{Crowd, Flood, Junk};
+use longhaul_bench::load::{Flood, FlowSet, Junk};
 use longhaul_bench::{Datapath, Family, Lab, Route, TunnelPlan};
 
 use super::Repeated;
@@ -35,15 +35,18 @@ pub(super) fn round(options: &Options, datapath: Datapath) -> Result<Round> {
     let mut plan = TunnelPlan::new(&gateway_binary()?, &route, (&lab.a, near), (&lab.b, far))?;
     plan.add_peer_line(&format!("max_rate = {:?}", options.max_rate));
     let pair = plan.start()?;
-    let crowd = Crowd::open(&lab.a, &lab.b, &route, 1)?;
+    let flow_set = FlowSet::open(&lab.a, &lab.b, &route, 1)?;
 
-    let in_peace = crowd.goodput(WARM_UP, PERIOD)?;
+    let in_peace = flow_set.goodput(WARM_UP, PERIOD)?;
     let mut round = vec![("in peace: Mbit/s".into(), in_peace)];
     for &junk in Junk::value_variants() {
         let (flood, resident) = (Flood::prepare(&lab, &route, junk)?, pair.far.process.resident_memory()?);
         let (goodput, flooded) = thread::scope(|scope| {
             let flooding = scope.spawn(|| flood.run(options.packets, WARM_UP + PERIOD));
-            anyhow::Ok((crowd.goodput(WARM_UP, PERIOD)?, flooding.join().expect("the flood does not panic")?))
+            anyhow::Ok((
+                flow_set.goodput(WARM_UP, PERIOD)?,
+                flooding.join().expect("the flood does not panic")?,
+            ))
         })?;
         let thousands_a_second = |count| count as f64 / 1e3 / (WARM_UP + PERIOD).as_secs_f64();
         let figures = [

@@ -4,7 +4,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use longhaul_bench::load::Crowd;
+use longhaul_bench::load::FlowSet;
 use longhaul_bench::{Config, Datapath, Family, Gateway, Lab, Route, TunnelPlan, wait_until};
 
 use crate::commands::gateway_binary;
@@ -61,9 +61,9 @@ fn measure(datapath: Datapath, peers: u16) -> Result<Round> {
     let (resident, before) = (hub.process.resident_memory()?, hub.process.cpu_time()?);
     thread::sleep(PERIOD);
     let idle = hub.process.cpu_time()? - before;
-    let crowd = Crowd::open_along(&lab.a, &lab.b, &routes)?;
+    let flow_set = FlowSet::open_along(&lab.a, &lab.b, &routes)?;
     let before = hub.process.cpu_time()?;
-    let goodput = crowd.goodput(PERIOD / 2, PERIOD)?;
+    let goodput = flow_set.goodput(PERIOD / 2, PERIOD)?;
     let busy = hub.process.cpu_time()? - before;
     let figures = [
         ("all up after a restart, s", recovery.as_secs_f64()),

@@ -33,7 +33,7 @@ pub(super) fn round(datapath: Datapath) -> Result<Round> {
             clients: 16,
             flows_per_second: flows_per_second.into(),
             largest: 1024,
-            mishaps: 0.0,
+            fault_share: 0.0,
             seed: 1,
         };
         let (before, start) = (cpu_time(&pair)?, Instant::now());

@@ -51,9 +51,12 @@ fn two_cats_meet_under_a_name() {
     caller.assert_receives(0);
     listener.assert_receives(3 * MIB);
 
-    assert_contains(&complaint_of(command(&pair.near, "cat --peer other ::1:22")), "[::1]:22 through other");
-    assert_contains(&complaint_of(command(&pair.near, "cat db:22")), "add --peer");
-    assert_contains(&complaint_of(command(&pair.near, "cat --listen db:22")), "takes @NAME");
+    assert_contains(
+        &stderr_of_failure(command(&pair.near, "cat --peer other ::1:22")),
+        "[::1]:22 through other",
+    );
+    assert_contains(&stderr_of_failure(command(&pair.near, "cat db:22")), "add --peer");
+    assert_contains(&stderr_of_failure(command(&pair.near, "cat --listen db:22")), "takes @NAME");
 }
 
 /// As ssh uses its ProxyCommand: over pipes, which stay open.

@@ -52,7 +52,7 @@ fn status_and_flows_show_a_flow_and_close_it() {
     assert_reset(&flow.client);
     assert_reset(&flow.server);
     bystander.exchange(1000);
-    assert_contains(&complaint_of(command(&pair.near, &format!("flows --close {id}"))), "is not open");
+    assert_contains(&stderr_of_failure(command(&pair.near, &format!("flows --close {id}"))), "is not open");
     drop(bystander);
     await_no_flows(&pair.near);
 }
@@ -68,15 +68,15 @@ fn reload_names_what_needs_a_restart_and_what_is_wrong() {
     assert_contains(&reload.stderr(), "memory needs a restart");
 
     gateway.rewrite(&Config::new(Datapath::Udp).gateway("memry = '64MiB'")).unwrap();
-    assert_contains(&complaint_of(command(&gateway, "reload")), "did you mean `memory`");
+    assert_contains(&stderr_of_failure(command(&gateway, "reload")), "did you mean `memory`");
 }
 
 #[test]
 fn a_missing_gateway_is_named_with_the_remedy() {
     let mut gateway = lone_gateway("");
-    assert_contains(&complaint_of(command(&gateway, "top")), "needs a terminal");
+    assert_contains(&stderr_of_failure(command(&gateway, "top")), "needs a terminal");
     gateway.process.kill().unwrap();
-    assert_contains(&complaint_of(command(&gateway, "status")), "name that path with --socket");
+    assert_contains(&stderr_of_failure(command(&gateway, "status")), "name that path with --socket");
 }
 
 /// A terminal of its own.

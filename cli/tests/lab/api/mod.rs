@@ -51,7 +51,7 @@ fn output_of(command: Command) -> String {
 
 /// What a command that must fail says.
 #[track_caller]
-fn complaint_of(command: Command) -> String {
+fn stderr_of_failure(command: Command) -> String {
     let mut process = Process::spawn(command).unwrap();
     assert_eq!(process.wait(PATIENCE).unwrap().code(), Some(1), "{}", process.stderr());
     process.stderr()

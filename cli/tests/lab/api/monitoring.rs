@@ -8,7 +8,7 @@ use crate::support::await_log;
 const METRICS_LISTEN: &str = "127.0.0.1:9464";
 
 /// A tunnel whose near gateway has a TCP listener, and a second peer that is down and awkwardly named.
-fn watched_tunnel() -> Pair {
+fn monitored_tunnel() -> Pair {
     let (lab, config) = (bare_lab(), Config::new(Datapath::Udp));
     let route = Route::to(&lab.b, Family::V4);
     let near = config.clone().gateway(&format!("metrics_listen = '{METRICS_LISTEN}'"));
@@ -28,7 +28,7 @@ fn over_tcp(pair: &Pair, line: &str, status: u16) -> String {
 #[test]
 fn promtool_accepts_the_metrics_and_the_alerts_and_the_manual_has_them_all() {
     require_root!();
-    let (pair, scratch) = (watched_tunnel(), Scratch::new().unwrap());
+    let (pair, scratch) = (monitored_tunnel(), Scratch::new().unwrap());
     pair.open_flow().exchange(100_000);
     let metrics = over_tcp(&pair, "GET /metrics", 200);
     assert_contains(&metrics, "longhaul_peer_up{peer=\"other\"} 1");
@@ -56,7 +56,7 @@ fn promtool_accepts_the_metrics_and_the_alerts_and_the_manual_has_them_all() {
 #[test]
 fn readiness_follows_the_peers_and_the_drain_and_tcp_can_change_nothing() {
     require_root!();
-    let mut pair = watched_tunnel();
+    let mut pair = monitored_tunnel();
     for (line, status) in [
         ("GET /health", 200),
         ("GET /ready", 200),

@@ -96,18 +96,18 @@ fn frames_run_out_and_come_back(datapath: Datapath) {
         lab.link().change(|link| link.loss = short_path().loss);
     });
     drop(flows);
-    near.wait_until_at_rest(usize::MAX).unwrap();
+    near.wait_until_idle(usize::MAX).unwrap();
 }
 
 on_both_datapaths!(churn_leaves_nothing_behind);
 fn churn_leaves_nothing_behind(datapath: Datapath) {
     let pair = Pair::across(Via::Tunnel, emulated_lab(short_path().with_loss(0.02)), Family::V4, datapath);
     let descriptors = pair.gateways().map(|gateway| gateway.process.descriptors().unwrap());
-    let churn = Churn { clients: 16, flows_per_second: 200.0, largest: 256 << 10, mishaps: 0.5, seed: 1 };
+    let churn = Churn { clients: 16, flows_per_second: 200.0, largest: 256 << 10, fault_share: 0.5, seed: 1 };
     let churned = churn.run(&pair.lab.a, &pair.lab.b, &pair.route, Duration::from_secs(1)).unwrap();
     assert!(churned.whole > 0 && churned.aborted > 0, "{churned:?}");
     for (gateway, descriptors) in pair.gateways().into_iter().zip(descriptors) {
-        gateway.wait_until_at_rest(descriptors).unwrap();
+        gateway.wait_until_idle(descriptors).unwrap();
     }
 }
 

@@ -6,7 +6,7 @@ use longhaul_bench::load::MIB;
 use longhaul_bench::{Datapath, Family, Key, Route, Scratch, TunnelEnd, TunnelPlan, require_root};
 
 use crate::support::{
-    Pair, assert_new_flow_is_reset, assert_unvisited, await_counter, await_drops, await_log, bare_lab,
+    Pair, assert_new_flow_is_reset, assert_no_connection, await_counter, await_drops, await_log, bare_lab,
     binary, cases, tunnel_plan,
 };
 
@@ -18,7 +18,7 @@ fn by_default_a_peer_reaches_nothing() {
     assert_new_flow_is_reset(&pair.lab.a, &pair.route);
     await_counter(&pair.far, "flows_denied", 1);
     await_log(&pair.far, "`allow`");
-    assert_unvisited(&target);
+    assert_no_connection(&target);
 }
 
 #[test]
@@ -38,7 +38,7 @@ fn a_name_is_resolved_at_the_far_side_and_judged_by_its_address() {
     let forbidden = pair.lab.b.listen(([127, 0, 0, 2], pair.route.target.port()).into()).unwrap();
     assert_new_flow_is_reset(&pair.lab.a, &pair.route);
     await_counter(&pair.far, "flows_denied", 1);
-    assert_unvisited(&forbidden);
+    assert_no_connection(&forbidden);
 }
 
 /// A gateway that expects another key than its peer has, and what then shows.
@@ -75,7 +75,7 @@ fn a_mismatched_key_gets_no_stream_and_both_logs_say_why(mismatch: Mismatch, dat
 
     let target = lab.b.listen(route.target).unwrap();
     assert_new_flow_is_reset(&lab.a, &route);
-    assert_unvisited(&target);
+    assert_no_connection(&target);
     await_log(&near, mismatch.near_says);
     await_log(&far, mismatch.far_says);
     await_drops(&far, mismatch.drop_reason, 1);

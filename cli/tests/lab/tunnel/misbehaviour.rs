@@ -38,7 +38,7 @@ misbehaviours!(
 );
 
 /// What a misbehaviour has to work with.
-struct Scene<'a> {
+struct Setup<'a> {
     rogue: Rogue,
     gateway: &'a Gateway,
     /// The rogue may reach it. Nothing is accepted or read unless the misbehaviour does so.
@@ -47,15 +47,15 @@ struct Scene<'a> {
     accepted: Vec<TcpStream>,
 }
 
-fn on_xdp(misbehave: fn(&mut Scene<'_>)) {
+fn on_xdp(misbehave: fn(&mut Setup<'_>)) {
     only_its_own_tunnel_suffers(Datapath::Xdp, misbehave);
 }
 
-fn on_udp(misbehave: fn(&mut Scene<'_>)) {
+fn on_udp(misbehave: fn(&mut Setup<'_>)) {
     only_its_own_tunnel_suffers(Datapath::Udp, misbehave);
 }
 
-fn only_its_own_tunnel_suffers(datapath: Datapath, misbehave: fn(&mut Scene<'_>)) {
+fn only_its_own_tunnel_suffers(datapath: Datapath, misbehave: fn(&mut Setup<'_>)) {
     let (lab, key) = (bare_lab(), Key::generate(binary()).unwrap());
     // Or the kernel would take what is meant to strain the gateway.
     lab.b.sysctl("net/ipv4/tcp_rmem", "4096 65536 65536").unwrap();
@@ -70,12 +70,12 @@ fn only_its_own_tunnel_suffers(datapath: Datapath, misbehave: fn(&mut Scene<'_>)
         .push(format!("[[peer]]\nname = 'rogue'\npublic_key = '{public}'\nallow = ['{allowed}']"));
     let rogue = Rogue::new(&lab.a, &key, &plan.far);
     let pair = Pair::planned(lab, route, plan);
-    let mut scene = Scene { rogue, gateway: &pair.far, target, accepted: Vec::new() };
+    let mut setup = Setup { rogue, gateway: &pair.far, target, accepted: Vec::new() };
 
     let old = pair.open_flow();
     thread::scope(|scope| {
         scope.spawn(|| old.exchange(MIB));
-        misbehave(&mut scene);
+        misbehave(&mut setup);
     });
     // The rogue still holds all that it could get.
     old.exchange(MIB);
@@ -85,7 +85,7 @@ fn only_its_own_tunnel_suffers(datapath: Datapath, misbehave: fn(&mut Scene<'_>)
     assert_eq!(pair.near.status().unwrap().counters["flows_reset"], 0);
 }
 
-impl Scene<'_> {
+impl Setup<'_> {
     /// Opens the first `count` streams of a lane.
     fn open(&mut self, lane: usize, count: u64) {
         let target = self.target.local_addr().unwrap().to_string();
@@ -123,13 +123,13 @@ impl Scene<'_> {
     }
 }
 
-fn false_acks_and_huge_ranges(scene: &mut Scene<'_>) {
+fn false_acks_and_huge_ranges(setup: &mut Setup<'_>) {
     const ROUNDS: u64 = 500;
-    scene.rogue.connect(1);
-    scene.open(0, 1);
-    scene.serve(1, 1);
+    setup.rogue.connect(1);
+    setup.open(0, 1);
+    setup.serve(1, 1);
     for round in 0..ROUNDS {
-        let next = scene.rogue.session(0).ack().next;
+        let next = setup.rogue.session(0).ack().next;
         let absurd = Ack {
             next,
             arrived: u64::MAX >> (round % 64),
@@ -143,76 +143,76 @@ fn false_acks_and_huge_ranges(scene: &mut Scene<'_>) {
             Ack { next: 0, span: u32::MAX, ranges: vec![[0, u32::MAX]; 64], ..absurd.clone() },
             Ack { ping: u64::MAX, ..absurd },
         ] {
-            scene.rogue.send_control(0, Control::Ack, &ack.emit());
+            setup.rogue.send_control(0, Control::Ack, &ack.emit());
         }
         for number in [(1 << 22) - 2 * round, u64::MAX - round] {
-            scene.rogue.send_control(0, Control::Skip, &number.to_be_bytes());
+            setup.rogue.send_control(0, Control::Skip, &number.to_be_bytes());
         }
     }
-    await_drops(scene.gateway, "unexpected", 2 * ROUNDS);
-    await_drops(scene.gateway, "no_room", ROUNDS / 2);
+    await_drops(setup.gateway, "unexpected", 2 * ROUNDS);
+    await_drops(setup.gateway, "no_room", ROUNDS / 2);
 }
 
 /// Their open frames never come, and the resets that they earn are never acknowledged.
-fn endless_streams(scene: &mut Scene<'_>) {
-    scene.rogue.connect(LANES);
+fn endless_streams(setup: &mut Setup<'_>) {
+    setup.rogue.connect(LANES);
     let frame = |index| Frame { kind: Kind::Data, stream: 2 * index, offset: 0, body: b"x" };
-    scene.send_until_refused(256, |round| {
+    setup.send_until_refused(256, |round| {
         (round * TINY_FRAMES..(round + 1) * TINY_FRAMES).map(frame).collect()
     });
-    assert!(scene.rogue.resets.contains(&OVERLOADED));
+    assert!(setup.rogue.resets.contains(&OVERLOADED));
 }
 
-fn endless_connections(scene: &mut Scene<'_>) {
+fn endless_connections(setup: &mut Setup<'_>) {
     const DESCRIPTORS: u64 = 512;
-    Site::HOST.run(&format!("prlimit --pid {} --nofile={DESCRIPTORS}", scene.gateway.process.id())).unwrap();
-    scene.rogue.connect(1);
-    scene.open(0, 2 * DESCRIPTORS);
+    Site::HOST.run(&format!("prlimit --pid {} --nofile={DESCRIPTORS}", setup.gateway.process.id())).unwrap();
+    setup.rogue.connect(1);
+    setup.open(0, 2 * DESCRIPTORS);
     let is_refused = || {
         // The resets wait behind the accepts.
-        let ack = scene.rogue.session(0).ack();
-        scene.rogue.send_control(0, Control::Ack, &ack.emit());
-        scene.rogue.confirm(0);
-        Ok(!scene.rogue.resets.is_empty())
+        let ack = setup.rogue.session(0).ack();
+        setup.rogue.send_control(0, Control::Ack, &ack.emit());
+        setup.rogue.confirm(0);
+        Ok(!setup.rogue.resets.is_empty())
     };
     wait_until("a flow is reset", is_refused).unwrap();
-    assert!(scene.rogue.resets.iter().all(|&reason| reason == OVERLOADED));
+    assert!(setup.rogue.resets.iter().all(|&reason| reason == OVERLOADED));
 }
 
 /// Single bytes, with a hole before each.
-fn tiny_fragments(scene: &mut Scene<'_>) {
-    scene.rogue.connect(LANES);
-    (0..LANES).for_each(|lane| scene.open(lane, 1));
+fn tiny_fragments(setup: &mut Setup<'_>) {
+    setup.rogue.connect(LANES);
+    (0..LANES).for_each(|lane| setup.open(lane, 1));
     let frame = |index| Frame { kind: Kind::Data, stream: 0, offset: 2 * index + 1, body: b"x" };
-    scene.send_until_refused(128, |round| {
+    setup.send_until_refused(128, |round| {
         (round * TINY_FRAMES..(round + 1) * TINY_FRAMES).map(frame).collect()
     });
 }
 
-fn ignored_credit(scene: &mut Scene<'_>) {
+fn ignored_credit(setup: &mut Setup<'_>) {
     const BODY: &[u8] = &[7; 1400];
-    scene.rogue.connect(LANES);
-    (0..LANES).for_each(|lane| scene.open(lane, 1));
+    setup.rogue.connect(LANES);
+    (0..LANES).for_each(|lane| setup.open(lane, 1));
     let frame = |round| Frame { kind: Kind::Data, stream: 0, offset: round * BODY.len() as u64, body: BODY };
-    scene.send_until_refused(MEMORY / (LANES * BODY.len()) as u64, |round| vec![frame(round)]);
+    setup.send_until_refused(MEMORY / (LANES * BODY.len()) as u64, |round| vec![frame(round)]);
 }
 
 /// The flows would take more frames than there are.
-fn downloads_without_acks(scene: &mut Scene<'_>) {
+fn downloads_without_acks(setup: &mut Setup<'_>) {
     const FLOWS: usize = 120;
-    scene.rogue.connect(1);
-    scene.open(0, FLOWS as u64);
-    scene.serve(FLOWS, MEMORY / 8);
+    setup.rogue.connect(1);
+    setup.open(0, FLOWS as u64);
+    setup.serve(FLOWS, MEMORY / 8);
 }
 
 /// Each leaves flows behind.
-fn endless_sessions(scene: &mut Scene<'_>) {
+fn endless_sessions(setup: &mut Setup<'_>) {
     const SESSIONS: u64 = 50;
     const FLOWS: u64 = 2;
     for _ in 0..SESSIONS {
-        scene.rogue.connect(1);
-        scene.open(0, FLOWS);
-        scene.rogue.confirm(0);
+        setup.rogue.connect(1);
+        setup.open(0, FLOWS);
+        setup.rogue.confirm(0);
     }
-    await_counter(scene.gateway, "flows_reset", (SESSIONS - 1) * FLOWS);
+    await_counter(setup.gateway, "flows_reset", (SESSIONS - 1) * FLOWS);
 }

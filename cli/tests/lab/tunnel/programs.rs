@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io;
 use std::path::Path;
 
-use longhaul_bench::load::{Digest, MIB, Payload, curl, iperf3};
+use longhaul_bench::load::{Digest, MIB, Payload, iperf3};
 use longhaul_bench::{Datapath, Direction, Family, PATIENCE, Process, Protocol, Scratch, Site};
 
 use crate::support::{Pair, Via, cases, emulated_lab, mode, short_path};
@@ -45,7 +45,7 @@ fn download_over_tls(Pair { lab, route, .. }: &Pair, files: &Scratch) {
     let mut server = spawn_among(files, &lab.b, &serve);
     lab.b.wait_for_port(&mut server, Protocol::Tcp, route.target.port()).unwrap();
 
-    let mut client = curl(&lab.a);
+    let mut client = lab.a.curl();
     client.current_dir(files.path(".")).args(["--cacert", "tls.crt", "--output", "downloaded"]);
     client.arg(format!("https://{}/original", route.entrance));
     Process::spawn(client).unwrap().finish(PATIENCE).unwrap();

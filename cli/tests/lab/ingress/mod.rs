@@ -1,4 +1,4 @@
-//! The ways into a tunnel, and how they change while a gateway runs.
+//! Forwards and proxies, and how they change while a gateway runs.
 
 mod balancing;
 mod failover;

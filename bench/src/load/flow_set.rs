@@ -19,12 +19,12 @@ const CHUNK: usize = 128 * 1024;
 const UNSENT_LIMIT: u32 = 128 * 1024;
 
 /// Both ends of some open flows.
-pub struct Crowd {
+pub struct FlowSet {
     clients: Vec<TcpStream>,
     servers: Vec<TcpStream>,
 }
 
-impl Crowd {
+impl FlowSet {
     /// Opens `count` flows along `route`.
     pub fn open(near: &Site, far: &Site, route: &Route, count: usize) -> Result<Self> {
         Self::open_along(near, far, &vec![*route; count])
@@ -32,8 +32,8 @@ impl Crowd {
 
     /// Opens a flow along each of `routes`, which must all have one target.
     pub fn open_along(near: &Site, far: &Site, routes: &[Route]) -> Result<Self> {
-        let listener = far.listen(routes.first().context("a crowd needs a flow")?.target)?;
-        let mut crowd = Self { clients: Vec::new(), servers: Vec::new() };
+        let listener = far.listen(routes.first().context("at least one flow is needed")?.target)?;
+        let mut flow_set = Self { clients: Vec::new(), servers: Vec::new() };
         for route in routes {
             // Some relays dial their target only when there is data.
             let mut client = near.connect(route.entrance)?;
@@ -46,10 +46,10 @@ impl Crowd {
                 // Over loopback, pacing would only cost processor time.
                 SockRef::from(end).set_tcp_congestion(b"cubic")?;
             }
-            crowd.clients.push(client);
-            crowd.servers.push(server);
+            flow_set.clients.push(client);
+            flow_set.servers.push(server);
         }
-        Ok(crowd)
+        Ok(flow_set)
     }
 
     /// Has every client send all it can. Returns the Mbit/s that arrive during `period`, after `warm_up`.

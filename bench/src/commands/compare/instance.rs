@@ -18,14 +18,14 @@ const LOOPBACK_CONGESTION: &str = "cubic";
 const KCPTUN_TUNING: &str = "--mode fast --crypt aes-128 --nocomp --quiet --mtu 1400 \
     --sndwnd 8192 --rcvwnd 8192 --sockbuf 16777216 --smuxbuf 67108864";
 
-pub(super) struct Passage {
+pub(super) struct Instance {
     pub(super) service: Service,
     tunnel: Option<TunnelPair>,
     _relays: Vec<Process>,
 }
 
-impl Passage {
-    /// Starts `transport` for `workload`. Passages of one lab need different values of `number`.
+impl Instance {
+    /// Starts `transport` for `workload`. Instances of one lab need different values of `number`.
     pub(super) fn open(lab: &Lab, transport: &Transport, workload: Workload, number: u16) -> Result<Self> {
         let mut route = Route::to(&lab.b, Family::V4).shifted(number);
         let (mut tunnel, mut relays, mut congestion) = (None, Vec::new(), LOOPBACK_CONGESTION);

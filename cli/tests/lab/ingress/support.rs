@@ -7,7 +7,6 @@ use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use longhaul_bench::load::curl;
 use longhaul_bench::{
     Datapath, Family, Gateway, Key, Lab, PATIENCE, Process, Route, Signal, Site, TunnelEnd, TunnelPair,
     TunnelPlan, wait_until,
@@ -57,9 +56,9 @@ pub(super) fn reload(gateway: &mut Gateway, config: &longhaul_bench::Config) -> 
     let earlier = gateway.process.stderr().len();
     gateway.rewrite(config).unwrap();
     gateway.process.signal(Signal::SIGHUP).unwrap();
-    let news = || gateway.process.stderr().split_off(earlier);
-    wait_until("the reload is logged", || Ok(news().contains("reloaded"))).unwrap();
-    news()
+    let new_lines = || gateway.process.stderr().split_off(earlier);
+    wait_until("the reload is logged", || Ok(new_lines().contains("reloaded"))).unwrap();
+    new_lines()
 }
 
 /// Adds whole tables of TOML after the `[[peer]]`.
@@ -127,7 +126,7 @@ impl Drop for WebServer {
 
 /// Runs curl with arguments split at spaces. Gives the body, or else curl's complaint.
 pub(super) fn fetch(site: &Site, arguments: &str) -> Result<String, String> {
-    let mut command = curl(site);
+    let mut command = site.curl();
     // An empty list undoes the lab's ban on proxies, and only one named in `arguments` may be used.
     command.args(["--no-fail", "--noproxy", "", "--proxy", ""]).args(arguments.split_whitespace());
     let mut curl = Process::spawn(command).unwrap();
