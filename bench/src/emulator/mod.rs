@@ -49,7 +49,7 @@ impl Emulator {
         let open = |from, to, seed| -> Result<_> {
             let ingress = Ingress::open(from, mtu).context("cannot open the emulator's packet ring")?;
             let link = Link::new(Instant::now(), conditions, seed);
-            Ok(Pipeline { ingress, link, egress: Egress::open(to)? })
+            Ok(Pipeline { ingress, link, egress: Egress::open(to)?, tap: None })
         };
         let pipelines = [open(a, b, seed)?, open(b, a, !seed)?];
         // The thread waits on copies of the sockets, so that it holds no lock while it sleeps.
@@ -72,6 +72,14 @@ impl Emulator {
     /// Changes the conditions of one direction.
     pub fn change_one(&self, direction: Direction, change: impl FnOnce(&mut Conditions)) {
         change(&mut lock(&self.pipelines[direction as usize]).link.conditions);
+    }
+
+    /// Shows `tap` each Ethernet frame that enters the link in one direction, in place of any earlier tap.
+    ///
+    /// A capture at a site would miss what AF_XDP sends and receives. `tap` runs on the emulator's thread, so it
+    /// must be quick.
+    pub fn tap(&self, direction: Direction, tap: impl FnMut(&[u8]) + Send + 'static) {
+        lock(&self.pipelines[direction as usize]).tap = Some(Box::new(tap));
     }
 
     /// What has happened in one direction since the start.
@@ -97,7 +105,10 @@ struct Pipeline {
     ingress: Ingress,
     link: Link,
     egress: Egress,
+    tap: Option<Tap>,
 }
+
+type Tap = Box<dyn FnMut(&[u8]) + Send>;
 
 impl Pipeline {
     fn socket(&self) -> io::Result<OwnedFd> {
@@ -113,6 +124,9 @@ impl Pipeline {
                 Ok(age) => now.checked_sub(age).unwrap_or(now),
                 Err(_) => Instant::now(),
             };
+            if let Some(tap) = &mut self.tap {
+                tap(frame);
+            }
             self.link.offer(arrival, frame);
         });
         let Link { in_flight, counters, .. } = &mut self.link;

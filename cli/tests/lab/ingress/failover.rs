@@ -1,7 +1,7 @@
 //! Several peers for a forward, and several addresses for a peer. Each test prints how long it took.
 
-use std::io::{ErrorKind, Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -50,9 +50,51 @@ fn a_forward_takes_the_first_peer_that_is_up(signal: Signal) {
     assert!(pair.far.status().unwrap().counters["flows_opened"] > 0);
 }
 
-#[test]
-fn flows_opened_before_a_failure_is_noticed_move_on_unless_they_have_sent_bytes() {
-    require_root!();
+/// How the first peer fails.
+#[derive(Clone, Copy, PartialEq)]
+enum Failure {
+    Killed,
+    /// It still delivers what it is sent, but its answers are lost.
+    Muted,
+}
+
+cases!(flows_opened_before_a_failure_is_noticed_move_on_unless_they_have_sent_bytes:
+    killed(Failure::Killed),
+    muted(Failure::Muted),
+);
+fn flows_opened_before_a_failure_is_noticed_move_on_unless_they_have_sent_bytes(failure: Failure) {
+    // On a busy machine the failure may be noticed before the bytes have left, which proves nothing about them.
+    const ATTEMPTS: usize = 10;
+    for _ in 0..ATTEMPTS {
+        let (was_reset, delivered) = open_flows_just_after(failure);
+        assert!(delivered.is_empty() || delivered == ["once"], "the target received {delivered:?}");
+        let reached_first_peer = failure == Failure::Killed || !delivered.is_empty();
+        if was_reset && reached_first_peer {
+            return;
+        }
+    }
+    panic!("in {ATTEMPTS} attempts, no flow was reset for having sent its bytes to the first peer");
+}
+
+/// Greets each connection, reads it to its end and echoes it. Once `listener` is shut down and every connection
+/// has ended, it returns what those that sent anything have sent.
+fn greet_and_echo(listener: TcpListener) -> Vec<String> {
+    let serve = |mut server: TcpStream| {
+        let mut received = Vec::new();
+        // Bytes count even if their connection is then reset.
+        _ = server.write_all(b"hello");
+        _ = server.read_to_end(&mut received);
+        _ = server.write_all(&received);
+        String::from_utf8_lossy(&received).into_owned()
+    };
+    let connections = listener.incoming().map_while(Result::ok);
+    let threads: Vec<_> = connections.map(|server| thread::spawn(move || serve(server))).collect();
+    threads.into_iter().map(|thread| thread.join().unwrap()).filter(|text| !text.is_empty()).collect()
+}
+
+/// Opens two flows that send nothing, which must move on, and one that sends `once`. Returns whether that one was
+/// reset, and what the target has received.
+fn open_flows_just_after(failure: Failure) -> (bool, Vec<String>) {
     let lab = emulated_lab(Conditions::wan(Rate::mbit(200), Duration::from_millis(100)));
     let route = Route::to(&lab.b, Family::V4);
     let mut plan = tunnel_plan(&lab, &route, Datapath::Udp);
@@ -62,35 +104,50 @@ fn flows_opened_before_a_failure_is_noticed_move_on_unless_they_have_sent_bytes(
     add_tables(&mut plan.near, &format!("[[proxy]]\nlisten = 'http://127.0.0.1:3128'\n{peers}"));
     // Only failing over can end these flows within the lab's patience.
     plan.near.peer_lines.insert(0, "outage_timeout = '1h'".into());
-    let (_second, mut pair) = (second_end.start().unwrap(), plan.start().unwrap());
+    let (second, mut pair) = (second_end.start().unwrap(), plan.start().unwrap());
     await_all_peers(&pair.near);
     let listener = lab.b.listen(target).unwrap();
+    let accepting = listener.try_clone().unwrap();
+    let server = thread::spawn(move || greet_and_echo(accepting));
 
-    pair.far.process.kill().unwrap();
-    let killed = Instant::now();
+    match failure {
+        Failure::Killed => pair.far.process.kill().unwrap(),
+        Failure::Muted => {
+            let rule = format!("udp sport {} drop", route.crossing.port());
+            let chain = format!("chain input {{ type filter hook input priority 0 ; {rule} ; }} ;");
+            lab.a.run(&format!("nft table inet lab {{ {chain} }}")).unwrap();
+        }
+    }
+    let failed = Instant::now();
     let [mut silent, mut proxied] =
         [8000, 3128].map(|port| lab.a.connect(Family::V4.loopback(port)).unwrap());
     write!(proxied, "CONNECT {target} HTTP/1.1\r\n\r\n").unwrap();
     let mut talker = lab.a.connect(Family::V4.loopback(8000)).unwrap();
     talker.write_all(b"once").unwrap();
 
-    let greeter = listener.try_clone().unwrap();
-    let greeter = thread::spawn(move || {
-        let greet = |mut server: TcpStream| server.write_all(b"hello").map(|()| server);
-        greeter.incoming().map_while(Result::ok).map(greet).collect::<Vec<_>>()
-    });
     let mut answer = [0; 24];
     proxied.read_exact(&mut answer).unwrap();
     assert_eq!(&answer, b"HTTP/1.1 200 OK\r\n\r\nhello");
     silent.read_exact(&mut [0; 5]).unwrap();
-    println!("flows opened at once went on {:.2?} after the kill, at 100 ms", killed.elapsed());
-    // On a busy machine it may have been late enough to go to the second peer in the first place.
-    if let Err(error) = talker.read_exact(&mut [0; 5]) {
-        assert_eq!(error.kind(), ErrorKind::ConnectionReset);
-        println!("the flow that had sent bytes was reset");
-    }
+    println!("flows opened at once went on {:.2?} after the failure, at 100 ms", failed.elapsed());
+
+    let was_reset = match talker.read_exact(&mut [0; 5]) {
+        Ok(()) => {
+            // A flow that goes on must not have left its bytes with the first peer.
+            talker.shutdown(Shutdown::Write).unwrap();
+            assert_eq!(io::read_to_string(&talker).unwrap(), "once");
+            false
+        }
+        Err(error) => {
+            assert_eq!(error.kind(), ErrorKind::ConnectionReset);
+            true
+        }
+    };
+    // A copy of the bytes by way of the second peer would have left before this flow.
+    lab.a.connect(Family::V4.loopback(8000)).unwrap().read_exact(&mut [0; 5]).unwrap();
+    drop((pair, second));
     SockRef::from(&listener).shutdown(Shutdown::Both).unwrap();
-    greeter.join().unwrap();
+    (was_reset, server.join().unwrap())
 }
 
 #[test]

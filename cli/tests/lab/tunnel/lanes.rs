@@ -1,17 +1,25 @@
 //! Tunnels between gateways with several workers, on interfaces with several queues.
 
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
 use std::thread;
+use std::time::{Duration, Instant};
 
 use longhaul_bench::load::MIB;
-use longhaul_bench::{Config, Datapath, Family, Gateway, INTERFACE, Lab, wait_until};
+use longhaul_bench::{
+    Config, Datapath, Direction, Family, Gateway, INTERFACE, Lab, Route, Signal, TunnelPlan, wait_until,
+};
 
-use crate::support::{Flow, Pair, Via, cases, on_both_datapaths};
+use crate::support::{Flow, Pair, Via, assert_reset, bare_lab, binary, cases, on_both_datapaths, short_path};
 
 fn start(datapaths: [Datapath; 2], queues: usize, cores: [&str; 2]) -> (Pair, Vec<Flow>) {
+    start_in(Lab::builder().queues(queues).build().unwrap(), datapaths, cores)
+}
+
+fn start_in(lab: Lab, datapaths: [Datapath; 2], cores: [&str; 2]) -> (Pair, Vec<Flow>) {
     let [near, far] =
         [0, 1].map(|side| Config::new(datapaths[side]).gateway(&format!("cores = [{}]", cores[side])));
-    let pair =
-        Pair::configured(Via::Tunnel, Lab::builder().queues(queues).build().unwrap(), Family::V4, near, far);
+    let pair = Pair::configured(Via::Tunnel, lab, Family::V4, near, far);
     for gateway in pair.gateways() {
         wait_until("both lanes are up", || Ok(gateway.peer()?.lanes == 2)).unwrap();
     }
@@ -39,6 +47,34 @@ fn await_placement(pair: &Pair, flows: &[Flow]) {
     .unwrap();
 }
 
+/// The recipient's socket ID, which tells the lanes apart, and the payload's length, if `frame` is a tunnel's data
+/// packet over IPv4.
+fn parse_data_packet(frame: &[u8]) -> Option<(u32, u64)> {
+    const IPV4: [u8; 2] = [0x08, 0x00];
+    const UDP: u8 = 17;
+    const CONTROL_BIT: u8 = 0x80;
+    let (ethernet, rest) = frame.split_first_chunk::<14>()?;
+    let (ip, rest) = rest.split_first_chunk::<20>()?;
+    let (_udp, rest) = rest.split_first_chunk::<8>()?;
+    let (header, payload) = rest.split_first_chunk::<16>()?;
+    if !ethernet.ends_with(&IPV4) || ip[9] != UDP || header[0] & CONTROL_BIT != 0 {
+        return None;
+    }
+    Some((u32::from_be_bytes(*header.last_chunk()?), payload.len() as u64))
+}
+
+/// From now on, adds up the bytes of data that each lane sends in `direction`.
+fn count_bytes_by_lane(lab: &Lab, direction: Direction) -> Arc<Mutex<BTreeMap<u32, u64>>> {
+    let totals = Arc::new(Mutex::new(BTreeMap::new()));
+    let shared = totals.clone();
+    lab.link().tap(direction, move |frame| {
+        if let Some((socket_id, length)) = parse_data_packet(frame) {
+            *shared.lock().unwrap().entry(socket_id).or_default() += length;
+        }
+    });
+    totals
+}
+
 cases!(any_mix_of_queues_and_workers_carries_flows_on_every_lane:
     more_workers_than_queues(Datapath::Xdp, 1, ["0, 1", "0, 1"]),
     more_queues_and_fewer_workers_near(Datapath::Xdp, 3, ["0", "0, 1"]),
@@ -53,6 +89,18 @@ fn any_mix_of_queues_and_workers_carries_flows_on_every_lane(
     let (pair, flows) = start([datapath; 2], queues, cores);
     exchange_on_all(&flows);
     assert_eq!(pair.gateways().map(|gateway| gateway.status().unwrap().flows_open), [4, 4]);
+    drop((flows, pair));
+
+    // On a bare pair the sender chose each packet's queue. Here a hash does, and the packets can be seen.
+    let lab = Lab::builder().queues(queues).link(short_path()).build().unwrap();
+    let counts = [Direction::AToB, Direction::BToA].map(|direction| count_bytes_by_lane(&lab, direction));
+    let (_pair, flows) = start_in(lab, [datapath; 2], cores);
+    exchange_on_all(&flows);
+    for totals in counts {
+        let totals = totals.lock().unwrap().clone();
+        let busy_lanes = totals.values().filter(|&&bytes| bytes >= MIB).count();
+        assert_eq!(busy_lanes, 2, "each lane should carry at least one flow's bytes: {totals:?}");
+    }
 }
 
 #[test]
@@ -107,7 +155,23 @@ fn lanes_stay_on_the_tunnel_port_when_a_firewall_admits_no_other() {
 
 on_both_datapaths!(workers_that_never_sleep_carry_flows_and_keep_their_timers);
 fn workers_that_never_sleep_carry_flows_and_keep_their_timers(datapath: Datapath) {
+    const OUTAGE_TIMEOUT: Duration = Duration::from_secs(5);
+    let lab = bare_lab();
+    let route = Route::to(&lab.b, Family::V4);
     let (near, far) = (Config::new(datapath).gateway("busy_poll = true"), Config::new(datapath));
-    let pair = Pair::configured(Via::Tunnel, Lab::builder().build().unwrap(), Family::V4, near, far);
+    let mut plan = TunnelPlan::new(binary(), &route, (&lab.a, near), (&lab.b, far)).unwrap();
+    plan.near.peer_lines.push(format!("outage_timeout = '{OUTAGE_TIMEOUT:?}'"));
+    let mut pair = Pair::planned(lab, route, plan);
+    let flow = pair.open_flow();
+    let peer_heard_since = Instant::now();
+    flow.exchange(MIB);
+
+    // No packet and no API request reaches the spinning worker now, so only its own timer can end the flow.
+    pair.far.process.signal(Signal::SIGSTOP).unwrap();
+    assert_reset(&flow.client);
+    assert!(peer_heard_since.elapsed() >= OUTAGE_TIMEOUT, "the timer fired early");
+
+    pair.far.process.signal(Signal::SIGCONT).unwrap();
+    pair.near.wait_for_peer("up").unwrap();
     pair.open_flow().exchange(MIB);
 }
