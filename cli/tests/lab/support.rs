@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::Duration;
 
@@ -52,6 +52,13 @@ pub(crate) use {by_bridge_and_tunnel, cases, on_both_datapaths};
 
 pub(crate) fn binary() -> &'static Path {
     Path::new(env!("CARGO_BIN_EXE_longhaul"))
+}
+
+/// Where `scripts/install-packages` has unpacked `program`, or else its name, for a search of `PATH`.
+pub(crate) fn tool(program: &str) -> PathBuf {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../target/tools").join(program);
+    let candidates = ["usr/bin", "usr/sbin"].map(|folder| root.join(folder).join(program));
+    candidates.into_iter().find(|path| path.exists()).unwrap_or_else(|| program.into())
 }
 
 pub(crate) fn start_gateway(site: &Site, config: &Config) -> Gateway {

@@ -3,7 +3,7 @@
 use longhaul_bench::{Family, Key, Route, Scratch, Signal, TunnelPlan, require_root, wait_until};
 
 use super::*;
-use crate::support::await_log;
+use crate::support::{await_log, tool};
 
 const METRICS_LISTEN: &str = "127.0.0.1:9464";
 
@@ -37,8 +37,8 @@ fn promtool_accepts_the_metrics_and_the_alerts_and_the_manual_has_them_all() {
 
     fs::write(scratch.path("metrics"), &metrics).unwrap();
     let mut check = Site::HOST.command("sh");
-    check.args(["-ec", r#"promtool check metrics <"$0"; promtool check rules --lint-fatal "$1""#]);
-    check.args([scratch.path("metrics"), in_docs("examples/alerts.yml")]);
+    check.args(["-ec", r#""$0" check metrics <"$1"; "$0" check rules --lint-fatal "$2""#]);
+    check.args([tool("promtool"), scratch.path("metrics"), in_docs("examples/alerts.yml")]);
     output_of(check);
 
     let (alerts, manual) = (read_docs("examples/alerts.yml"), read_docs("monitoring.md"));

@@ -10,7 +10,7 @@ use longhaul_bench::{
 };
 
 use super::support::{await_new_flows, example, run_all};
-use crate::support::{Flow, binary, emulated_lab, short_path, start_gateway};
+use crate::support::{Flow, binary, emulated_lab, short_path, start_gateway, tool};
 
 /// The gateways at site A and at site B whose addresses end in `host`.
 fn start_pair(lab: &Lab, host: &str) -> [Gateway; 2] {
@@ -52,7 +52,7 @@ fn new_flows_go_on_when_one_of_two_pairs_is_killed_under_load() {
     let mut pairs = [".11", ".12"].map(|host| start_pair(&lab, host));
     let (entrance, target) =
         ("10.0.0.10:5432".parse().unwrap(), lab.b.listen("10.1.0.5:5432".parse().unwrap()).unwrap());
-    let mut haproxy = lab.a.spawn("haproxy", ["-f".into(), example("haproxy/haproxy.cfg")]).unwrap();
+    let mut haproxy = lab.a.spawn(tool("haproxy"), ["-f".into(), example("haproxy/haproxy.cfg")]).unwrap();
     lab.a.wait_for_port(&mut haproxy, Protocol::Tcp, 5432).unwrap();
 
     // One flow through each pair, in whatever order haproxy hands them out.

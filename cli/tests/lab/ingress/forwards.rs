@@ -7,7 +7,7 @@ use std::{fs, thread};
 use longhaul_bench::{Protocol, Scratch, Site, require_root};
 
 use super::support::{Tunnel, WebServer, add_tables, fetch};
-use crate::support::await_log;
+use crate::support::{await_log, tool};
 
 #[test]
 fn each_port_of_a_range_leads_to_its_own_target_for_the_listed_sources() {
@@ -41,7 +41,7 @@ fn haproxy_learns_the_client_from_the_proxy_header() {
     let settings = "frontend target\n mode http\n timeout client 1m\n bind 127.0.0.1:7001 accept-proxy\n \
                     http-request return content-type text/plain lf-string \"%ci %cp %fi %fp\"\n";
     fs::write(scratch.path("haproxy.cfg"), settings).unwrap();
-    let mut haproxy = lab.b.spawn("haproxy", ["-f".into(), scratch.path("haproxy.cfg")]).unwrap();
+    let mut haproxy = lab.b.spawn(tool("haproxy"), ["-f".into(), scratch.path("haproxy.cfg")]).unwrap();
     lab.b.wait_for_port(&mut haproxy, Protocol::Tcp, 7001).unwrap();
 
     for (arguments, seen) in [
