@@ -32,8 +32,9 @@ pub struct TunnelEnd {
     pub forwards: Vec<(SocketAddr, String)>,
     /// Further lines of TOML for each `[[forward]]`.
     pub forward_lines: Vec<String>,
+    /// The `longhaul` that it runs.
+    pub binary: PathBuf,
     base: Config,
-    binary: PathBuf,
 }
 
 impl TunnelEnd {

@@ -1,34 +1,17 @@
 //! How a flow ends, and how it treats its neighbours.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::net::Shutdown;
 use std::thread;
 use std::time::Duration;
 
 use longhaul_bench::load::{Digest, MIB};
 use longhaul_bench::{Config, Datapath, Family, Loss, Route, require_root};
-use socket2::SockRef;
 
 use crate::support::{
-    Flow, Pair, Via, assert_ends_after, assert_new_flow_is_reset, assert_reset, await_counter,
-    await_no_flows, bare_lab, by_bridge_and_tunnel, emulated_lab, on_both_datapaths, send, short_path,
-    start_gateway,
+    Flow, Pair, Via, abort, assert_new_flow_is_reset, assert_reset, await_counter, await_no_flows, bare_lab,
+    by_bridge_and_tunnel, emulated_lab, finish, on_both_datapaths, send, short_path, start_gateway,
 };
-
-/// Sends `length` bytes and a FIN, and checks that exactly those arrive.
-fn finish(from: &TcpStream, to: &TcpStream, length: u64) {
-    thread::scope(|scope| {
-        scope.spawn(|| {
-            send(from, length);
-            from.shutdown(Shutdown::Write).unwrap();
-        });
-        assert_ends_after(to, length);
-    });
-}
-
-fn abort(stream: TcpStream) {
-    SockRef::from(&stream).set_linger(Some(Duration::ZERO)).unwrap();
-}
 
 by_bridge_and_tunnel!(either_end_can_half_close_and_still_be_answered);
 fn either_end_can_half_close_and_still_be_answered(via: Via, datapath: Datapath) {

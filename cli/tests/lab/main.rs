@@ -4,6 +4,7 @@
 
 mod api;
 mod bad_input;
+mod compat;
 mod faults;
 mod flows;
 mod ingress;

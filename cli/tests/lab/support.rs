@@ -206,6 +206,22 @@ pub(crate) fn send(mut to: &TcpStream, length: u64) {
     io::copy(&mut Payload::new(length), &mut to).unwrap();
 }
 
+/// Sends `length` bytes and a FIN, and checks that exactly those arrive.
+pub(crate) fn finish(from: &TcpStream, to: &TcpStream, length: u64) {
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            send(from, length);
+            from.shutdown(Shutdown::Write).unwrap();
+        });
+        assert_ends_after(to, length);
+    });
+}
+
+/// Closes with a reset.
+pub(crate) fn abort(stream: TcpStream) {
+    SockRef::from(&stream).set_linger(Some(Duration::ZERO)).unwrap();
+}
+
 /// Reads to a clean end, which must come after exactly what `send` makes for `length`.
 #[track_caller]
 pub(crate) fn assert_ends_after(stream: &TcpStream, length: u64) {
