@@ -108,7 +108,7 @@ impl Gateway {
     }
 
     /// Waits until it has no frame or stream in use, and at most `descriptors`.
-    pub fn wait_until_idle(&self, descriptors: usize) -> Result<Footprint> {
+    pub fn wait_until_at_rest(&self, descriptors: usize) -> Result<Footprint> {
         let mut last = self.footprint()?;
         let outcome = wait_until("the gateway has let go of everything", || {
             last = self.footprint()?;

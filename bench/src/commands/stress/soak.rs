@@ -35,7 +35,10 @@ pub(super) fn run(options: &Options) -> Result<()> {
     let descriptors = [pair.near.process.descriptors()?, pair.far.process.descriptors()?];
     let at_rest = || {
         thread::sleep(IDLE_TIME);
-        anyhow::Ok([pair.near.wait_until_idle(descriptors[0])?, pair.far.wait_until_idle(descriptors[1])?])
+        anyhow::Ok([
+            pair.near.wait_until_at_rest(descriptors[0])?,
+            pair.far.wait_until_at_rest(descriptors[1])?,
+        ])
     };
     let (phase, mut total) = (Duration::from_secs(60) * options.minutes / PHASES, ChurnTotals::default());
     println!(

@@ -96,7 +96,7 @@ fn frames_run_out_and_come_back(datapath: Datapath) {
         lab.link().change(|link| link.loss = short_path().loss);
     });
     drop(flows);
-    near.wait_until_idle(usize::MAX).unwrap();
+    near.wait_until_at_rest(usize::MAX).unwrap();
 }
 
 on_both_datapaths!(churn_leaves_nothing_behind);
@@ -107,7 +107,7 @@ fn churn_leaves_nothing_behind(datapath: Datapath) {
     let churned = churn.run(&pair.lab.a, &pair.lab.b, &pair.route, Duration::from_secs(1)).unwrap();
     assert!(churned.whole > 0 && churned.aborted > 0, "{churned:?}");
     for (gateway, descriptors) in pair.gateways().into_iter().zip(descriptors) {
-        gateway.wait_until_idle(descriptors).unwrap();
+        gateway.wait_until_at_rest(descriptors).unwrap();
     }
 }
 
