@@ -4,8 +4,10 @@
 
 mod api;
 mod bad_input;
+mod compat;
 mod faults;
 mod flows;
+mod ingress;
 mod libudt;
 mod lifecycle;
 mod notify;
@@ -14,6 +16,5 @@ mod setup;
 mod sockets;
 mod support;
 mod tunnel;
-mod ways;
 mod xdp;
 mod zero_copy;

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::Duration;
 
@@ -52,6 +52,13 @@ pub(crate) use {by_bridge_and_tunnel, cases, on_both_datapaths};
 
 pub(crate) fn binary() -> &'static Path {
     Path::new(env!("CARGO_BIN_EXE_longhaul"))
+}
+
+/// Where `scripts/install-packages` has unpacked `program`, or else its name, for a search of `PATH`.
+pub(crate) fn tool(program: &str) -> PathBuf {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../target/tools").join(program);
+    let candidates = ["usr/bin", "usr/sbin"].map(|folder| root.join(folder).join(program));
+    candidates.into_iter().find(|path| path.exists()).unwrap_or_else(|| program.into())
 }
 
 pub(crate) fn start_gateway(site: &Site, config: &Config) -> Gateway {
@@ -120,7 +127,7 @@ impl Pair {
     }
 
     /// Gateways that give up on each other after three seconds of silence.
-    pub(crate) fn impatient(via: Via, lab: Lab, datapath: Datapath) -> Self {
+    pub(crate) fn with_short_timeout(via: Via, lab: Lab, datapath: Datapath) -> Self {
         match via {
             Via::Bridge => {
                 let (route, timeout) = (Route::to(&lab.b, Family::V4), r#"peer_timeout = "3s""#);
@@ -199,6 +206,22 @@ pub(crate) fn send(mut to: &TcpStream, length: u64) {
     io::copy(&mut Payload::new(length), &mut to).unwrap();
 }
 
+/// Sends `length` bytes and a FIN, and checks that exactly those arrive.
+pub(crate) fn finish(from: &TcpStream, to: &TcpStream, length: u64) {
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            send(from, length);
+            from.shutdown(Shutdown::Write).unwrap();
+        });
+        assert_ends_after(to, length);
+    });
+}
+
+/// Closes with a reset.
+pub(crate) fn abort(stream: TcpStream) {
+    SockRef::from(&stream).set_linger(Some(Duration::ZERO)).unwrap();
+}
+
 /// Reads to a clean end, which must come after exactly what `send` makes for `length`.
 #[track_caller]
 pub(crate) fn assert_ends_after(stream: &TcpStream, length: u64) {
@@ -257,7 +280,7 @@ pub(crate) fn await_log(gateway: &Gateway, words: &str) {
 
 /// Checks that no connection has reached `listener`.
 #[track_caller]
-pub(crate) fn assert_unvisited(listener: &TcpListener) {
+pub(crate) fn assert_no_connection(listener: &TcpListener) {
     listener.set_nonblocking(true).unwrap();
     assert_eq!(listener.accept().err().map(|error| error.kind()), Some(ErrorKind::WouldBlock));
 }
