@@ -6,18 +6,51 @@ use super::emit;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "the specification's table has them")]
 pub enum Kind {
-    Open = 1,
+    Open,
     Data,
     Finish,
     Reset,
     Credit,
     Accept,
+    /// One that the specification does not define, by its code.
+    Other(u8),
 }
 
 impl Kind {
-    /// Every kind.
+    /// Every defined kind, in the order of their codes.
     pub const ALL: [Self; 6] =
         [Self::Open, Self::Data, Self::Finish, Self::Reset, Self::Credit, Self::Accept];
+
+    /// The kind that `code` stands for.
+    pub fn from_code(code: u8) -> Self {
+        Self::ALL.into_iter().find(|kind| kind.code() == code).unwrap_or(Self::Other(code))
+    }
+
+    /// The first byte of its frames.
+    pub fn code(self) -> u8 {
+        match self {
+            Self::Open => 1,
+            Self::Data => 2,
+            Self::Finish => 3,
+            Self::Reset => 4,
+            Self::Credit => 5,
+            Self::Accept => 6,
+            Self::Other(code) => code,
+        }
+    }
+}
+
+/// Whether a frame kind or an option type is one of those that never get a meaning.
+pub fn is_reserved(code: u8) -> bool {
+    code % 16 == 10
+}
+
+/// An option of an open frame: its type and its value.
+pub type OpenOption<'a> = (u8, &'a [u8]);
+
+/// Options as they follow the target in an open frame, whose offset must be their length.
+pub fn emit_options(options: &[OpenOption<'_>]) -> Vec<u8> {
+    options.iter().flat_map(|&(kind, value)| [&[kind, value.len() as u8], value].concat()).collect()
 }
 
 /// A stream frame.
@@ -35,7 +68,7 @@ impl<'a> Frame<'a> {
     pub fn emit(&self) -> Vec<u8> {
         let (stream, offset, len) =
             (self.stream.to_be_bytes(), self.offset.to_be_bytes(), self.body.len() as u16);
-        [&[self.kind as u8], &stream[2..], &offset[1..], &len.to_be_bytes(), self.body].concat()
+        [&[self.kind.code()], &stream[2..], &offset[1..], &len.to_be_bytes(), self.body].concat()
     }
 
     /// The frames in a plaintext of the gateway's.
@@ -46,12 +79,44 @@ impl<'a> Frame<'a> {
     pub fn all(mut plaintext: &'a [u8]) -> impl Iterator<Item = Self> {
         let number = |bytes: &[u8]| bytes.iter().fold(0, |number, &byte| number << 8 | u64::from(byte));
         std::iter::from_fn(move || {
-            let kind = Kind::ALL[usize::from(plaintext.first()?.checked_sub(1)?)];
+            let kind = Kind::from_code(*plaintext.first().filter(|&&code| code != 0)?);
             let (header, rest) = plaintext.split_at(16);
             let body;
             (body, plaintext) = rest.split_at(number(&header[14..]) as usize);
             Some(Self { kind, stream: number(&header[1..7]), offset: number(&header[7..14]), body })
         })
+    }
+
+    /// The target and the options in an open frame of the gateway's.
+    ///
+    /// # Panics
+    ///
+    /// If they are not as specified.
+    pub fn target_and_options(&self) -> (&'a [u8], Vec<OpenOption<'a>>) {
+        let (target, mut rest) = self.body.split_at(self.body.len() - self.offset as usize);
+        let mut options = Vec::new();
+        while !rest.is_empty() {
+            let end = 2 + usize::from(rest[1]);
+            options.push((rest[0], &rest[2..end]));
+            rest = &rest[end..];
+        }
+        (target, options)
+    }
+
+    /// Checks that a gateway may send this frame in a session with or without extensible frames.
+    ///
+    /// # Panics
+    ///
+    /// If it may not.
+    pub fn assert_allowed(&self, is_extensible: bool) {
+        match self.kind {
+            Kind::Other(code) => assert!(is_extensible && code >= 0x80 && is_reserved(code), "{self:?}"),
+            Kind::Open => {
+                let (_, options) = self.target_and_options();
+                assert!(options.iter().all(|&(kind, _)| is_extensible && is_reserved(kind)), "{self:?}");
+            }
+            _ => {}
+        }
     }
 }
 

@@ -26,9 +26,20 @@ pub struct Greeting {
 }
 
 impl Greeting {
-    /// That of a gateway with one worker, which has just started.
+    /// The feature bit for options in the open frame and the rule for unknown frames.
+    pub const EXTENSIBLE_FRAMES: u32 = 1 << 1;
+    /// The feature bits that never get a meaning.
+    pub const RESERVED_FEATURES: u32 = 0x8080_8080;
+
+    /// That of a gateway with one worker and no feature but AES, which has just started.
     pub fn new(socket_id: u32) -> Self {
         Self::from_words([1, 1, 0, socket_id, 0x7FFF_FFF0, socket_id, 0, 64 * 1024, 1])
+    }
+
+    /// The same, with an offer of extensible frames.
+    #[must_use]
+    pub fn extensible(self) -> Self {
+        Self { features: self.features | Self::EXTENSIBLE_FRAMES, ..self }
     }
 
     /// From the nine words.

@@ -92,6 +92,11 @@ impl Session {
         Self { ours, theirs, frontier: 0, missing: BTreeSet::new(), counter: 0, sending, receiving }
     }
 
+    /// Whether both sides offered extensible frames.
+    pub fn is_extensible(&self) -> bool {
+        self.ours.features & self.theirs.features & Greeting::EXTENSIBLE_FRAMES != 0
+    }
+
     /// Moves on to our next epoch.
     pub fn rotate(&mut self) {
         self.sending = (self.sending.0.wrapping_add(1), self.sending.1.next());
