@@ -77,7 +77,7 @@ impl Wire {
 
 impl Router<Bytes> for Wire {
     fn outlet(&mut self, path: Path) -> impl Outlet<Bytes> {
-        Way(self, path)
+        PathSink(self, path)
     }
 
     fn mtu(&mut self, _: Path) -> usize {
@@ -85,9 +85,9 @@ impl Router<Bytes> for Wire {
     }
 }
 
-struct Way<'a>(&'a mut Wire, Path);
+struct PathSink<'a>(&'a mut Wire, Path);
 
-impl Outlet<Bytes> for Way<'_> {
+impl Outlet<Bytes> for PathSink<'_> {
     fn room(&self) -> usize {
         64
     }

@@ -110,7 +110,9 @@ impl Port {
             }
             3 if self.hellos > 0 => {
                 self.hellos -= 1;
-                let greeting = Greeting::from_words(Greeting::new(1).words().map(|right| script.word(right)));
+                let greeting = Greeting::from_words(
+                    Greeting::new(1).extensible().words().map(|right| script.word(right)),
+                );
                 let key = if script.rarely() { &PEER } else { &*GATEWAY };
                 Hello::new(&STRANGER, key, script.word(self.cookie), script.word(0), greeting).datagram
             }

@@ -47,3 +47,12 @@ pub trait Outlet<B> {
         self.send(datagram);
     }
 }
+
+/// The host's way out to any address.
+pub trait Router<B> {
+    /// The way out along `path`.
+    fn outlet(&mut self, path: Path) -> impl Outlet<B>;
+
+    /// The largest IP packet that our own interface lets out along `path`.
+    fn mtu(&mut self, path: Path) -> usize;
+}

@@ -33,24 +33,6 @@ impl Pacer {
     }
 }
 
-/// A limit on how often something may happen, which allows a burst after a quiet time.
-#[derive(Debug, Default)]
-pub struct Allowance {
-    /// When all that was taken will have been earned back.
-    repaid: Instant,
-}
-
-impl Allowance {
-    /// Says whether it may happen now, if one is earned every `interval` and `burst` can be saved up.
-    pub fn take(&mut self, now: Instant, interval: Duration, burst: u32) -> bool {
-        let is_allowed = self.repaid - now < interval * burst;
-        if is_allowed {
-            self.repaid = self.repaid.max(now) + interval;
-        }
-        is_allowed
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

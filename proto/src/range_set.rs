@@ -1,24 +1,24 @@
-//! Sets of packet numbers, stored as runs. Both loss lists are one of these.
+//! Sets of numbers, stored as runs. Both loss lists are one of these.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
+use std::ops::{Add, Bound, Range};
 
 /// Sorted ranges that neither overlap nor touch.
 ///
 /// Without loss there is one, which needs no memory. The others are in a tree, since a peer chooses where they lie.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct RangeSet {
+pub(crate) struct RangeSet<T = u64> {
     /// Empty only if the set is.
-    last: Range<u64>,
+    last: Range<T>,
     /// The start of each, by its end.
-    earlier: BTreeMap<u64, u64>,
+    earlier: BTreeMap<T, T>,
 }
 
-fn run((&end, &start): (&u64, &u64)) -> Range<u64> {
+fn run<T: Copy>((&end, &start): (&T, &T)) -> Range<T> {
     start..end
 }
 
-impl RangeSet {
+impl<T: Copy + Ord + Default + Add<u64, Output = T>> RangeSet<T> {
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.last.is_empty()
@@ -31,7 +31,7 @@ impl RangeSet {
     }
 
     #[inline]
-    pub(crate) fn first_run(&self) -> Option<Range<u64>> {
+    pub(crate) fn first_run(&self) -> Option<Range<T>> {
         match self.ranges() {
             0 => None,
             1 => Some(self.last.clone()),
@@ -40,12 +40,12 @@ impl RangeSet {
     }
 
     /// The runs in `earlier` that have a member from `number` on.
-    fn earlier_from(&self, number: u64) -> impl Iterator<Item = Range<u64>> + '_ {
-        self.earlier.range(number.saturating_add(1)..).map(run)
+    fn earlier_from(&self, number: T) -> impl Iterator<Item = Range<T>> + '_ {
+        self.earlier.range((Bound::Excluded(number), Bound::Unbounded)).map(run)
     }
 
     /// The run that holds `number`.
-    pub(crate) fn containing(&self, number: u64) -> Option<Range<u64>> {
+    pub(crate) fn containing(&self, number: T) -> Option<Range<T>> {
         let candidate = if number >= self.last.start {
             Some(self.last.clone())
         } else {
@@ -55,7 +55,7 @@ impl RangeSet {
     }
 
     #[inline]
-    pub(crate) fn insert(&mut self, new: Range<u64>) {
+    pub(crate) fn insert(&mut self, new: Range<T>) {
         if new.start == self.last.end && new.start < new.end && !self.is_empty() {
             self.last.end = new.end;
         } else if !new.is_empty() {
@@ -63,9 +63,10 @@ impl RangeSet {
         }
     }
 
-    fn insert_anywhere(&mut self, mut new: Range<u64>) {
+    fn insert_anywhere(&mut self, mut new: Range<T>) {
         if self.is_empty() {
-            return self.last = new;
+            self.last = new;
+            return;
         }
         if new.start > self.last.end {
             let passed = std::mem::replace(&mut self.last, new);
@@ -85,7 +86,7 @@ impl RangeSet {
         }
     }
 
-    pub(crate) fn remove(&mut self, gone: Range<u64>) {
+    pub(crate) fn remove(&mut self, gone: Range<T>) {
         if gone.is_empty() {
             return;
         }
@@ -101,17 +102,21 @@ impl RangeSet {
         }
         if gone.start < self.last.end && self.last.start < gone.end {
             let remains = [self.last.start..gone.start, gone.end..self.last.end];
-            self.last = self.earlier.pop_last().map_or(0..0, |(end, start)| start..end);
-            remains.into_iter().for_each(|remainder| self.insert(remainder));
+            self.last = self.earlier.pop_last().map(|(end, start)| start..end).unwrap_or_default();
+            for remainder in remains {
+                self.insert(remainder);
+            }
         }
     }
 
-    pub(crate) fn pop_first(&mut self) -> Option<u64> {
-        self.first_run().map(|run| run.start).inspect(|&first| self.remove(first..first + 1))
+    pub(crate) fn pop_first(&mut self) -> Option<T> {
+        let first = self.first_run()?.start;
+        self.remove(first..first + 1);
+        Some(first)
     }
 
     /// The members that lie in `bounds`, as ascending ranges.
-    pub(crate) fn within(&self, bounds: Range<u64>) -> impl Iterator<Item = Range<u64>> + '_ {
+    pub(crate) fn within(&self, bounds: Range<T>) -> impl Iterator<Item = Range<T>> + '_ {
         self.earlier_from(bounds.start)
             .chain([self.last.clone()])
             .map(move |range| range.start.max(bounds.start)..range.end.min(bounds.end))
@@ -130,7 +135,7 @@ mod tests {
     proptest! {
         #[test]
         fn behaves_as_a_set_of_numbers(steps in prop::collection::vec((0..5u8, 0..200u64, 0..25u64), 0..200)) {
-            let (mut set, mut model) = (RangeSet::default(), BTreeSet::new());
+            let (mut set, mut model) = (RangeSet::<u64>::default(), BTreeSet::new());
             for (kind, start, len) in steps {
                 let range = start..start + len;
                 match kind {

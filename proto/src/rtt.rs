@@ -7,7 +7,7 @@ const MAX_SAMPLE: Duration = Duration::from_secs(10);
 /// The minimum is taken over one to two periods of this many samples, so that it follows a longer path.
 const MIN_PERIOD: u32 = 2048;
 
-/// UDT's estimator, except that the first sample replaces the initial guess instead of being averaged in.
+/// The estimator of RFC 6298, section 2, which is UDT's too, except that UDT averages the first sample in.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Rtt {
     smoothed: Duration,
@@ -58,7 +58,7 @@ impl Rtt {
         self.variance
     }
 
-    /// How long an answer may take before it is overdue.
+    /// How long an answer may take before it is overdue (RFC 6298, section 2.3).
     pub(crate) fn bound(&self) -> Duration {
         // A steady path drives the variance to nothing, but a queue can still build within one trip.
         self.smoothed + (4 * self.variance).max(self.smoothed / 4)

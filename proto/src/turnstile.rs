@@ -5,9 +5,27 @@ use std::time::Duration;
 
 use siphasher::sip::SipHasher13;
 
-use crate::{Allowance, Instant};
+use crate::Instant;
 
 const GROUPS: usize = 256;
+
+/// A token bucket: a limit on how often something may happen, which allows a burst after a quiet time.
+#[derive(Debug, Default)]
+pub struct Allowance {
+    /// When all that was taken will have been earned back.
+    repaid: Instant,
+}
+
+impl Allowance {
+    /// Says whether it may happen now, if one is earned every `interval` and `burst` can be saved up.
+    pub fn take(&mut self, now: Instant, interval: Duration, burst: u32) -> bool {
+        let is_allowed = self.repaid - now < interval * burst;
+        if is_allowed {
+            self.repaid = self.repaid.max(now) + interval;
+        }
+        is_allowed
+    }
+}
 
 /// How often a [`Turnstile`] lets someone through: the time that earns one pass, and how many can be saved up.
 #[derive(Clone, Copy)]
@@ -18,7 +36,7 @@ pub struct Passes {
     pub each_group: (Duration, u32),
 }
 
-/// An allowance that all sources share, and a small one for each group of them.
+/// A token bucket that all sources share, and a small one for each group of them.
 pub struct Turnstile {
     passes: Passes,
     anyone: Allowance,

@@ -10,7 +10,7 @@ const ANSWER: u32 = u32::from_be_bytes(*b"LHt!");
 const HELLO: u32 = USER | 0x4C10;
 const WELCOME: u32 = USER | 0x4C11;
 
-/// The payload of a Noise message.
+/// The transport parameters, which are the payload of a Noise message.
 #[derive(Clone, Copy, Debug)]
 #[allow(missing_docs, reason = "the specification's table has them, in this order")]
 pub struct Greeting {

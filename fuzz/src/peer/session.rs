@@ -20,14 +20,14 @@ pub enum Control {
     Skip,
     Repair,
     Close,
-    Survey,
+    SteeringProbe,
 }
 
 impl Control {
     /// Every subtype.
     pub const ALL: [Self; 8] = {
         use Control::*;
-        [Ack, Ping, Challenge, Response, Skip, Repair, Close, Survey]
+        [Ack, Ping, Challenge, Response, Skip, Repair, Close, SteeringProbe]
     };
 }
 

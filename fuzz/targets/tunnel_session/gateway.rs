@@ -6,8 +6,9 @@ use longhaul_fuzz::Script;
 use longhaul_fuzz::host::{self, Bytes, Wire};
 use longhaul_fuzz::peer::Key;
 use longhaul_proto::congestion::SharedRate;
-use longhaul_proto::tunnel::{Config, Endpoint, Event, Lane, LaneId, Seat, StreamId, Survey};
-use longhaul_proto::{Arrival, Ending, Failure, Instant, Path, Stream};
+use longhaul_proto::tunnel::{Config, Endpoint, Event, Features, Lane, LaneId, Seat, StreamId, Survey};
+use longhaul_proto::wire::destination;
+use longhaul_proto::{Arrival, Discard, Ending, Failure, Instant, Path, Stream};
 
 const BUDGET: usize = 64 * 1024;
 /// The budget, twice the slack, and the packet that crosses the line with its overheads.
@@ -55,7 +56,17 @@ impl Gateway {
 
     pub(crate) fn handle(&mut self, datagram: &[u8], congested: bool) {
         let arrival = Arrival { congested, ..host::arrival(self.path, datagram) };
-        _ = self.endpoint.handle(self.now, arrival, &mut self.wire);
+        let outcome = self.endpoint.handle(self.now, arrival, &mut self.wire);
+        // A data packet that is dropped comes again, so with extensible frames its content is never the reason.
+        let is_data = datagram.first().is_some_and(|&byte| byte < 0x80);
+        let is_for_session = self.lane().ids().next() == destination(datagram).ok();
+        let is_extensible = self
+            .lane()
+            .negotiated()
+            .is_some_and(|negotiated| negotiated.features.contains(Features::EXTENSIBLE_FRAMES));
+        if is_data && is_for_session && is_extensible {
+            assert_ne!(outcome, Err(Discard::Malformed.into()));
+        }
         assert!(self.lane().held() <= MAX_HELD);
         self.take_events();
     }

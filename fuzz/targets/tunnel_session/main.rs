@@ -42,7 +42,9 @@ fn run(input: &[u8]) {
             _ if script.rarely() && sessions < MAX_SESSIONS => {
                 sessions += 1;
                 let session = dial(&mut gateway, &key, self::greeting(sessions, script));
-                session.into_iter().for_each(|session| rogue = Rogue::new(session));
+                if let Some(session) = session {
+                    rogue = Rogue::new(session);
+                }
             }
             _ if script.rarely() => gateway.path = host::path(script.flip(), script.pick(&[1, 2, 3])),
             _ => gateway.administer(script),
@@ -55,7 +57,8 @@ fn run(input: &[u8]) {
 }
 
 fn greeting(socket_id: u32, script: &mut Script<'_>) -> Greeting {
-    let mut words = Greeting::new(socket_id).words();
+    let plain = Greeting::new(socket_id);
+    let mut words = if script.flip() { plain.extensible() } else { plain }.words();
     for _ in 0..script.below(4) {
         let at = script.below(words.len());
         words[at] = script.word(words[at]);

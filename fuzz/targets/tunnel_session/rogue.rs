@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use longhaul_fuzz::Script;
-use longhaul_fuzz::peer::{Ack, Control, Frame, Kind, Opened, Session, emit};
+use longhaul_fuzz::peer::{Ack, Control, Frame, Kind, Opened, Session, emit, emit_options};
 use longhaul_proto::Instant;
 
 /// Offsets are kept for this many streams; others share them.
@@ -44,9 +44,16 @@ impl Rogue {
         let number = |body: &[u8]| u64::from_be_bytes(*body.first_chunk().expect("a number"));
         match self.session.open(datagram) {
             Some(Opened::Data(_, plaintext)) => {
-                for frame in Frame::all(&plaintext).filter(|frame| frame.kind == Kind::Data) {
-                    self.received[frame.stream as usize % STREAMS] = frame.offset + frame.body.len() as u64;
+                for frame in Frame::all(&plaintext) {
+                    frame.assert_allowed(self.session.is_extensible());
+                    if frame.kind == Kind::Data {
+                        self.received[frame.stream as usize % STREAMS] =
+                            frame.offset + frame.body.len() as u64;
+                    }
                 }
+            }
+            Some(Opened::Control(Control::Close, body)) => {
+                assert!(number(&body) == 0 || self.session.is_extensible())
             }
             Some(Opened::Control(Control::Ping, body)) => self.ping = number(&body),
             Some(Opened::Control(Control::Challenge, body)) if !self.is_narrow || datagram.len() < 1200 => {
@@ -70,6 +77,7 @@ impl Rogue {
                 let number = self.challenges.pop_front().unwrap_or_default();
                 (Control::Response, script.near(number).to_be_bytes().into())
             }
+            14 if script.rarely() => (Control::Close, emit(&[script.word(1), script.word(7)])),
             14 => (script.pick(&Control::ALL), script.near(0).to_be_bytes().into()),
             _ => {
                 match script.below(3) {
@@ -100,13 +108,21 @@ impl Rogue {
                     script.near(self.next_stream)
                 }
             };
-            let (kind, index) =
-                (script.pick(&[&[Kind::Data; 2][..], &Kind::ALL].concat()), stream as usize % STREAMS);
-            let offset =
-                script.near(if kind == Kind::Credit { self.received[index] } else { self.written[index] });
-            let room = CAPACITY.saturating_sub(plaintext.len() + 16);
-            let body =
-                vec![script.below(256) as u8; script.pick(&[1, 0, 2, 9, 100, 400, 700, CAPACITY]).min(room)];
+            let kind = match script.below(32) {
+                28..31 => Kind::Other(0x80 | script.below(128) as u8),
+                31 => Kind::from_code(script.below(256) as u8),
+                _ => script.pick(&[&[Kind::Data; 2][..], &Kind::ALL].concat()),
+            };
+            let index = stream as usize % STREAMS;
+            let mut body = vec![script.below(256) as u8; script.pick(&[1, 0, 2, 9, 100, 400, 700, CAPACITY])];
+            let options = if kind == Kind::Open { options(script) } else { Vec::new() };
+            body.truncate(CAPACITY.saturating_sub(plaintext.len() + 16 + options.len()));
+            body.extend(&options);
+            let offset = script.near(match kind {
+                Kind::Open => options.len() as u64,
+                Kind::Credit => self.received[index],
+                _ => self.written[index],
+            });
             if kind == Kind::Data {
                 self.written[index] += body.len() as u64 * script.pick(&[1, 1, 0, 2]);
             }
@@ -148,4 +164,12 @@ impl Rogue {
         shard.resize(script.pick(&[shard.len().next_multiple_of(2), shard.len(), 64, 0]), 0);
         [emit(&[self.session.sequence(first), counts]), shard].concat()
     }
+}
+
+/// Up to three options for an open frame, whose lengths are sometimes wrong.
+fn options(script: &mut Script<'_>) -> Vec<u8> {
+    let options: Vec<_> = (0..script.below(4)).map(|_| (script.below(256) as u8, script.bytes())).collect();
+    let mut bytes = emit_options(&options);
+    script.spoil(&mut bytes);
+    bytes
 }

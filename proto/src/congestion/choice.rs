@@ -3,10 +3,10 @@
 use std::num::NonZeroU64;
 use std::time::Duration;
 
+use super::ccc::Statistics;
 use super::fixed::Fixed;
 use super::{Ack, Controller, Event, Loss, Model, Native, Outcome, Setup, Timers};
 use crate::Instant;
-use crate::udt::Statistics;
 
 /// Bits per second.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,5 +1,6 @@
-//! Congestion control: the callbacks of UDT's `CCC` class, and its two outputs.
+//! Congestion control: what a controller is told, and its two outputs, a pace and a window.
 
+pub(crate) mod ccc;
 mod choice;
 mod delivery_rate;
 mod fixed;
@@ -7,9 +8,10 @@ mod model;
 mod native;
 mod shared;
 
-use std::num::NonZeroU32;
 use std::time::Duration;
 
+use ccc::Statistics;
+pub use ccc::{Event, Timers};
 pub use choice::{Algorithm, Choice, Rate};
 pub(crate) use delivery_rate::DeliveryRate;
 pub use model::Model;
@@ -18,7 +20,6 @@ pub(crate) use shared::Share;
 pub use shared::SharedRate;
 
 use crate::Instant;
-use crate::udt::{CustomMessage, DataPacket, LossList, Statistics};
 
 /// UDT's fixed control interval.
 pub(crate) const SYN: Duration = Duration::from_millis(10);
@@ -76,36 +77,6 @@ pub trait Controller: Send {
 
     /// How many packets may be under way.
     fn window(&self) -> u64;
-}
-
-/// The callbacks of `CCC`, for controllers that were written against it.
-#[derive(Clone, Copy, Debug)]
-pub enum Event<'a> {
-    /// Follows [`Controller::init`].
-    Opened,
-    /// A full ACK has advanced to this sequence number.
-    Acknowledged(u32),
-    /// A NAK has arrived.
-    Lost(LossList<'a>),
-    /// The retransmission timer has expired.
-    TimedOut,
-    /// A data packet has left.
-    Sent(DataPacket<'a>),
-    /// A data packet has arrived.
-    Received(DataPacket<'a>),
-    /// A user-defined control packet has arrived.
-    Custom(CustomMessage<'a>),
-}
-
-/// A controller's say in the protocol's timers. `None` leaves one as it is.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Timers {
-    /// `setACKTimer`: the longest that arriving data waits for a full ACK, if less than the usual 10 ms.
-    pub ack_period: Option<Duration>,
-    /// `setACKInterval`: also send a full ACK after every so many packets.
-    pub ack_interval: Option<NonZeroU32>,
-    /// `setRTO`: the first retransmission timeout, at least 1 ms. It doubles up to 2 s while nothing is acknowledged.
-    pub timeout: Option<Duration>,
 }
 
 /// What is known of a connection when it starts.

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use tracing::{debug, trace};
+
 use super::{Ack, Controller, Loss, SYN, Setup};
 use crate::Instant;
 
@@ -54,6 +56,13 @@ impl Native {
     /// nothing about the path; hence the floor.
     fn measured_rate(&self) -> f64 {
         self.arrival_speed.unwrap_or(0.0).max(INITIAL_WINDOW / self.control_loop())
+    }
+
+    fn end_slow_start(&mut self, cause: &'static str) -> f64 {
+        let rate = self.measured_rate();
+        debug!(cause, packets_per_second = rate as u64, window = self.window(), "slow start ended");
+        self.rate = Some(rate);
+        rate
     }
 
     fn increased(&self, rate: f64) -> f64 {
@@ -127,26 +136,40 @@ impl Controller for Native {
             if self.window <= self.max_window {
                 return;
             }
-            self.measured_rate()
+            self.end_slow_start("window")
         };
         let lost = std::mem::take(&mut self.lost_since_last_run);
         self.rate = Some(if lost { rate } else { self.increased(rate) });
+        trace!(
+            packets_per_second = self.rate,
+            window = self.window(),
+            lost,
+            capacity = self.capacity,
+            "rate set"
+        );
     }
 
     fn on_loss(&mut self, loss: &Loss) {
         let Some(rate) = self.rate else {
-            self.rate = Some(self.measured_rate());
+            self.end_slow_start("loss");
             return;
         };
         self.lost_since_last_run = true;
         if self.epoch.cuts_for(loss, rate) {
-            self.rate = Some((rate / CUT).max(MIN_RATE));
+            let cut = (rate / CUT).max(MIN_RATE);
+            debug!(
+                first_lost = loss.first,
+                reports = self.epoch.reports,
+                packets_per_second = cut as u64,
+                "rate cut"
+            );
+            self.rate = Some(cut);
         }
     }
 
     fn on_timeout(&mut self, _now: Instant) {
         if self.rate.is_none() && self.arrival_speed.is_some() {
-            self.rate = Some(self.measured_rate());
+            self.end_slow_start("timeout");
         }
     }
 

@@ -13,10 +13,10 @@ use crate::pacer::Pacer;
 #[derive(Clone)]
 pub struct SharedRate {
     choice: Choice,
-    state: Arc<Mutex<State>>,
+    state: Arc<Mutex<Shared>>,
 }
 
-struct State {
+struct Shared {
     controller: Box<dyn Controller>,
     pacer: Pacer,
     delivery: DeliveryRate,
@@ -26,7 +26,7 @@ struct State {
     packets: u64,
 }
 
-impl State {
+impl Shared {
     fn new(choice: Choice) -> Self {
         let (pacer, delivery) = Default::default();
         Self { controller: choice.build(), pacer, delivery, lanes: 0, in_flight: 0, packets: 0 }
@@ -36,7 +36,7 @@ impl State {
 impl SharedRate {
     /// A budget that no lane uses yet.
     pub fn new(choice: Choice) -> Self {
-        Self { choice, state: Arc::new(Mutex::new(State::new(choice))) }
+        Self { choice, state: Arc::new(Mutex::new(Shared::new(choice))) }
     }
 
     /// What it was made from.
@@ -48,7 +48,7 @@ impl SharedRate {
         Arc::ptr_eq(&self.state, &other.state)
     }
 
-    fn lock(&self) -> MutexGuard<'_, State> {
+    fn lock(&self) -> MutexGuard<'_, Shared> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -76,7 +76,7 @@ impl Share {
         let mut share = Self { rate, packet_size, sent, outcomes, in_flight: 0, period, window: 0, catch_up };
         share.exchange(|state| {
             if state.lanes == 0 {
-                *state = State::new(choice);
+                *state = Shared::new(choice);
                 state.controller.init(setup);
             }
             state.lanes += 1;
@@ -98,7 +98,7 @@ impl Share {
     }
 
     /// Passes on our events, runs `action`, and takes the new outputs.
-    fn exchange<R>(&mut self, action: impl FnOnce(&mut State) -> R) -> R {
+    fn exchange<R>(&mut self, action: impl FnOnce(&mut Shared) -> R) -> R {
         let mut state = self.rate.lock();
         let others = state.in_flight - self.in_flight;
         for (at, bytes) in self.sent.drain(..) {
@@ -137,7 +137,7 @@ impl Controller for Share {
     fn on_ack(&mut self, ack: &Ack) {
         let arrived = self.outcomes.iter().filter(|outcome| outcome.arrived).map(|outcome| outcome.bytes);
         let packets = arrived.sum::<usize>() as f64 / self.packet_size as f64;
-        self.exchange(|State { controller, delivery, .. }| {
+        self.exchange(|Shared { controller, delivery, .. }| {
             delivery.record(ack.now, packets);
             let (arrival_speed, capacity) = (delivery.speed(), delivery.peak());
             controller.on_ack(&Ack { delivered: delivery.total(), arrival_speed, capacity, ..*ack });

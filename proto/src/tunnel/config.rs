@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use super::wire::MAX_LANES;
+
 /// An X25519 public key.
 pub type PublicKey = [u8; 32];
 
@@ -36,9 +38,6 @@ pub struct Seat {
     /// At most [`MAX_LANES`].
     pub workers: usize,
 }
-
-/// A tunnel has as many lanes as the larger of its gateways has workers.
-pub const MAX_LANES: usize = 64;
 
 impl Seat {
     /// The only worker.

@@ -8,63 +8,19 @@ use rand::{RngExt, SeedableRng};
 use rustc_hash::FxHashMap;
 use slab::Slab;
 
-use super::lane::HelloOrigin;
-use super::noise::{Greeting, Identity, Prologue, Responder, Verdict};
-use super::wire::{HELLO, UNREADABLE, WELCOME, in_kib, requested_lane};
-use super::{Arrival, Config, Lane, PublicKey, Rejection, Router, Seat};
+use super::config::{Config, PublicKey, Seat};
+use super::event::Rejection;
+use super::handshake::{self, Identity, Prologue, Responder, Verdict};
+use super::lane::{HelloOrigin, Lane};
+use super::local::{LaneId, Local, PeerId};
+use super::wire::{HELLO, Hello, UNREADABLE, WELCOME};
 use crate::congestion::SharedRate;
-use crate::wire::{
-    ControlKind, Dialect, HEADER_LEN, Handshake, Header, SeqNo, SocketId, Step, control_packet, destination,
-    words,
-};
-use crate::{Buffer, CookieJar, Discard, Instant, Outlet, Passes, Path, Turnstile};
+use crate::wire::{ControlKind, Dialect, Handshake, Header, SocketId, Step, control_packet, destination};
+use crate::{Arrival, Buffer, CookieJar, Discard, Instant, Outlet, Passes, Path, Router, Turnstile};
 
 /// Each hello costs a few hundred microseconds of key agreement, which a flood must not take from the tunnels.
 const HELLOS: Passes =
     Passes { anyone: (Duration::from_millis(2), 128), each_group: (Duration::from_secs(1), 1) };
-
-/// Names a peer within its endpoint, until it is removed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct PeerId(pub usize);
-
-/// Names a lane within its endpoint.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct LaneId {
-    /// Where it leads.
-    pub peer: PeerId,
-    /// Counts this endpoint's lanes to that peer, from zero.
-    pub index: usize,
-}
-
-/// What all of an endpoint's lanes share.
-pub(super) struct Local {
-    pub(super) identity: Identity,
-    pub(super) seat: Seat,
-    instance: u32,
-    random: StdRng,
-    owners: FxHashMap<SocketId, LaneId>,
-}
-
-impl Local {
-    pub(super) fn greeting(&mut self, verdict: Verdict, current: SocketId, budget: usize) -> Greeting {
-        Greeting {
-            verdict,
-            socket_id: SocketId::random(&mut self.random, self.seat.worker, |id| {
-                self.owners.contains_key(&id)
-            }),
-            // Every session wraps within its first packets, so a fault in wrapping cannot hide for hours.
-            initial_seq: SeqNo::new(self.random.random::<u32>() | !0xFF),
-            instance: self.instance,
-            current,
-            budget: in_kib(budget),
-            workers: self.seat.workers as u32,
-        }
-    }
-
-    pub(super) fn fork_random(&mut self) -> StdRng {
-        StdRng::from_rng(&mut self.random)
-    }
-}
 
 /// The lanes to one peer, each with the socket IDs under which it is in `owners`. There is at least one.
 type Lanes<B> = Vec<(Lane<B>, Vec<SocketId>)>;
@@ -87,7 +43,7 @@ impl<B: Buffer> Endpoint<B> {
         let (identity, hellos) = (Identity::new(private_key), Turnstile::new(HELLOS, random.random()));
         Self {
             local: Local { identity, seat, instance, random, owners: FxHashMap::default() },
-            public_key: super::noise::public_key(private_key),
+            public_key: handshake::public_key(private_key),
             cookies,
             hellos,
             peers: Slab::new(),
@@ -102,8 +58,8 @@ impl<B: Buffer> Endpoint<B> {
 
     /// Adds a peer with one lane. All workers must be given the same `rate`. See also [`Lane::set_budget`].
     pub fn add(&mut self, config: Config, rate: SharedRate, budget: usize) -> PeerId {
-        let decides = self.public_key < config.public_key;
-        let lane = Lane::new(self.local.seat.worker, config, rate, decides, budget);
+        let has_lower_key = self.public_key < config.public_key;
+        let lane = Lane::new(self.local.seat.worker, config, rate, has_lower_key, budget);
         let peer = PeerId(self.peers.insert(vec![(lane, Vec::new())]));
         self.by_key.insert(config.public_key, peer);
         peer
@@ -114,7 +70,9 @@ impl<B: Buffer> Endpoint<B> {
         self.by_key.retain(|_, owner| *owner != peer);
         for (mut lane, ids) in self.peers.remove(peer.0) {
             lane.close(router);
-            ids.iter().for_each(|id| _ = self.local.owners.remove(id));
+            for id in ids {
+                self.local.owners.remove(&id);
+            }
         }
     }
 
@@ -146,12 +104,16 @@ impl<B: Buffer> Endpoint<B> {
     fn register(&mut self, id: LaneId) {
         let (lane, ids) = &mut self.peers[id.peer.0][id.index];
         if std::mem::take(&mut lane.ids_changed) {
-            ids.drain(..).for_each(|socket| _ = self.local.owners.remove(&socket));
+            for socket in ids.drain(..) {
+                self.local.owners.remove(&socket);
+            }
             ids.extend(lane.ids());
             self.local.owners.extend(ids.iter().map(|&socket| (socket, id)));
             if let Some(width) = lane.newly_learnt_width.take() {
                 self.widen(id.peer, width);
-                self.peers[id.peer.0].iter_mut().for_each(|(lane, _)| lane.is_surplus = lane.number >= width);
+                for (lane, _) in &mut self.peers[id.peer.0] {
+                    lane.is_surplus = lane.number >= width;
+                }
             }
         }
     }
@@ -206,10 +168,8 @@ impl<B: Buffer> Endpoint<B> {
                 } else {
                     Dialect::Stock
                 };
-                (
-                    Handshake { dialect, cookie: self.cookies.issue(now, path.remote, client), ..request },
-                    Ok(()),
-                )
+                let cookie = self.cookies.issue(now, path.remote, client);
+                (Handshake { dialect, cookie, ..request }, Ok(()))
             }
             _ if !self.cookies.accepts(now, path.remote, client, request.cookie) => {
                 return Err(Discard::BadCookie.into());
@@ -228,12 +188,11 @@ impl<B: Buffer> Endpoint<B> {
         Arrival { path, datagram, .. }: &Arrival<B>,
         router: &mut impl Router<B>,
     ) -> Result<LaneId, Rejection> {
-        let [_, _, _, _, cookie, client] = words(datagram)?;
-        let (number, seat) = (requested_lane(datagram), self.local.seat);
+        let Hello { lane: number, cookie, dialler: client, message } = Hello::parse(datagram)?;
+        let seat = self.local.seat;
         if number % seat.workers != seat.worker {
             return Err(Discard::Unexpected.into());
         }
-        let (client, message) = (SocketId(client), &datagram[HEADER_LEN + 8..]);
         let ephemeral = *message.first_chunk().ok_or(Discard::Malformed)?;
         if !self.cookies.accepts(now, path.remote, client, cookie) {
             return Err(Discard::BadCookie.into());
@@ -256,14 +215,13 @@ impl<B: Buffer> Endpoint<B> {
         };
         let key = responder.peer;
         let Some(&peer) = self.by_key.get(&key) else {
-            reply(
-                WELCOME,
-                &responder.answer(self.local.greeting(Verdict::UnknownKey, SocketId::LISTENER, 0))?.0,
-            );
+            let (welcome, _) =
+                responder.answer(self.local.parameters(Verdict::UnknownKey, SocketId::LISTENER, 0))?;
+            reply(WELCOME, &welcome);
             return Err(Rejection::UnknownKey(key));
         };
         let origin = HelloOrigin { path: *path, interface_mtu, ephemeral };
-        if number >= seat.workers.max(responder.greeting().workers as usize) {
+        if number >= seat.workers.max(responder.theirs.workers as usize) {
             return Err(Discard::Unexpected.into());
         }
         self.widen(peer, number + 1);

@@ -1,6 +1,7 @@
 //! What lanes and their endpoint tell the host.
 
-use super::{PublicKey, StreamId};
+use super::config::PublicKey;
+use super::wire::StreamId;
 use crate::{Discard, Path};
 
 /// Something that the host must know or do.
@@ -59,11 +60,35 @@ pub enum Loss {
     /// The peer came with a new session.
     #[error("the peer restarted, or gave up on us")]
     Replaced,
-    /// The peer took a decoy for a packet.
+    /// The peer acknowledged a number that we had skipped.
     #[error(
         "the peer acknowledged a packet that was never sent; it is faulty, or its key is in the wrong hands"
     )]
     FalseAck,
+    /// The peer sent a frame of this kind, which we neither know nor may ignore.
+    #[error("the peer sent a frame of unknown kind {0:#04x}; upgrade this gateway")]
+    UnknownFrame(u8),
+    /// The peer sent a frame of this kind whose lengths are wrong.
+    #[error(
+        "the peer sent a malformed frame of kind {0:#04x}; it is faulty, or its key is in the wrong hands"
+    )]
+    MalformedFrame(u8),
+    /// The peer closed because it does not know our frames of this kind.
+    #[error("the peer does not know frames of kind {0:#04x}; upgrade the peer")]
+    FrameUnknownToPeer(u8),
+    /// The peer closed because it found one of our frames of this kind malformed.
+    #[error("the peer found our frame of kind {0:#04x} malformed; one of the two gateways is faulty")]
+    FrameMalformedToPeer(u8),
+    /// The peer closed for a reason that we do not know.
+    #[error("the peer closed the session with reason {0}; its own log says what that means")]
+    PeerError(u32),
+}
+
+impl Loss {
+    /// Whether one side broke the protocol. An operator should hear of that even if no flow was cut.
+    pub fn is_protocol_error(self) -> bool {
+        !matches!(self, Self::TimedOut | Self::Closed | Self::Replaced)
+    }
 }
 
 /// Whether a lane can be used, from worst to best.

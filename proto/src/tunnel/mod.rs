@@ -3,36 +3,29 @@
 //! Each worker has an [`Endpoint`] on the tunnel port, with its [`Lane`]s to each peer. A lane dials, and redials,
 //! until it has a session; the session seals packets and recovers lost ones; its streams share those packets.
 //! `docs/tunnel.md` specifies the wire format.
+//!
+//! The modules build on each other in this order: `wire`, `config`, `event`, `usage`, `handshake`, `streams`,
+//! `session`, `local`, `lane`, `endpoint`.
 
 mod config;
-mod dialer;
 mod endpoint;
 mod event;
-mod holdings;
-mod keys;
-pub mod knock;
+mod handshake;
 mod lane;
-mod noise;
-mod repair;
+mod local;
 mod session;
 mod streams;
+mod usage;
 mod wire;
 
-pub use config::{Config, MAX_LANES, PublicKey, Seat};
-pub use endpoint::{Endpoint, LaneId, PeerId};
+pub use config::{Config, PublicKey, Seat};
+pub use endpoint::Endpoint;
 pub use event::{Event, Loss, Rejection, State, Survey, Trouble};
+pub use handshake::{Features, Negotiated, knock};
 pub use lane::Lane;
+pub use local::{LaneId, PeerId};
 pub use session::{Inlet, Limit, Statistics};
-pub use streams::{StreamHandle, StreamId};
-pub use wire::requested_lane;
+pub use streams::StreamHandle;
+pub use wire::{MAX_LANES, StreamId, requested_lane};
 
-use crate::{Arrival, Outlet, Path};
-
-/// The host's way out to any address.
-pub trait Router<B> {
-    /// The way out along `path`.
-    fn outlet(&mut self, path: Path) -> impl Outlet<B>;
-
-    /// The largest IP packet that our own interface lets out along `path`.
-    fn mtu(&mut self, path: Path) -> usize;
-}
+pub use crate::outlet::Router;

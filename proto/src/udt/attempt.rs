@@ -15,12 +15,12 @@ pub(super) struct Attempt {
 }
 
 impl Attempt {
-    pub(super) fn new(now: Instant, patience: Duration) -> Self {
-        Self { outcome: None, next_try: now, give_up: now + patience }
+    pub(super) fn new(now: Instant, timeout: Duration) -> Self {
+        Self { outcome: None, next_try: now, give_up: now + timeout }
     }
 
     /// Makes the next try due at once.
-    pub(super) fn hasten(&mut self, now: Instant) {
+    pub(super) fn retry_now(&mut self, now: Instant) {
         self.next_try = now;
     }
 

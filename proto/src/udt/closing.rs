@@ -11,12 +11,8 @@ use super::receiver::Receiver;
 use super::sender::Sender;
 use crate::congestion::SYN;
 use crate::rtt::Rtt;
-use crate::wire::{ControlKind, SeqNo, words};
+use crate::wire::{SeqNo, words};
 use crate::{Buffer, Discard, Failure, Instant};
-
-/// Its header holds the sequence number after the author's last packet.
-pub(super) const FINISH: ControlKind = ControlKind::User(0x4C01);
-pub(super) const FINISH_SEEN: ControlKind = ControlKind::User(0x4C02);
 
 const SHUTDOWN_CLEAN: u32 = 0;
 const SHUTDOWN_RESET: u32 = 1;
@@ -177,7 +173,7 @@ impl Closing {
     }
 
     /// Whether the peer's shutdown with `body` cuts anything off.
-    pub(super) fn judge_shutdown<B: Buffer>(
+    pub(super) fn shutdown_failure<B: Buffer>(
         &self,
         body: &[u8],
         sender: &Sender<B>,
@@ -198,19 +194,19 @@ impl Closing {
 
 /// The short time after a connection has ended, in which it repeats its shutdown or absorbs the peer's.
 #[derive(Debug)]
-pub(super) struct Farewell {
+pub(super) struct TimeWait {
     /// The shutdown's payload, unless the peer has sent its own.
     reason: Option<u32>,
     copies: u32,
     next_at: Instant,
 }
 
-impl Farewell {
+impl TimeWait {
     pub(super) fn new(now: Instant, reason: u32) -> Self {
         Self { reason: Some(reason), copies: 0, next_at: now }
     }
 
-    pub(super) fn fall_silent(&mut self) {
+    pub(super) fn stop_sending(&mut self) {
         self.reason = None;
     }
 

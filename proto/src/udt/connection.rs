@@ -1,20 +1,26 @@
 //! An established connection: hands each packet to the half that it concerns, and gathers their output.
 
-mod sockets;
+use std::collections::VecDeque;
 
-use super::closing::{Closing, FINISH, FINISH_SEEN, Farewell};
+use tracing::debug;
+
+use super::closing::{Closing, TimeWait};
 use super::liveness::Liveness;
 use super::receiver::Receiver;
 use super::sender::Sender;
 use super::terms::{Role, Terms};
-use super::{CustomMessage, DataPacket, LossList};
-use crate::congestion::{Controller, Event, Setup};
+use super::{Counts, CustomMessage, DataPacket, Delivery, Gauges, LossList, Statistics};
+use crate::congestion::{Controller, Event, Rate, Setup};
 use crate::rtt::Rtt;
-use crate::wire::{Ack, ControlKind, HEADER_LEN, Handshake, Header, SeqNo, Step, control_packet};
+use crate::wire::{
+    Ack, ControlKind, FINISH, FINISH_SEEN, HEADER_LEN, Handshake, Header, SeqNo, Step, control_packet,
+};
 use crate::{Buffer, Discard, Ending, Failure, Inbox, Instant, Outlet, Packet, Stream, WriteRoom, earliest};
 
 /// In a keepalive between Longhaul ends. Unanswered, the end with the shorter timeout would keep the other silent.
 const PLEASE_ANSWER: u32 = 1;
+/// The only code that stock puts into a peer-error packet.
+const FILE_ERROR: u32 = 4000;
 
 /// One end of a UDT4 connection.
 ///
@@ -41,7 +47,7 @@ enum Phase {
     Open,
     Ended {
         ending: Ending,
-        farewell: Farewell,
+        time_wait: TimeWait,
     },
 }
 
@@ -50,12 +56,20 @@ impl<B: Buffer> Connection<B> {
     pub fn new(now: Instant, terms: Terms, mut controller: Box<dyn Controller>) -> Self {
         let is_listener = matches!(terms.role, Role::Listener(_));
         let mut rtt = Rtt::default();
-        terms.rtt.into_iter().for_each(|sample| rtt.sample(sample));
+        if let Some(sample) = terms.rtt {
+            rtt.sample(sample);
+        }
+        debug!(
+            mss = terms.mss,
+            window = terms.peer_window,
+            extended = terms.extended,
+            "UDT connection established"
+        );
         let max_window = terms.peer_window.into();
         controller.init(&Setup { now, packet_size: terms.mss as usize, max_window, rtt: rtt.smoothed() });
         let mut liveness = Liveness::new(now, terms.config.peer_timeout);
         if !is_listener {
-            liveness.greet();
+            liveness.keepalive_now();
         }
         let mut connection = Self {
             phase: if is_listener && !terms.extended { Phase::AwaitingClient } else { Phase::Open },
@@ -70,7 +84,7 @@ impl<B: Buffer> Connection<B> {
             owes_ack2: None,
             terms,
         };
-        connection.announce(Event::Opened);
+        connection.notify_controller(Event::Opened);
         connection.receiver.timers = connection.sender.controller.timers();
         connection
     }
@@ -101,8 +115,8 @@ impl<B: Buffer> Connection<B> {
                 }
                 return Ok(());
             }
-            (Phase::Ended { farewell, .. }, Header::Control { kind: ControlKind::Shutdown, .. }) => {
-                farewell.fall_silent();
+            (Phase::Ended { time_wait, .. }, Header::Control { kind: ControlKind::Shutdown, .. }) => {
+                time_wait.stop_sending();
                 return Ok(());
             }
             (Phase::Ended { .. }, _) => return Ok(()),
@@ -143,37 +157,40 @@ impl<B: Buffer> Connection<B> {
                     self.closing.on_delivery();
                 }
                 if self.sender.fully_acked() > fully_acked {
-                    self.announce(Event::Acknowledged(ack.next.word()));
+                    self.notify_controller(Event::Acknowledged(ack.next.word()));
                 }
                 self.owes_ack2 = ack.report.map(|report| report.serial).or(self.owes_ack2);
             }
             ControlKind::Nak => {
                 self.sender.on_nak(now, body, &self.terms, &self.rtt)?;
-                self.announce(Event::Lost(LossList(body)));
+                self.notify_controller(Event::Lost(LossList(body)));
             }
             ControlKind::DropRequest => self.receiver.on_drop_request(now, info, body, &self.terms)?,
             ControlKind::Ack2 => self.receiver.on_ack2(now, info, &mut self.rtt)?,
             ControlKind::Shutdown => {
-                let failure = self.closing.judge_shutdown(body, &self.sender, &self.receiver, &self.terms);
-                self.end(now, failure).fall_silent();
+                let failure = self.closing.shutdown_failure(body, &self.sender, &self.receiver, &self.terms);
+                self.end(now, failure).stop_sending();
             }
             ControlKind::PeerError => self.has_peer_error = true,
             FINISH if self.terms.extended => {
                 self.closing.on_finish(SeqNo::new(info), &self.receiver, &self.terms)?
             }
             FINISH_SEEN if self.terms.extended => self.closing.on_finish_seen(),
-            ControlKind::User(subtype) => self.announce(Event::Custom(CustomMessage { subtype, info, body })),
+            ControlKind::User(subtype) => {
+                self.notify_controller(Event::Custom(CustomMessage { subtype, info, body }))
+            }
             ControlKind::Handshake | ControlKind::Other(_) => return Err(Discard::Unexpected),
         }
         Ok(())
     }
 
-    fn end(&mut self, now: Instant, failure: Option<Failure>) -> &mut Farewell {
+    fn end(&mut self, now: Instant, failure: Option<Failure>) -> &mut TimeWait {
+        debug!(?failure, unacknowledged = self.sender.unacknowledged(), "UDT connection ended");
         self.sender.close();
         let ending = failure.map_or(Ending::Finished, Ending::Cut);
-        self.phase = Phase::Ended { ending, farewell: Farewell::new(now, self.closing.reason(failure)) };
-        let Phase::Ended { farewell, .. } = &mut self.phase else { unreachable!("set just above") };
-        farewell
+        self.phase = Phase::Ended { ending, time_wait: TimeWait::new(now, self.closing.reason(failure)) };
+        let Phase::Ended { time_wait, .. } = &mut self.phase else { unreachable!("set just above") };
+        time_wait
     }
 
     /// Acts on the timers that have expired, and sends whatever is due.
@@ -190,8 +207,8 @@ impl<B: Buffer> Connection<B> {
         if matches!(self.phase, Phase::Open) {
             self.transmit_open(now, outlet);
         }
-        if let Phase::Ended { farewell, .. } = &mut self.phase
-            && let Some(reason) = farewell.tick(now)
+        if let Phase::Ended { time_wait, .. } = &mut self.phase
+            && let Some(reason) = time_wait.tick(now)
         {
             self.send_control(ControlKind::Shutdown, 0, reason, outlet);
         }
@@ -213,12 +230,12 @@ impl<B: Buffer> Connection<B> {
         }
         if self.shutdown_at().is_some_and(|at| at <= now) {
             // Or the peer would take what we have received for lost.
-            self.receiver.hasten_ack(now);
+            self.receiver.ack_now(now);
         }
         self.receiver.timers = self.sender.controller.timers();
         self.receiver.transmit(now, &self.terms, &self.rtt, outlet);
         if self.sender.time_out(now, &self.terms, &self.rtt) {
-            self.announce(Event::TimedOut);
+            self.notify_controller(Event::TimedOut);
         }
         self.sender.transmit(now, &self.terms, outlet);
         if self.closing.tick(now, &self.rtt) {
@@ -251,7 +268,7 @@ impl<B: Buffer> Connection<B> {
                 self.closing.notice_at(),
                 self.shutdown_at(),
             ]),
-            Phase::Ended { farewell, .. } => farewell.deadline(),
+            Phase::Ended { time_wait, .. } => time_wait.deadline(),
         }
     }
 
@@ -266,6 +283,114 @@ impl<B: Buffer> Connection<B> {
             self.end(now, Some(Failure::Reset));
         }
         self.transmit(now, outlet);
+    }
+}
+
+/// What the socket library needs beyond a byte stream.
+impl<B: Buffer> Connection<B> {
+    /// Like [`write`](crate::Stream::write), for the next packet of a message.
+    pub fn write_message_part(&mut self, payload: Packet<B>, delivery: Delivery, is_last: bool) {
+        if !self.has_ended() {
+            self.sender.write_message_part(payload, delivery, is_last);
+        }
+    }
+
+    /// The packets of the next message that may be read.
+    pub fn take_message(&mut self) -> Option<VecDeque<Packet<B>>> {
+        self.receiver.assembly.pop()
+    }
+
+    /// Ends both directions once the peer has all that was written, whatever it has yet to send.
+    pub fn close(&mut self) {
+        self.closing.close();
+    }
+
+    /// Resets the connection without waiting for anything.
+    pub fn abort(&mut self, now: Instant) {
+        if !self.has_ended() {
+            self.end(now, Some(Failure::Reset));
+        }
+    }
+
+    /// Whether it is over in both directions.
+    pub fn has_ended(&self) -> bool {
+        matches!(self.phase, Phase::Ended { .. })
+    }
+
+    /// Why the peer's data may be incomplete. A peer that closes with only our data outstanding is no reason.
+    pub fn receive_failure(&self) -> Option<Failure> {
+        match self.phase {
+            Phase::Ended { ending: Ending::Cut(Failure::Truncated), .. } if !self.receiver.has_gaps() => None,
+            _ if self.closing.peer_end == Some(self.receiver.next()) => None,
+            Phase::Ended { ending: Ending::Cut(failure), .. } => Some(failure),
+            _ => None,
+        }
+    }
+
+    /// Bytes written that the peer has not acknowledged.
+    pub fn unacknowledged(&self) -> usize {
+        self.sender.unacknowledged()
+    }
+
+    /// Whether the peer's application can read all that was written, and knows of a finish that it can be told.
+    pub fn is_delivered(&self) -> bool {
+        match self.phase {
+            Phase::Ended { ending, .. } => ending == Ending::Finished || self.unacknowledged() == 0,
+            _ => self.sender.is_readable_by_peer() && self.closing.notice_at().is_none(),
+        }
+    }
+
+    /// Limits the sending rate, whatever the controller says.
+    pub fn set_cap(&mut self, cap: Option<Rate>) {
+        self.sender.min_period = cap.map(|cap| cap.time_for(self.terms.mss as usize)).unwrap_or_default();
+    }
+
+    /// Whether the peer has said, since the last call, that it could not store what we sent.
+    pub fn take_peer_error(&mut self) -> bool {
+        std::mem::take(&mut self.has_peer_error)
+    }
+
+    /// Whether packets other than handshakes may be sent.
+    pub fn is_open(&self) -> bool {
+        matches!(self.phase, Phase::Open)
+    }
+
+    /// Tells the peer, once, that we could not store what it sent.
+    pub fn send_peer_error(&self, outlet: &mut impl Outlet<B>) {
+        self.send_control(ControlKind::PeerError, FILE_ERROR, 0, outlet);
+    }
+
+    /// Sends a user-defined control packet, if it fits one.
+    pub fn send_custom(&self, message: &CustomMessage<'_>, outlet: &mut impl Outlet<B>) {
+        if message.body.len() <= self.terms.payload() {
+            let (kind, pad) =
+                (ControlKind::User(message.subtype), if message.body.is_empty() { &[0][..] } else { &[] });
+            let mut packet = control_packet(outlet.allocate(), kind, message.info, self.terms.peer_id, pad);
+            packet.append(message.body);
+            outlet.send(&mut packet);
+        }
+    }
+
+    /// What it has done and measured.
+    pub fn statistics(&self) -> Statistics {
+        let theirs = &self.receiver.counts;
+        Statistics {
+            counts: Counts {
+                received: theirs.received,
+                receive_losses: theirs.receive_losses,
+                acks_sent: theirs.acks_sent,
+                naks_sent: theirs.naks_sent,
+                ..self.sender.counts
+            },
+            gauges: Gauges { rtt: self.rtt.smoothed(), ..self.sender.gauges(&self.terms) },
+        }
+    }
+
+    /// Tells the controller of `event`, and first of the state that it led to.
+    fn notify_controller(&mut self, event: Event<'_>) {
+        let statistics = self.statistics();
+        self.sender.controller.on_statistics(&statistics);
+        self.sender.controller.on_event(event);
     }
 }
 

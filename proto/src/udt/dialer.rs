@@ -39,7 +39,7 @@ impl Dialer {
             Step::Cookie if self.request.step == Step::Confirm && reply.cookie == self.request.cookie => {}
             Step::Cookie => {
                 self.move_to(now, Step::Confirm, reply.cookie);
-                self.attempt.hasten(now);
+                self.attempt.retry_now(now);
             }
             Step::Meet | Step::Met => return Err(Discard::Unexpected),
             Step::Refused => self.attempt.outcome = Some(Err(Failure::Refused)),

@@ -25,7 +25,7 @@ impl Liveness {
     }
 
     /// A listener waits for a first packet before it sends anything, so a client must speak at once.
-    pub(super) fn greet(&mut self) {
+    pub(super) fn keepalive_now(&mut self) {
         self.keepalive_at = self.last_heard;
     }
 

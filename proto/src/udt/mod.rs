@@ -3,30 +3,28 @@
 //! A [`Dialer`], a [`Request`] or a [`Rendezvous`] settles the terms, and a [`Connection`] carries a stream
 //! or messages.
 
-mod arrivals;
+mod arrival_rate;
 mod assembly;
 mod attempt;
 mod closing;
 mod connection;
 mod dialer;
-mod lifetimes;
 mod listener;
 mod liveness;
 mod loss_reports;
+mod message_ttl;
 mod outcomes;
 mod receiver;
 mod rendezvous;
 mod sender;
-mod statistics;
 mod terms;
 mod timeouts;
-mod views;
 
 pub use connection::Connection;
 pub use dialer::Dialer;
-pub use lifetimes::Delivery;
 pub use listener::{Request, screen};
+pub use message_ttl::Delivery;
 pub use rendezvous::{Rendezvous, is_rendezvous};
-pub use statistics::{Counts, Gauges, Statistics};
 pub use terms::{Config, Kind, Terms};
-pub use views::{CustomMessage, DataPacket, LossList};
+
+pub use crate::congestion::ccc::{Counts, CustomMessage, DataPacket, Gauges, LossList, Statistics};

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::arrivals::{Arrivals, starts_pair};
+use super::arrival_rate::{ArrivalRate, starts_pair};
 use super::assembly::Assembly;
 use super::loss_reports::LossReports;
 use super::{Counts, Kind, Terms};
@@ -40,7 +40,7 @@ pub(super) struct Receiver<B> {
     /// One past the highest packet that has reached us, even if there was no room for it.
     seen: u64,
     losses: LossReports,
-    arrivals: Arrivals,
+    arrival_rate: ArrivalRate,
     pub(super) counts: Counts,
     pub(super) timers: Timers,
 
@@ -67,7 +67,7 @@ impl<B: Buffer> Receiver<B> {
             limit: terms.config.window.into(),
             seen: 0,
             losses: LossReports::default(),
-            arrivals: Arrivals::default(),
+            arrival_rate: ArrivalRate::default(),
             counts: Counts::default(),
             timers: Timers::default(),
             ack_at: None,
@@ -135,7 +135,7 @@ impl<B: Buffer> Receiver<B> {
         self.packets_since_ack += 1;
         self.counts.received += 1;
         self.seen = self.seen.max(number + 1);
-        self.arrivals.record(now, number, starts_pair(seq));
+        self.arrival_rate.record(now, number, starts_pair(seq));
 
         let offset = number.checked_sub(self.next).ok_or(Discard::Duplicate)? as usize;
         match self.ahead.get(offset) {
@@ -215,7 +215,7 @@ impl<B: Buffer> Receiver<B> {
     }
 
     /// Has the next transmission acknowledge whatever waits for that.
-    pub(super) fn hasten_ack(&mut self, now: Instant) {
+    pub(super) fn ack_now(&mut self, now: Instant) {
         self.ack_at = self.ack_at.map(|_| now);
     }
 
@@ -274,8 +274,8 @@ impl<B: Buffer> Receiver<B> {
             rtt: rtt.smoothed(),
             rtt_variance: rtt.variance(),
             window: self.advertised as u32,
-            arrival_speed: self.arrivals.speed(),
-            capacity: self.arrivals.capacity(),
+            arrival_speed: self.arrival_rate.speed(),
+            capacity: self.arrival_rate.capacity(),
             frontier: terms
                 .extended
                 .then(|| terms.peer_seq.of_packet(self.losses.accounted_for(self.frontier()))),

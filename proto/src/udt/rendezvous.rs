@@ -66,7 +66,7 @@ impl Rendezvous {
         let terms = known.map_or_else(|| self.agree(&theirs), Ok)?;
         self.terms = Some(terms);
         if known.is_none() || theirs.step == Step::Meet {
-            self.attempt.hasten(now);
+            self.attempt.retry_now(now);
         } else {
             self.attempt.outcome = Some(Ok(terms));
         }

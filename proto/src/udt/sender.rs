@@ -4,8 +4,10 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
 
-use super::arrivals::starts_pair;
-use super::lifetimes::Lifetimes;
+use tracing::{debug, trace};
+
+use super::arrival_rate::starts_pair;
+use super::message_ttl::MessageTtls;
 use super::outcomes::Outcomes;
 use super::timeouts::Timeouts;
 use super::{Counts, DataPacket, Delivery, Gauges, Terms};
@@ -51,7 +53,7 @@ pub(super) struct Sender<B> {
     pacer: Pacer,
     started: Instant,
     timeouts: Timeouts,
-    lifetimes: Lifetimes,
+    ttls: MessageTtls,
     pub(super) min_period: Duration,
     pub(super) counts: Counts,
     busy_since: Option<Instant>,
@@ -85,7 +87,7 @@ impl<B: Buffer> Sender<B> {
             pacer: Pacer::default(),
             started: now,
             timeouts: Timeouts::default(),
-            lifetimes: Lifetimes::default(),
+            ttls: MessageTtls::default(),
             min_period: Duration::ZERO,
             counts: Counts::default(),
             busy_since: None,
@@ -136,7 +138,7 @@ impl<B: Buffer> Sender<B> {
     }
 
     pub(super) fn write_message_part(&mut self, payload: Packet<B>, delivery: Delivery, is_last: bool) {
-        let label = self.lifetimes.on_written(self.end(), delivery, is_last);
+        let label = self.ttls.on_written(self.end(), delivery, is_last);
         self.write(payload, Some(label));
     }
 
@@ -167,7 +169,7 @@ impl<B: Buffer> Sender<B> {
             let delivered = self.queue.drain(..(number - self.acked) as usize);
             self.queued_bytes -=
                 delivered.map(|outgoing| outgoing.datagram.len() - HEADER_LEN).sum::<usize>();
-            self.lifetimes.on_acked(number);
+            self.ttls.on_acked(number);
             self.lost.remove(0..number);
             self.acked = number;
             self.timeouts.on_progress();
@@ -180,7 +182,7 @@ impl<B: Buffer> Sender<B> {
         let is_prompt = frontier > number || !was_repairing;
         let timing =
             self.outcomes.settle(now, frontier, &(0..0), &mut *self.controller).filter(|_| is_prompt);
-        let mut news = congestion::Ack { timing, ..self.news(now, rtt) };
+        let mut feedback = congestion::Ack { timing, ..self.bare_ack(now, rtt) };
 
         if let Some(report) = ack.report {
             self.counts.acks_received += 1;
@@ -200,14 +202,14 @@ impl<B: Buffer> Sender<B> {
                 smooth(&mut self.capacity, report.capacity);
                 let known = |rate| (rate > 0).then(|| f64::from(rate));
                 let (arrival_speed, capacity) = (known(report.arrival_speed), known(report.capacity));
-                news = congestion::Ack { arrival_speed, capacity, timing, ..self.news(now, rtt) };
+                feedback = congestion::Ack { arrival_speed, capacity, timing, ..self.bare_ack(now, rtt) };
             }
         }
-        self.controller.on_ack(&news);
+        self.controller.on_ack(&feedback);
         Ok(())
     }
 
-    fn news(&self, now: Instant, rtt: &Rtt) -> congestion::Ack {
+    fn bare_ack(&self, now: Instant, rtt: &Rtt) -> congestion::Ack {
         congestion::Ack {
             now,
             delivered: self.fully_acked,
@@ -234,12 +236,13 @@ impl<B: Buffer> Sender<B> {
         let (first, mut timing) = (first.ok_or(Discard::Malformed)?, None);
         for entry in nak::entries(body) {
             let range = self.lost_range(entry?, terms)?;
+            trace!(packets = ?range, "loss reported");
             // The gap was noticed when the packet after it arrived.
             timing = self.outcomes.settle(now, range.end + 1, &range, &mut *self.controller);
             self.mark_lost(range.start.max(self.acked)..range.end);
             self.repairing_until = self.repairing_until.max(range.end);
         }
-        self.controller.on_ack(&congestion::Ack { timing, ..self.news(now, rtt) });
+        self.controller.on_ack(&congestion::Ack { timing, ..self.bare_ack(now, rtt) });
         self.counts.naks_received += 1;
         self.controller.on_loss(&Loss { first, next: self.next });
         Ok(())
@@ -252,11 +255,11 @@ impl<B: Buffer> Sender<B> {
 
     fn timeout_at(&self, terms: &Terms, rtt: &Rtt) -> Option<Instant> {
         let oldest = self.queue.front().filter(|_| self.acked < self.next)?;
-        let patience = match self.controller.timers().timeout {
+        let timeout = match self.controller.timers().timeout {
             Some(timeout) => timeout.max(MIN_TIMEOUT),
             None => rtt.bound() + if terms.extended { 3 * SYN } else { STOCK_ACK_DELAY },
         };
-        Some(self.timeouts.due(oldest.sent_at, patience))
+        Some(self.timeouts.due(oldest.sent_at, timeout))
     }
 
     /// Acts on the retransmission timer, and says whether it had expired.
@@ -265,7 +268,10 @@ impl<B: Buffer> Sender<B> {
             return false;
         }
         self.outcomes.write_off(now - 2 * rtt.bound() - STOCK_ACK_DELAY, &mut *self.controller);
-        self.timeouts.expire(now, self.acked..self.next).into_iter().for_each(|range| self.mark_lost(range));
+        debug!(oldest = self.acked, next = self.next, "retransmission timeout");
+        for range in self.timeouts.expire(now, self.acked..self.next) {
+            self.mark_lost(range);
+        }
         self.repairing_until = self.repairing_until.max(self.acked + 1);
         self.controller.on_timeout(now);
         true
@@ -350,8 +356,8 @@ impl<B: Buffer> Sender<B> {
             };
             let (seq, is_new) = (terms.initial_seq.of_packet(number), number == self.next);
             if is_new {
-                self.lifetimes.on_sent(now, number);
-            } else if let Some((message, packets)) = self.lifetimes.expired(now, number, self.next) {
+                self.ttls.on_sent(now, number);
+            } else if let Some((message, packets)) = self.ttls.expired(now, number, self.next) {
                 self.send_drop(now, message, packets, terms, outlet);
                 continue;
             }

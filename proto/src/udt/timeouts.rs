@@ -24,11 +24,11 @@ impl Timeouts {
     }
 
     /// The timer runs from when the oldest packet last left, so reverse traffic cannot postpone it.
-    pub(super) fn due(&self, oldest_sent_at: Instant, patience: Duration) -> Instant {
+    pub(super) fn due(&self, oldest_sent_at: Instant, timeout: Duration) -> Instant {
         match self.in_a_row {
-            0 => oldest_sent_at + patience,
+            0 => oldest_sent_at + timeout,
             count => {
-                let backoff = patience.saturating_mul(1 << count.min(8)).min(MAX_BACKOFF.max(patience));
+                let backoff = timeout.saturating_mul(1 << count.min(8)).min(MAX_BACKOFF.max(timeout));
                 oldest_sent_at.max(self.last) + backoff
             }
         }

@@ -13,6 +13,10 @@ const USER_DEFINED: u16 = 0x7FFF;
 const WHOLE_MESSAGE: u32 = 0b11 << 30;
 const MESSAGE_NUMBER: u32 = (1 << 29) - 1;
 
+/// Half-close between two Longhaul ends. The header holds the sequence number after the author's last packet.
+pub(crate) const FINISH: ControlKind = ControlKind::User(0x4C01);
+pub(crate) const FINISH_SEEN: ControlKind = ControlKind::User(0x4C02);
+
 /// Names one end of a connection among those that share a UDP port. Valid IDs are below 2^31.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct SocketId(pub u32);
@@ -86,10 +90,11 @@ impl Header {
     #[inline]
     pub(crate) fn parse(datagram: &[u8]) -> Result<Self, Discard> {
         let [first, info, timestamp, _] = words(datagram)?;
-        Ok(if first & CONTROL == 0 {
-            Self::Data(DataHeader { seq: SeqNo::new(first), message: info & MESSAGE_NUMBER, timestamp })
-        } else {
-            Self::Control { kind: ControlKind::parse(first), info }
+        Ok(match ControlKind::of(first) {
+            None => {
+                Self::Data(DataHeader { seq: SeqNo::new(first), message: info & MESSAGE_NUMBER, timestamp })
+            }
+            Some(kind) => Self::Control { kind, info },
         })
     }
 }
@@ -104,6 +109,12 @@ impl DataHeader {
 }
 
 impl ControlKind {
+    /// The kind in the first word of a header. `None` for a data packet.
+    #[inline]
+    pub(crate) fn of(word: u32) -> Option<Self> {
+        if word & CONTROL == 0 { None } else { Some(Self::parse(word)) }
+    }
+
     #[inline]
     fn parse(word: u32) -> Self {
         match ((word & !CONTROL) >> 16) as u16 {

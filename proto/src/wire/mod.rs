@@ -1,4 +1,6 @@
-//! UDT4's packet formats. Parsers check lengths and never panic; what the fields mean is left to their users.
+//! UDT4's packet formats, which plain connections speak and the tunnel builds on.
+//!
+//! Parsers check lengths and never panic; what the fields mean is left to their users.
 
 mod ack;
 mod handshake;
@@ -10,7 +12,7 @@ mod sequence;
 pub(crate) use ack::{Ack, Report};
 pub use handshake::is_handshake;
 pub(crate) use handshake::{Dialect, Handshake, Step};
-pub(crate) use header::{ControlKind, DataHeader, HEADER_LEN, Header, control_packet};
+pub(crate) use header::{ControlKind, DataHeader, FINISH, FINISH_SEEN, HEADER_LEN, Header, control_packet};
 pub use header::{SocketId, destination};
 pub(crate) use label::Label;
 pub use sequence::SeqNo;

@@ -8,6 +8,7 @@ mod extensions;
 mod faults;
 mod lanes;
 mod link;
+mod logging;
 mod mock;
 mod recovery;
 mod rogue;

@@ -5,8 +5,11 @@
 
 use std::time::Duration;
 
+use tracing::debug;
+
 use super::cycle::Phase;
 use super::intervals::Measurement;
+use super::ms;
 use crate::Instant;
 use crate::congestion::Timing;
 
@@ -68,7 +71,9 @@ impl BaseDelay {
         if let (Some(growth), Some(rtt)) = (measured.queue_growth, measured.least_rtt)
             && growth.abs() < FLAT
         {
-            (self.rtt, self.transit) = (rtt, measured.least_transit);
+            debug!(from_ms = ms(self.rtt), to_ms = ms(rtt), "base delay reset: it stayed flat at half pace");
+            self.rtt = rtt;
+            self.transit = measured.least_transit;
         }
     }
 }

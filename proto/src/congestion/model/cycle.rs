@@ -1,6 +1,9 @@
 //! The order of the intervals, and how far each departs from the cruising pace.
 
+use tracing::debug;
+
 use super::intervals::Measurement;
+use super::mbps;
 use crate::Instant;
 
 /// The last step overshoots by up to this much for a round trip, which a shallow queue drops.
@@ -90,7 +93,8 @@ impl Cycle {
             Phase::Drain if wants_dip && !was_idle => Phase::DipIn,
             _ if self.until_probe == 0 => {
                 let draw = (now - Instant::ZERO).subsec_micros() % (CYCLE.end() - CYCLE.start() + 1);
-                (self.until_probe, self.added) = (CYCLE.start() + draw, self.probe);
+                self.until_probe = CYCLE.start() + draw;
+                self.added = self.probe;
                 Phase::Probe
             }
             _ => Phase::Cruise,
@@ -115,7 +119,10 @@ impl Cycle {
     /// The path overflows between probes. If a probe has just found room, that was a policer's saved-up burst.
     pub(super) fn on_overflow(&mut self) {
         if self.since_gain < 2 {
-            (self.wary, self.probe, self.until_probe) = (WARY_PROBES, MIN_PROBE, *CYCLE.end());
+            debug!("overflow follows a probe that found room, as behind a policer; probes stay small");
+            self.wary = WARY_PROBES;
+            self.probe = MIN_PROBE;
+            self.until_probe = *CYCLE.end();
         }
     }
 
@@ -136,8 +143,18 @@ impl Cycle {
                 let is_full = through < STARTUP_END * measured.offered || is_stuck;
                 let stays_full = std::mem::replace(&mut self.looked_full, is_full) && is_full;
                 if stays_full || overflow > STARTUP_OVERFLOW || marks > 0.5 {
+                    debug!(
+                        stays_full,
+                        offered_mbps = mbps(measured.offered),
+                        through_mbps = mbps(through),
+                        overflow = overflow as f32,
+                        marks = marks as f32,
+                        "startup ended"
+                    );
                     // Startup ends as a probe does, with a drain.
-                    (self.phase, self.until_probe, self.added) = (Phase::Probe, *CYCLE.start(), USUAL_PROBE);
+                    self.phase = Phase::Probe;
+                    self.until_probe = *CYCLE.start();
+                    self.added = USUAL_PROBE;
                 }
             }
             Phase::Probe if measured.was_backlogged => {
@@ -162,6 +179,13 @@ impl Cycle {
                 } else {
                     (1.25 * self.probe).min(USUAL_PROBE)
                 };
+                debug!(
+                    found_room,
+                    gained_mbps = mbps(gained),
+                    overflow = overflow as f32,
+                    next_probe = self.probe as f32,
+                    "probe judged"
+                );
             }
             _ => {}
         }

@@ -87,7 +87,9 @@ impl Intervals {
 
     /// Has the current interval end with the next packet.
     pub(super) fn cut_short(&mut self) {
-        self.open.back_mut().into_iter().for_each(|current| current.is_cut_short = true);
+        if let Some(current) = self.open.back_mut() {
+            current.is_cut_short = true;
+        }
     }
 
     pub(super) fn open(&mut self, now: Instant, length: Duration, phase: Phase, pace: f64) {
@@ -116,8 +118,9 @@ impl Intervals {
     /// Lanes report in batches, so a packet may belong to an earlier interval than the newest.
     pub(super) fn on_sent(&mut self, now: Instant, bytes: usize, is_window_full: bool) {
         if let Some(current) = self.open.iter_mut().rfind(|interval| interval.start <= now) {
-            (current.last_sent, current.bytes, current.packets) =
-                (now.max(current.last_sent), current.bytes + bytes, current.packets + 1);
+            current.last_sent = current.last_sent.max(now);
+            current.bytes += bytes;
+            current.packets += 1;
             current.filled_window |= is_window_full;
         }
     }

@@ -19,6 +19,7 @@ use cycle::{Cycle, Phase, STARTUP_GAIN};
 use floor::Floor;
 use intervals::{Intervals, Measurement};
 use random_loss::RandomLoss;
+use tracing::{debug, trace};
 
 use super::{Ack, Controller, Loss, MIN_CATCH_UP, Outcome, Setup};
 use crate::Instant;
@@ -47,6 +48,19 @@ const WINDOW_GAIN: f64 = 2.0;
 const WINDOW_SLACK: f64 = 0.006;
 const MIN_WINDOW: f64 = 16.0;
 const MAX_CATCH_UP: Duration = Duration::from_millis(6);
+
+/// Within a phase, the log is told when the pace has moved by this share.
+const LOGGED_CHANGE: f64 = 0.05;
+
+/// Bytes per second as the log shows them.
+fn mbps(rate: f64) -> f32 {
+    (rate * 8e-6) as f32
+}
+
+/// Seconds as the log shows them.
+fn ms(seconds: f64) -> f32 {
+    (seconds * 1e3) as f32
+}
 
 /// What the latest intervals say about congestion.
 #[derive(Debug, Default)]
@@ -79,6 +93,8 @@ pub struct Model {
     period: Duration,
     window: u64,
     pace: f64,
+    /// The phase and the pace that the log last named.
+    logged: (Phase, f64),
 }
 
 impl Model {
@@ -124,6 +140,32 @@ impl Model {
             packets = packets.min(2.0 * (INITIAL_PACKETS + self.delivered / self.packet_size));
         }
         self.window = packets as u64;
+        debug_assert!(self.pace > 0.0 && self.window > 0, "the sender would stop for good");
+        self.log_pace(phase, gain);
+    }
+
+    /// The event holds every input of [`set_outputs`](Self::set_outputs), so the pace can be worked out from it.
+    fn log_pace(&mut self, phase: Phase, gain: f64) {
+        let (logged_phase, logged_pace) = self.logged;
+        if phase == logged_phase && (self.pace - logged_pace).abs() <= LOGGED_CHANGE * logged_pace {
+            return;
+        }
+        self.logged = (phase, self.pace);
+        debug!(
+            ?phase,
+            pace_mbps = mbps(self.pace),
+            window = self.window,
+            gain = gain as f32,
+            bandwidth_mbps = mbps(self.bandwidth()),
+            floor_mbps = mbps(self.floor.pace()),
+            base_rtt_ms = ms(self.base.rtt()),
+            queue_ms = ms(self.congestion.queue),
+            interval_ms = ms(self.interval_length()),
+            overflow = lasting(self.congestion.overflow) as f32,
+            marks = lasting(self.congestion.marks) as f32,
+            random_loss = self.random_loss.rate() as f32,
+            "pace set"
+        );
     }
 
     fn learn(&mut self, now: Instant, measured: &Measurement) {
@@ -148,17 +190,36 @@ impl Model {
         // A shrinking queue shows that the bottleneck is faster than we sent, but is no reason to expect more.
         let ceiling = (measured.offered * survival.min(1.0)).max(before);
         let through = (measured.offered * survival / (1.0 + growth)).min(ceiling);
-        let (lasting_overflow, lasting_marks) = (lasting(congestion.overflow), lasting(congestion.marks));
+        trace!(
+            phase = ?measured.phase,
+            packets = measured.packets,
+            offered_mbps = mbps(measured.offered),
+            through_mbps = mbps(through),
+            loss = measured.loss as f32,
+            overflow = overflow as f32,
+            marks = measured.marks as f32,
+            queue_growth = growth as f32,
+            was_backlogged = measured.was_backlogged,
+            "interval measured"
+        );
+        let lasting_overflow = lasting(self.congestion.overflow);
+        let lasting_marks = lasting(self.congestion.marks);
         self.bandwidth.observe(measured, through);
         if lasting_overflow > 0.0 && measured.phase == Phase::Cruise {
             self.bandwidth.forget_older();
             self.cycle.on_overflow();
+            debug!(
+                overflow = lasting_overflow as f32,
+                from_mbps = mbps(before),
+                to_mbps = mbps(self.bandwidth()),
+                "overflow lasts, so older bandwidth samples are dropped"
+            );
         }
         self.floor.observe(
             measured,
             through,
             lasting_overflow + lasting_marks / 10.0,
-            congestion.queue > 0.0,
+            self.congestion.queue > 0.0,
         );
         self.cycle.on_measurement(measured, through, before, overflow, lasting_marks);
     }
@@ -187,7 +248,9 @@ impl Controller for Model {
 
     fn on_outcome(&mut self, outcome: &Outcome) {
         self.in_flight = self.in_flight.saturating_sub(outcome.bytes);
-        self.delivered += if outcome.arrived { outcome.bytes as f64 } else { 0.0 };
+        if outcome.arrived {
+            self.delivered += outcome.bytes as f64;
+        }
         self.intervals.on_outcome(outcome);
     }
 

@@ -15,12 +15,12 @@ const SIGNIFICANT: f64 = 2.5;
 
 /// Packets, and the lost among them.
 #[derive(Clone, Copy, Debug, Default)]
-struct Tally {
+struct LossCount {
     packets: f64,
     lost: f64,
 }
 
-impl Tally {
+impl LossCount {
     /// What is assumed while nothing is known, and no queue suggests otherwise.
     const WORST: Self = Self { packets: 1e6, lost: 1e6 * MAX_RANDOM_LOSS };
 
@@ -50,10 +50,10 @@ impl Tally {
 #[derive(Debug, Default)]
 pub(super) struct RandomLoss {
     /// Over a long time, for precision, and over a short one, to notice a change.
-    long: Tally,
-    short: Tally,
+    long: LossCount,
+    short: LossCount,
     /// The latest intervals at cruising pace. On a slow path, each alone is too small to show a mild overflow.
-    cruising: Tally,
+    cruising: LossCount,
     previous: Option<Measurement>,
 }
 
@@ -100,8 +100,8 @@ impl RandomLoss {
 
     /// The share of an interval that the bottleneck dropped, if its loss is clearly more than chance.
     pub(super) fn overflow(&mut self, measured: &Measurement, is_congested: bool) -> f64 {
-        let usual = if self.long.packets < MIN_KNOWN && !is_congested { Tally::WORST } else { self.long };
-        let mut is_significant = Tally::of(measured).deviation_from(usual) > SIGNIFICANT;
+        let usual = if self.long.packets < MIN_KNOWN && !is_congested { LossCount::WORST } else { self.long };
+        let mut is_significant = LossCount::of(measured).deviation_from(usual) > SIGNIFICANT;
         if measured.phase == Phase::Cruise {
             self.cruising.add(measured, 400.0);
             is_significant |= self.cruising.deviation_from(usual) > SIGNIFICANT;

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use strum::{EnumCount, IntoEnumIterator};
+use tracing::trace;
 
 use crate::Instant;
 
@@ -28,18 +29,19 @@ pub enum Limit {
 
 /// How long each limit has lately applied.
 #[derive(Debug, Default)]
-pub(super) struct Limits {
+pub(super) struct LimitHistory {
     spent: [Duration; Limit::COUNT],
     current: (Limit, Instant),
 }
 
-impl Limits {
+impl LimitHistory {
     pub(super) fn enter(&mut self, now: Instant, limit: Limit) {
         let (before, since) = std::mem::replace(&mut self.current, (limit, now));
         let spent = &mut self.spent[before as usize];
         *spent += (now - since).min(MEMORY);
         if *spent >= MEMORY {
-            self.spent.iter_mut().for_each(|spent| *spent /= 2);
+            self.spent = self.spent.map(|spent| spent / 2);
+            trace!(limit = ?self.prevailing(), "what mostly holds the sender back");
         }
     }
 

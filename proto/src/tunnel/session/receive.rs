@@ -1,18 +1,48 @@
 //! What a session does with the packets that reach it. Nothing is believed before it has been opened.
 
-use super::mtu::Mtu;
-use super::transmit::MtuProbe;
-use super::{Decoy, LINK_OVERHEAD, NOMINAL_PACKET, Session};
-use crate::congestion;
-use crate::tunnel::keys::Slot;
-use crate::tunnel::repair::{REPAIR_HEADER_LEN, RepairHeader};
-use crate::tunnel::wire::{Ack, Control, FLAG_REPAIRS, leading_number};
-use crate::tunnel::{Arrival, Event, Loss, Router, Survey};
-use crate::wire::{ControlKind, DataHeader, Header};
-use crate::{Buffer, Discard, Instant, Packet, Path};
+use tracing::{debug, trace};
+
+use super::path::BadAck;
+use super::{Session, log};
+use crate::tunnel::event::{Event, Loss, Survey};
+use crate::tunnel::streams::Refusal;
+use crate::tunnel::wire::{
+    Ack, Close, Control, DataHeader, FrameError, Header, PacketNumber, REPAIR_HEADER_LEN, RepairHeader,
+    leading_number,
+};
+use crate::wire::destination;
+use crate::{Arrival, Buffer, Discard, Instant, Packet, Path, Router};
 
 /// A lane's slack, however small its budget, unless the peer's other lanes have used up that of eight.
 const LEAST_SLACK: usize = 256 * 1024;
+
+/// The receive fast path. It takes data packets that come by a session's own path, as
+/// [`Endpoint::handle`](crate::tunnel::Endpoint::handle) would. They need no look-up, and cause no events but
+/// those about streams.
+pub struct Inlet<'a, B>(pub(in crate::tunnel) &'a mut Session<B>);
+
+impl<B: Buffer> Inlet<'_, B> {
+    /// Whether the datagram that starts with `bytes` is such a packet.
+    #[inline]
+    pub fn takes(&self, bytes: &[u8]) -> bool {
+        destination(bytes) == Ok(self.0.id) && matches!(Header::parse(bytes), Ok(Header::Data(_)))
+    }
+
+    /// `congested` says whether a router marked it.
+    #[inline(always)]
+    pub fn handle(
+        &mut self,
+        now: Instant,
+        datagram: Packet<B>,
+        congested: bool,
+        router: &mut impl Router<B>,
+    ) -> Result<(), Discard> {
+        let Header::Data(header) = Header::parse(&datagram)? else { return Err(Discard::Unexpected) };
+        self.0.on_data(now, header, datagram, congested)?;
+        self.0.ack_if_overdue(now, router);
+        Ok(())
+    }
+}
 
 impl<B: Buffer> Session<B> {
     pub(in crate::tunnel) fn handle(
@@ -24,48 +54,46 @@ impl<B: Buffer> Session<B> {
         let Arrival { path, congested, mut datagram } = arrival;
         match Header::parse(&datagram)? {
             Header::Data(header) => self.on_data(now, header, datagram, congested)?,
-            Header::Control { kind: ControlKind::User(subtype), .. } => {
-                let control = Control::from_repr(subtype).ok_or(Discard::Unexpected)?;
-                self.channel.open_control(&mut datagram)?;
-                self.on_control(now, control, path, datagram, router)?;
-                if control == Control::Survey {
+            Header::Control(header) => {
+                self.protection.open_control(header, &mut datagram)?;
+                self.on_control(now, header.control, path, datagram, router)?;
+                if header.control == Control::SteeringProbe {
                     return Ok(());
                 }
             }
-            Header::Control { .. } => return Err(Discard::Unauthentic),
         }
         // The peer lags behind when we move to another port, which is no reason to move back.
-        if path.local.port() == self.path().local.port() {
-            self.consider(now, path);
+        if path.local.port() == self.addresses().local.port() {
+            self.on_heard_by(now, path);
         }
         self.ack_if_overdue(now, router);
         Ok(())
     }
 
     #[inline]
-    pub(super) fn ack_if_overdue(&mut self, now: Instant, router: &mut impl Router<B>) {
-        if self.arrivals.is_overdue() {
-            self.send_ack(now, &mut router.outlet(self.path()));
+    fn ack_if_overdue(&mut self, now: Instant, router: &mut impl Router<B>) {
+        if self.path.received.is_overdue() {
+            self.send_ack(now, &mut router.outlet(self.addresses()));
         }
     }
 
     #[inline(always)]
-    pub(super) fn on_data(
+    fn on_data(
         &mut self,
         now: Instant,
         header: DataHeader,
         mut packet: Packet<B>,
         congested: bool,
     ) -> Result<(), Discard> {
-        let number = self
-            .channel
-            .their_start
-            .packet_number(header.seq, self.arrivals.frontier())
-            .ok_or(Discard::Unauthentic)?;
-        self.arrivals.admits(number)?;
-        self.channel.opener.open(header.message as u16, Slot::Data(number), &mut packet)?;
-        self.accept(now, number, packet, header.timestamp & FLAG_REPAIRS != 0)?;
-        self.arrivals.marked = self.arrivals.marked.wrapping_add(congested.into());
+        let number =
+            self.protection.expand(header.seq, self.path.received.frontier()).ok_or(Discard::Unauthentic)?;
+        self.path.received.admits(number)?;
+        self.protection.open_data(header.epoch, number, &mut packet)?;
+        log::payload("received", number, &packet);
+        self.on_payload(now, number, packet, header.repairs_may_follow)?;
+        if congested {
+            self.path.received.on_marked();
+        }
         Ok(())
     }
 
@@ -74,26 +102,51 @@ impl<B: Buffer> Session<B> {
         self.budget / 8 + if self.others.excess < 8 * LEAST_SLACK { LEAST_SLACK } else { 0 }
     }
 
-    /// A refused payload is not acknowledged, so it will come again.
     #[inline(always)]
-    fn accept(
+    fn on_payload(
         &mut self,
         now: Instant,
-        number: u64,
+        number: PacketNumber,
         payload: Packet<B>,
-        is_protected: bool,
+        repairs_may_follow: bool,
     ) -> Result<(), Discard> {
-        let bytes = self.streams.vet(&payload)?;
+        let bytes = match self.streams.validate(&payload) {
+            Ok(bytes) => bytes,
+            Err(refusal) => return self.refuse(number, refusal),
+        };
         // Filling a hole is what frees memory, so that gets twice the slack.
-        let allowance = self.slack() << u8::from(number < self.arrivals.frontier());
-        if bytes > 0 && self.streams.held() > self.budget + allowance {
-            return Err(Discard::NoRoom);
+        let fills_hole = number < self.path.received.frontier();
+        let slack = if fills_hole { 2 * self.slack() } else { self.slack() };
+        if bytes > 0 && self.streams.held() > self.budget + slack {
+            return self.refuse(number, Refusal::NoRoom);
         }
-        self.arrivals.record(now, number, self.rtt.min());
-        if is_protected {
+        self.path.received.record(now, number, self.path.rtt.min());
+        if repairs_may_follow {
             self.decoder.keep(now, number, payload.clone());
         }
         self.streams.on_payload(payload);
+        Ok(())
+    }
+
+    /// A refused payload is not acknowledged, so it comes again. That cures a lack of room but never a frame
+    /// that we cannot take, so such a frame ends the session (as in RFC 9000, section 12.4).
+    #[cold]
+    fn refuse(&mut self, number: PacketNumber, refusal: Refusal) -> Result<(), Discard> {
+        debug!(
+            packet = number.0,
+            ?refusal,
+            held = self.streams.held(),
+            budget = self.budget,
+            "packet refused"
+        );
+        let reason = match refusal {
+            Refusal::NoRoom => return Err(Discard::NoRoom),
+            Refusal::Frame(_) if !self.negotiated.has_extensible_frames() => return Err(Discard::Malformed),
+            Refusal::Frame(FrameError::Unknown(kind)) => Loss::UnknownFrame(kind),
+            Refusal::Frame(FrameError::Malformed(kind)) => Loss::MalformedFrame(kind),
+        };
+        // No error is returned: the host transmits, and so closes, only on a lane that has taken a packet.
+        self.close_reason.get_or_insert(reason);
         Ok(())
     }
 
@@ -108,56 +161,56 @@ impl<B: Buffer> Session<B> {
     ) -> Result<(), Discard> {
         match control {
             Control::Ack => self.on_ack(now, &body)?,
-            Control::Ping => self.arrivals.on_ping(now, leading_number(&body)?),
+            Control::Ping => self.path.received.on_ping(now, leading_number(&body)?),
             Control::Challenge => {
-                _ = self.channel.send_number(
-                    Control::Response,
-                    leading_number(&body)?,
-                    &mut router.outlet(path),
-                )
-            }
-            Control::Response => self.on_response(now, path, leading_number(&body)?, router),
-            Control::Skip => {
+                // The response takes the path that the challenge came by (RFC 9000, section 8.2.2).
                 let number = leading_number(&body)?;
-                self.arrivals.admits(number)?;
-                self.arrivals.record(now, number, self.rtt.min());
+                self.protection.send_number(Control::Response, number, &mut router.outlet(path));
+            }
+            Control::Response => {
+                self.path.on_response(now, path, leading_number(&body)?, || router.mtu(path));
+                self.update_stream_limits();
+            }
+            Control::Skip => {
+                let number = PacketNumber(leading_number(&body)?);
+                self.path.received.admits(number)?;
+                self.path.received.record(now, number, self.path.rtt.min());
             }
             Control::Repair => self.on_repair(now, body)?,
-            Control::Close => self.loss = self.loss.or(Some(Loss::Closed)),
-            Control::Survey => {
-                let survey = Survey::from_repr(leading_number(&body)?).ok_or(Discard::Unexpected)?;
-                self.survey = Some(Event::Survey(path, survey));
+            Control::Close => self.on_close(&body),
+            Control::SteeringProbe => {
+                let probe = Survey::from_repr(leading_number(&body)?).ok_or(Discard::Unexpected)?;
+                self.steering_probe = Some(Event::Survey(path, probe));
             }
         }
         Ok(())
     }
 
-    fn on_response(&mut self, now: Instant, path: Path, number: u64, router: &mut impl Router<B>) {
-        let old = self.path();
-        if let Some(probe) = MtuProbe::from_number(number, now) {
-            self.mtu.on_answer(now, probe.sent_at, probe.size);
-        } else if self.migration.on_response(path, number) && path.local != old.local {
-            self.mtu = Mtu::new(now, router.mtu(path));
-        }
-        self.update_limits();
+    fn on_close(&mut self, body: &[u8]) {
+        let close = if self.negotiated.has_extensible_frames() { Close::parse(body) } else { Close::Plain };
+        self.close_reason.get_or_insert(match close {
+            Close::Plain => Loss::Closed,
+            Close::Frame(FrameError::Unknown(kind)) => Loss::FrameUnknownToPeer(kind),
+            Close::Frame(FrameError::Malformed(kind)) => Loss::FrameMalformedToPeer(kind),
+            Close::Other(reason) => Loss::PeerError(reason),
+        });
     }
 
     fn on_repair(&mut self, now: Instant, mut body: Packet<B>) -> Result<(), Discard> {
         let header = RepairHeader::parse(&body)?;
         body.advance(REPAIR_HEADER_LEN);
-        let first = self
-            .channel
-            .their_start
-            .packet_number(header.first, self.arrivals.frontier())
-            .ok_or(Discard::Malformed)?;
+        let first =
+            self.protection.expand(header.first, self.path.received.frontier()).ok_or(Discard::Malformed)?;
         let run = first..first + u64::from(header.packets);
-        if run.clone().all(|number| self.arrivals.has(number)) {
+        trace!(first = first.0, packets = header.packets, index = header.index, "repair received");
+        if PacketNumber::each(&run).all(|number| self.path.received.has(number)) {
             return Ok(());
         }
         for (number, payload) in self.decoder.on_repair(now, run, header, body)? {
-            if self.arrivals.admits(number).is_ok() {
-                self.accept(now, number, payload, true)?;
-                self.arrivals.rebuilt = self.arrivals.rebuilt.wrapping_add(1);
+            if self.path.received.admits(number).is_ok() {
+                log::payload("rebuilt from repairs", number, &payload);
+                self.on_payload(now, number, payload, true)?;
+                self.path.received.on_rebuilt();
                 self.packets_rebuilt += 1;
             }
         }
@@ -166,53 +219,20 @@ impl<B: Buffer> Session<B> {
 
     fn on_ack(&mut self, now: Instant, body: &[u8]) -> Result<(), Discard> {
         let (ack, ranges) = Ack::parse(body)?;
-        if !self.flight.is_possible(now, &ack, ranges.clone()) {
-            return Err(Discard::Unexpected);
-        }
-        if self.decoy.is_claimed(&ack, ranges.clone()) {
-            self.loss = Some(Loss::FalseAck);
-            return Ok(());
-        }
-        // ACKs can overtake each other, so a count may seem to go back.
-        let [marked, rebuilt] = [(ack.marked, 0), (ack.rebuilt, 1)]
-            .map(|(count, at)| count.wrapping_sub(self.peer_counts[at]).cast_signed().max(0).cast_unsigned());
-        let mut bytes_arrived = 0;
-        let news = self.flight.on_ack(now, (&ack, ranges), rebuilt == 0, &self.rtt, |outcome| {
-            bytes_arrived += if outcome.arrived { outcome.bytes } else { 0 };
-            self.mtu.on_outcome(now, outcome.sent_at, outcome.bytes - LINK_OVERHEAD, outcome.arrived);
-            self.controller.on_outcome(&outcome);
-        });
-        if news.is_decoy_lost {
-            self.decoy = Decoy::after(self.flight.span(), &mut self.random);
-        }
-        self.peer_counts =
-            [self.peer_counts[0].wrapping_add(marked), self.peer_counts[1].wrapping_add(rebuilt)];
+        let on_lost = |number, datagram: &Packet<B>| log::sealed("lost", number, datagram, &self.protection);
+        let fates = match self.path.on_ack(now, &ack, ranges, &mut self.random, on_lost) {
+            Ok(fates) => fates,
+            Err(BadAck::Impossible) => return Err(Discard::Unexpected),
+            Err(BadAck::Optimistic) => {
+                self.close_reason = Some(Loss::FalseAck);
+                return Ok(());
+            }
+        };
         self.peer_budget = u64::from(ack.budget) * 1024;
-        if ack.epoch == self.channel.sealer.epoch() {
-            self.channel.peer_epoch = ack.epoch;
-        }
         self.is_peer_draining |= ack.is_draining;
-        self.pings.on_ack(now);
-        news.timing.iter().for_each(|timing| self.rtt.sample(timing.rtt));
-        let rebuilt = u64::from(rebuilt).min(news.arrived);
-        self.planner.observe(news.arrived - rebuilt, news.lost + rebuilt);
-
-        if news.arrived + news.lost > 0 {
-            self.delivery.record(now, bytes_arrived as f64 / NOMINAL_PACKET as f64);
-            self.controller.on_ack(&congestion::Ack {
-                now,
-                delivered: self.delivery.total(),
-                rtt: self.rtt.smoothed(),
-                arrival_speed: self.delivery.speed(),
-                capacity: self.delivery.peak(),
-                timing: news.timing,
-                marked,
-            });
-        }
-        if let Some(first) = news.first_lost {
-            self.controller.on_loss(&congestion::Loss { first, next: self.flight.span().end });
-        }
-        self.update_limits();
+        self.protection.on_epoch_acknowledged(ack.epoch);
+        self.encoder.planner.observe(fates.arrived, fates.lost);
+        self.update_stream_limits();
         Ok(())
     }
 }

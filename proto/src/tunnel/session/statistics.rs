@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Limit, NOMINAL_PACKET, Session};
-use crate::Buffer;
+use super::Limit;
 
 /// What a session has measured.
 #[derive(Clone, Copy, Debug)]
@@ -42,23 +41,6 @@ impl Statistics {
             packets_rebuilt: self.packets_rebuilt + other.packets_rebuilt,
             key_rotations: self.key_rotations + other.key_rotations,
             ..self
-        }
-    }
-}
-
-impl<B: Buffer> Session<B> {
-    pub(in crate::tunnel) fn statistics(&self) -> Statistics {
-        Statistics {
-            rtt: self.rtt.smoothed(),
-            mtu: self.mtu.current(),
-            loss: self.planner.loss_rate(),
-            rate: 8.0 * NOMINAL_PACKET as f64 / self.controller.period().as_secs_f64(),
-            streams: self.streams.len(),
-            held: self.streams.held(),
-            repairs_sent: self.repairs_sent,
-            packets_rebuilt: self.packets_rebuilt,
-            key_rotations: self.channel.rotations,
-            limit: self.limits.prevailing(),
         }
     }
 }

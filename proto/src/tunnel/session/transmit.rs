@@ -3,16 +3,17 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::arrivals::ack_delay;
-use super::flight::MAX_SPAN;
-use super::{Decoy, LINK_OVERHEAD, Limit, NOMINAL_PACKET, Session};
-use crate::tunnel::keys::TAG_LEN;
-use crate::tunnel::repair::{self, RepairHeader};
+use tracing::trace;
+
+use super::path::MAX_SPAN;
+use super::{Limit, Session, log};
+use crate::tunnel::event::{Loss, Survey};
 use crate::tunnel::streams::Content;
-use crate::tunnel::wire::{Ack, Control, FLAG_REPAIRS, in_kib};
-use crate::tunnel::{Router, Survey};
+use crate::tunnel::wire::{
+    Ack, Close, Control, FrameError, MtuProbe, PacketNumber, RepairHeader, TAG_LEN, in_kib,
+};
 use crate::wire::append_words;
-use crate::{Buffer, Instant, Outlet, earliest};
+use crate::{Buffer, Instant, Outlet, Router, earliest};
 
 /// A close is never acknowledged.
 const CLOSE_COPIES: usize = 3;
@@ -21,283 +22,248 @@ const CLOSE_COPIES: usize = 3;
 const BUDGET_PER_RECORD: usize = 256;
 const MIN_SHARED_SPAN: usize = 1 << 16;
 /// A lane with fewer records goes on whatever the others have. Otherwise nothing might wake it.
-const MIN_SPAN: u64 = 256;
-
-/// A challenge that tests a size carries that size and its time, so that no record of it is needed.
-pub(super) struct MtuProbe {
-    pub(super) sent_at: Instant,
-    pub(super) size: usize,
-}
-
-impl MtuProbe {
-    /// Tells such a challenge from one that tests an address.
-    pub(super) const MARK: u64 = 1 << 63;
-
-    fn number(&self) -> u64 {
-        Self::MARK | ((self.sent_at - Instant::ZERO).as_millis() as u64 + 1) << 16 | self.size as u64
-    }
-
-    pub(super) fn from_number(number: u64, now: Instant) -> Option<Self> {
-        let sent_at = now.min(Instant::ZERO + Duration::from_millis((number & !Self::MARK) >> 16));
-        (number & Self::MARK != 0).then_some(Self { sent_at, size: usize::from(number as u16) })
-    }
-}
+const MIN_SPAN: usize = 256;
 
 impl<B: Buffer> Session<B> {
     pub(in crate::tunnel) fn transmit(&mut self, now: Instant, router: &mut impl Router<B>) {
-        self.take_stock(now);
-        self.channel.rotate_if_due(now, self.flight.span());
-        if let Some((path, number)) = self.migration.take_challenge() {
-            self.channel.send_number(Control::Challenge, number, &mut router.outlet(path));
+        self.update_usage(now);
+        self.protection.rotate_if_due(now, self.path.sent.span());
+        if let Some((path, number)) = self.path.validation.take_challenge() {
+            self.protection.send_number(Control::Challenge, number, &mut router.outlet(path));
         }
-        let outlet = &mut router.outlet(self.path());
-        if self.arrivals.ack_at().is_some_and(|at| at <= now) {
+        let outlet = &mut router.outlet(self.addresses());
+        if self.path.received.ack_at().is_some_and(|at| at <= now) {
             self.send_ack(now, outlet);
         }
         self.streams.tick(now);
         self.decoder.tick(now, self.others.decoders);
-        self.protect_tail(now);
+        if self.tail_at().is_some_and(|at| at <= now) {
+            self.protect_tail(now);
+        }
         if self.send_at().is_some_and(|at| at <= now) {
-            self.send_paced(now, outlet);
+            self.send_batch(now, outlet);
         }
         self.limits.enter(now, self.limit(now));
-        if self.ping_at() <= now {
-            self.channel.send_number(Control::Ping, (now - Instant::ZERO).as_nanos() as u64, outlet);
-            self.pings.on_ping_sent(now);
+        if self.path.ping_at() <= now {
+            self.send_ping(now, outlet);
         }
-        for size in self.mtu.take_probes(now, &self.rtt) {
-            let unpadded = size.saturating_sub(self.path().overhead() + TAG_LEN);
-            self.channel.send_control(Control::Challenge, outlet, |packet| {
-                packet.append(&MtuProbe { sent_at: now, size }.number().to_be_bytes());
-                packet.append(&vec![0; unpadded.saturating_sub(packet.len())]);
-            });
+        for size in self.path.mtu.take_probes(now, &self.path.rtt) {
+            self.send_mtu_probe(MtuProbe { sent_at: now, size }, outlet);
         }
     }
 
     pub(in crate::tunnel) fn deadline(&self) -> Instant {
-        let others = [
-            self.arrivals.ack_at(),
-            self.send_at(),
-            self.tail_at(),
-            self.mtu.deadline(),
-            Some(self.ping_at()),
-        ];
-        let dead_at = self.pings.dead_at(&self.rtt);
-        earliest(others).map_or(dead_at, |at| at.min(dead_at))
+        let path = self.path.deadline();
+        earliest([self.send_at(), self.tail_at()]).map_or(path, |at| at.min(path))
     }
 
-    /// Tells the peer that the session is over.
+    /// Tells the peer that the session is over, and why if one of its frames is the cause.
     pub(in crate::tunnel) fn close(mut self: Box<Self>, router: &mut impl Router<B>) {
-        self.controller.close();
-        let outlet = &mut router.outlet(self.path());
-        (0..CLOSE_COPIES).for_each(|_| _ = self.channel.send_number(Control::Close, 0, outlet));
+        self.path.congestion.close();
+        let close = match self.close_reason {
+            Some(Loss::UnknownFrame(kind)) => Close::Frame(FrameError::Unknown(kind)),
+            Some(Loss::MalformedFrame(kind)) => Close::Frame(FrameError::Malformed(kind)),
+            _ => Close::Plain,
+        };
+        debug_assert!(close == Close::Plain || self.negotiated.has_extensible_frames());
+        let outlet = &mut router.outlet(self.addresses());
+        for _ in 0..CLOSE_COPIES {
+            self.protection.send_number(Control::Close, close.number(), outlet);
+        }
     }
 
-    pub(in crate::tunnel) fn survey(&mut self, survey: Survey, outlet: &mut impl Outlet<B>) {
-        self.channel.send_number(Control::Survey, survey as u64, outlet);
+    pub(in crate::tunnel) fn send_steering_probe(&mut self, probe: Survey, outlet: &mut impl Outlet<B>) {
+        self.protection.send_number(Control::SteeringProbe, probe as u64, outlet);
     }
 
     /// Why nothing more is sent now.
     fn limit(&self, now: Instant) -> Limit {
-        match self.streams.ready_at() {
-            Some(Instant::ZERO) if self.send_at().is_some_and(|at| at <= now) => Limit::Cpu,
-            Some(Instant::ZERO) if self.controller.period() <= self.capped_period => Limit::Cap,
-            Some(Instant::ZERO) => Limit::Path,
-            _ if self.streams.lacks_credit() => Limit::Receiver,
-            _ => Limit::Application,
+        if !self.streams.is_ready() {
+            return if self.streams.lacks_credit() { Limit::Receiver } else { Limit::Application };
+        }
+        if self.send_at().is_some_and(|at| at <= now) {
+            Limit::Cpu
+        } else if self.path.congestion.is_capped() {
+            Limit::Cap
+        } else {
+            Limit::Path
         }
     }
 
     pub(super) fn send_ack(&mut self, now: Instant, outlet: &mut impl Outlet<B>) {
-        let (ack, ranges) = self.arrivals.take_ack(now);
+        let (ack, ranges) = self.path.received.take_ack(now);
         let ack = Ack {
             budget: in_kib(self.budget),
-            epoch: self.channel.opener.epoch(),
+            epoch: self.protection.opened_epoch(),
             is_draining: self.is_draining,
             ..ack
         };
-        self.channel.send_control(Control::Ack, outlet, |packet| ack.emit(ranges, packet));
+        self.protection.send_control(Control::Ack, outlet, |packet| ack.emit(ranges, packet));
     }
 
-    fn ping_at(&self) -> Instant {
-        self.pings.next_at((self.flight.bytes() > 0).then(|| {
-            // On a short path the ACK is back by then, and no ping is needed.
-            let gap = self.flight.tolerance(&self.rtt) * 9 / 8 + ack_delay(Duration::ZERO) * 2;
-            // Nobody waits for credit, so its ACK gets time to come by itself.
-            let patience = if self.awaited_until > self.flight.span().start {
-                self.rtt.smoothed() / 32
-            } else {
-                self.rtt.bound() + ack_delay(self.rtt.min())
-            };
-            gap.max(patience).max(2 * self.controller.period())
-        }))
+    /// Its number is the time, which loss recovery gets back in the ACK.
+    fn send_ping(&mut self, now: Instant, outlet: &mut impl Outlet<B>) {
+        trace!(unacknowledged = self.path.sent.span_len(), "ping sent");
+        self.protection.send_number(Control::Ping, (now - Instant::ZERO).as_nanos() as u64, outlet);
+        self.path.liveness.on_ping_sent(now);
     }
 
-    fn is_window_open(&self) -> bool {
-        self.flight.bytes() < self.window_bytes()
+    /// A probe is padding and carries no data, so its loss costs nothing (RFC 8899, section 4.1).
+    fn send_mtu_probe(&mut self, probe: MtuProbe, outlet: &mut impl Outlet<B>) {
+        let unsealed_len = probe.size.saturating_sub(self.addresses().overhead() + TAG_LEN);
+        self.protection.send_control(Control::Challenge, outlet, |packet| {
+            packet.append(&probe.number().to_be_bytes());
+            packet.append(&vec![0; unsealed_len.saturating_sub(packet.len())]);
+        });
     }
 
-    fn may_number_more(&self) -> bool {
-        let span = self.flight.span().end - self.flight.span().start;
+    /// Whether there is room to record another packet.
+    fn may_send_new(&self) -> bool {
+        let span = self.path.sent.span_len();
         let affordable = (self.budget / BUDGET_PER_RECORD).max(MIN_SHARED_SPAN);
-        span < MIN_SPAN || (span < MAX_SPAN && span as usize + self.others.span < affordable)
+        span < MIN_SPAN || ((span as u64) < MAX_SPAN && span + self.others.span < affordable)
     }
 
+    /// When the next batch is to leave.
     fn send_at(&self) -> Option<Instant> {
-        let ready_at = if !self.repairs.is_empty() || (self.flight.has_lost() && self.is_window_open()) {
-            Instant::ZERO
-        } else {
-            self.streams.ready_at().filter(|_| self.is_window_open() && self.may_number_more())?
-        };
-        Some(ready_at.max(self.pacer.next_batch(self.controller.period())))
+        let ready_at =
+            if self.encoder.has_repairs() || (self.path.sent.has_lost() && self.path.is_window_open()) {
+                Instant::ZERO
+            } else {
+                self.streams.ready_at().filter(|_| self.path.is_window_open() && self.may_send_new())?
+            };
+        Some(ready_at.max(self.path.congestion.next_batch_at()))
     }
 
-    fn send_paced(&mut self, now: Instant, outlet: &mut impl Outlet<B>) {
-        self.controller.begin_batch();
-        let (period, catch_up) = (self.controller.period(), self.controller.catch_up());
-        let is_repairing = self.planner.is_active(self.rtt.min());
+    fn send_batch(&mut self, now: Instant, outlet: &mut impl Outlet<B>) {
+        let mut batch = self.path.congestion.begin_batch();
+        let is_repairing = self.encoder.planner.is_active(self.path.rtt.min());
         if !is_repairing {
-            self.planner.stand_down();
+            self.encoder.planner.reset();
         }
-        let mut total = 0;
+        let repairing = is_repairing.then_some(batch.period);
         for _ in 0..outlet.room() {
-            let bytes = if !self.pacer.allows(now) {
+            if !self.path.congestion.allows(now) {
                 break;
-            } else if let Some((header, shard)) = self.repairs.pop_front() {
+            }
+            let bytes = if let Some((header, shard)) = self.encoder.next_repair() {
                 self.send_repair(header, &shard, outlet)
-            } else if !self.is_window_open() {
+            } else if !self.path.is_window_open() {
                 break;
-            } else if let Some(number) = self.flight.next_lost() {
+            } else if let Some(number) = self.path.sent.next_lost() {
                 self.resend(now, number, outlet)
-            } else if let Some(bytes) = self.send_new(now, is_repairing.then_some(period), outlet) {
+            } else if let Some(bytes) = self.send_new(now, repairing, outlet) {
                 bytes
             } else {
                 break;
             };
-            let cost = period.as_nanos() as u64 * bytes as u64 / NOMINAL_PACKET as u64;
-            self.pacer.charge(now, Duration::from_nanos(cost), catch_up);
-            total += cost;
+            self.path.congestion.charge(now, &mut batch, bytes);
         }
-        self.controller.end_batch(now, Duration::from_nanos(total), &mut self.pacer);
+        self.path.congestion.end_batch(now, batch);
     }
 
-    /// What a datagram of `len` bytes takes on the link.
-    fn on_link(&self, len: usize) -> usize {
-        len + self.path().overhead() + LINK_OVERHEAD
-    }
-
-    /// `repairing` holds the send period if repairs are being planned.
+    /// Returns the bytes sent. `repairing` holds the send period if repairs are being planned.
     fn send_new(
         &mut self,
         now: Instant,
         repairing: Option<Duration>,
         outlet: &mut impl Outlet<B>,
     ) -> Option<usize> {
-        let capacity = Some(self.capacity()).filter(|_| self.may_number_more())?;
-        let (mut packet, content) = self.streams.assemble(capacity, outlet)?;
-        if self.decoy == Decoy::Planned(self.flight.span().end) {
-            self.lay_decoy(now, repairing);
+        if !self.may_send_new() {
+            return None;
         }
-        let number = self.flight.span().end;
-        if content != Content::Credit {
-            self.awaited_until = number + 1;
+        let (mut packet, content) = self.streams.assemble(self.capacity(), outlet)?;
+        if let Some(skipped) = self.path.skip_number_if_due(now)
+            && let Some(period) = repairing
+        {
+            // No run reaches across it, so it ends a sparse one as bulk would.
+            self.plan_repairs(now, skipped, Content::Bulk, period);
         }
-        self.channel.seal_data(number, if repairing.is_some() { FLAG_REPAIRS } else { 0 }, &mut packet);
+        let number = self.path.sent.next_number();
+        log::payload("sent", number, &packet);
+        self.protection.seal_data(number, repairing.is_some(), &mut packet);
+        debug_assert!(packet.len() <= self.path.max_datagram());
         outlet.send(&mut packet);
-        let bytes = self.on_link(packet.len());
-        self.flight.on_sent(now, packet, bytes);
-        self.controller.on_packet_sent(now, number, bytes);
-        self.pings.on_data_sent(now);
-        repairing.into_iter().for_each(|period| self.plan_repairs(now, number, content, period));
+        let bytes = self.path.on_sent(now, packet, content != Content::Credit);
+        if let Some(period) = repairing {
+            self.plan_repairs(now, number, content, period);
+        }
         Some(bytes)
     }
 
-    #[cold]
-    fn lay_decoy(&mut self, now: Instant, repairing: Option<Duration>) {
-        let number = self.flight.span().end;
-        self.decoy = Decoy::Laid(number);
-        self.flight.pass_over(now);
-        // No run reaches across it, so it ends a sparse one as bulk would.
-        repairing.into_iter().for_each(|period| self.plan_repairs(now, number, Content::Bulk, period));
-    }
-
-    fn plan_repairs(&mut self, now: Instant, number: u64, content: Content, period: Duration) {
-        self.planner.on_new_packet(now, number, content, period);
-        if let Some((run, repairs)) = self.planner.take_sparse() {
-            self.protect(run, repairs);
-        }
-    }
-
-    fn resend(&mut self, now: Instant, number: u64, outlet: &mut impl Outlet<B>) -> usize {
-        let limit = self.mtu.current() - self.path().overhead();
-        let len = match self.flight.datagram(number) {
-            Some(datagram) if datagram.len() <= limit => {
+    /// Returns the bytes sent.
+    fn resend(&mut self, now: Instant, number: PacketNumber, outlet: &mut impl Outlet<B>) -> usize {
+        let max_len = self.path.max_datagram();
+        let len = match self.path.sent.datagram(number) {
+            Some(datagram) if datagram.len() <= max_len => {
                 // A buffer that is still shared has not left yet, so sending it again would add nothing.
                 if datagram.get_mut().is_some() {
+                    log::sealed("retransmitted", number, datagram, &self.protection);
                     outlet.resend(datagram);
                 }
                 datagram.len()
             }
-            // Its nonce cannot seal anything else, so its frames move to new packets and its number is skipped.
-            // So is a decoy's, which never had any.
+            // Its nonce cannot seal anything else, so its frames move to new packets and the peer is told to skip
+            // its number. The same goes for a number that never had a packet.
             _ => {
-                if let Some(sealed) = self.flight.withdraw(number) {
-                    self.streams.salvage(&self.channel.sealer.unseal(number, &sealed));
+                if let Some(datagram) = self.path.sent.withdraw(number) {
+                    log::sealed("requeued for a smaller packet", number, &datagram, &self.protection);
+                    self.streams.requeue(&self.protection.unseal(number, &datagram));
                 }
-                self.channel.send_number(Control::Skip, number, outlet)
+                self.protection.send_number(Control::Skip, number.0, outlet)
             }
         };
-        let bytes = self.on_link(len);
-        self.flight.on_resent(now, number, bytes);
-        self.controller.on_packet_sent(now, number, bytes);
-        self.pings.on_data_sent(now);
-        bytes
+        self.path.on_resent(now, number, len)
     }
 
-    /// The tail is protected only while there is nothing else to send.
-    fn tail_at(&self) -> Option<Instant> {
-        let is_idle = self.streams.ready_at() != Some(Instant::ZERO) && self.repairs.is_empty();
-        self.planner.tail_at(self.rtt.min(), self.controller.period()).filter(|_| is_idle)
-    }
-
-    fn protect_tail(&mut self, now: Instant) {
-        if self.tail_at().is_none_or(|at| at > now) {
-            return;
-        }
-        let (flight, decoy) = (&mut self.flight, self.decoy.laid());
-        let held_from = |tail: Range<u64>| {
-            tail.clone()
-                .rfind(|&number| flight.datagram(number).is_none() && Some(number) != decoy)
-                .map_or(tail.start, |gone| gone + 1)
-        };
-        if let Some((run, repairs)) = self.planner.take_tail(now, held_from, decoy, self.controller.period())
-        {
+    fn plan_repairs(&mut self, now: Instant, number: PacketNumber, content: Content, period: Duration) {
+        self.encoder.planner.on_new_packet(now, number, content, period);
+        if let Some((run, repairs)) = self.encoder.planner.take_sparse() {
             self.protect(run, repairs);
         }
     }
 
-    fn protect(&mut self, run: Range<u64>, repairs: usize) {
-        let (first, packets, capacity) =
-            (self.channel.our_start.of_packet(run.start), (run.end - run.start) as u8, self.capacity());
-        let payloads = run.map(|number| {
-            let payload = self.channel.sealer.unseal::<B>(number, self.flight.datagram(number)?);
-            (payload.len() <= capacity).then(|| payload.to_vec())
-        });
-        let Some(payloads) = payloads.collect() else { return };
-        let shards = repair::encode(payloads, repairs).into_iter().zip(0..);
-        self.repairs.extend(
-            shards.map(|(shard, index)| {
-                (RepairHeader { first, packets, repairs: repairs as u8, index }, shard)
-            }),
-        );
+    /// The tail is protected only while there is nothing else to send.
+    fn tail_at(&self) -> Option<Instant> {
+        if self.streams.is_ready() || self.encoder.has_repairs() {
+            return None;
+        }
+        self.encoder.planner.tail_at(self.path.rtt.min(), self.path.congestion.period())
     }
 
+    fn protect_tail(&mut self, now: Instant) {
+        let skipped = self.path.skipped.outstanding();
+        let period = self.path.congestion.period();
+        let held_from = |tail: Range<PacketNumber>| {
+            let is_gone = |&number: &_| self.path.sent.datagram(number).is_none() && Some(number) != skipped;
+            PacketNumber::each(&tail).rfind(is_gone).map_or(tail.start, |gone| gone + 1)
+        };
+        if let Some((run, repairs)) = self.encoder.planner.take_tail(now, held_from, skipped, period) {
+            self.protect(run, repairs);
+        }
+    }
+
+    /// Queues repairs for a run, unless one of its packets is no longer at hand or no longer fits the path.
+    fn protect(&mut self, run: Range<PacketNumber>, repairs: usize) {
+        let mut payloads = Vec::new();
+        for number in PacketNumber::each(&run) {
+            let Some(datagram) = self.path.sent.datagram(number) else { return };
+            let payload = self.protection.unseal::<B>(number, datagram);
+            if payload.len() > self.capacity() {
+                return;
+            }
+            payloads.push(payload.to_vec());
+        }
+        trace!(first = run.start.0, packets = payloads.len(), repairs, "repairs queued");
+        self.encoder.protect(self.protection.truncate(run.start), payloads, repairs);
+    }
+
+    /// Returns the bytes sent.
     fn send_repair(&mut self, header: RepairHeader, shard: &[u8], outlet: &mut impl Outlet<B>) -> usize {
-        self.repairs_sent += 1;
-        let len = self.channel.send_control(Control::Repair, outlet, |packet| {
+        let len = self.protection.send_control(Control::Repair, outlet, |packet| {
             append_words(packet, &header.words());
             packet.append(shard);
         });
-        self.on_link(len)
+        self.path.link_bytes(len)
     }
 }

@@ -1,9 +1,11 @@
 //! One stream of a tunnel, as the host sees it.
 
-use super::credit::Credit;
+use tracing::debug;
+
+use super::flow_control::FlowControl;
 use super::scheduler::Scheduler;
-use super::{Entry, Owner, StreamId};
-use crate::tunnel::wire::{FRAME_HEADER_LEN, Kind};
+use super::{Entry, Owner};
+use crate::tunnel::wire::{FRAME_HEADER_LEN, FrameKind, StreamId, StreamOffset};
 use crate::wire::HEADER_LEN;
 use crate::{Buffer, Ending, Inbox, Packet, Stream, WriteRoom};
 
@@ -11,7 +13,7 @@ use crate::{Buffer, Ending, Inbox, Packet, Stream, WriteRoom};
 pub struct StreamHandle<'a, B> {
     pub(super) id: StreamId,
     pub(super) entry: &'a mut Entry<B>,
-    pub(super) credit: &'a mut Credit,
+    pub(super) flow_control: &'a mut FlowControl,
     pub(super) scheduler: &'a mut Scheduler<B>,
     pub(super) held: &'a mut usize,
     pub(super) per_packet: usize,
@@ -22,11 +24,25 @@ impl<B> StreamHandle<'_, B> {
     pub fn claim(&mut self, tag: usize) {
         self.entry.owner = Owner::Host(tag);
     }
+
+    #[cold]
+    fn log_blocked(&self, window: u64) {
+        debug!(
+            stream = self.id.0,
+            written = self.entry.outbound.written.0,
+            consumed = self.entry.outbound.consumed.0,
+            window,
+            all_streams = self.flow_control.outstanding,
+            budget = self.flow_control.budget,
+            "stream blocked by flow control"
+        );
+    }
 }
 
 impl<B: Buffer> Stream<B> for StreamHandle<'_, B> {
     fn accept(&mut self) {
-        self.scheduler.announce(Kind::Accept, self.id, 0, &[]);
+        debug!(stream = self.id.0, "stream accepted");
+        self.scheduler.queue_control(FrameKind::Accept, self.id, StreamOffset::ZERO, &[]);
     }
 
     fn is_accepted(&self) -> bool {
@@ -35,13 +51,16 @@ impl<B: Buffer> Stream<B> for StreamHandle<'_, B> {
 
     fn write_room(&self) -> WriteRoom {
         let (outbound, per_packet) = (&self.entry.outbound, self.per_packet);
-        let window = self.credit.window(outbound.outstanding(), outbound.consumed);
+        let window = self.flow_control.window(outbound.outstanding(), outbound.consumed.0);
         let credit = window.saturating_sub(outbound.outstanding()) as usize;
         let bytes = match credit / per_packet {
-            _ if outbound.is_refused => 0,
+            _ if outbound.is_reset => 0,
             // Credit will come for what is outstanding, so a short packet can wait for it.
             0 if outbound.outstanding() > 0 => {
-                self.credit.has_run_out.set(true);
+                self.flow_control.has_run_out.set(true);
+                if !outbound.is_blocked.replace(true) {
+                    self.log_blocked(window);
+                }
                 0
             }
             0 => credit,
@@ -51,20 +70,23 @@ impl<B: Buffer> Stream<B> for StreamHandle<'_, B> {
     }
 
     fn reserve(&mut self, bytes: usize) {
-        self.credit.outstanding += bytes as u64;
+        self.flow_control.outstanding += bytes as u64;
     }
 
     fn unreserve(&mut self, bytes: usize) {
-        self.credit.outstanding -= bytes as u64;
+        self.flow_control.outstanding -= bytes as u64;
     }
 
     fn write(&mut self, payload: Packet<B>) {
-        self.credit.outstanding += payload.len() as u64;
-        self.scheduler.queued += usize::from(self.entry.outbound.push(payload, self.per_packet));
-        self.scheduler.enlist(self.id, &mut self.entry.outbound);
+        self.flow_control.outstanding += payload.len() as u64;
+        if self.entry.outbound.push(payload, self.per_packet) {
+            self.scheduler.queued += 1;
+        }
+        self.scheduler.schedule(self.id, &mut self.entry.outbound);
     }
 
     fn finish(&mut self) {
+        debug!(stream = self.id.0, offset = self.entry.outbound.written.0, "stream finished");
         self.scheduler.end(self.id, &mut self.entry.outbound, Ending::Finished);
     }
 

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use crate::tunnel::wire::StreamOffset;
 use crate::{Buffer, Ending, Inbox, Packet};
 
 /// An early piece is copied rather than keep a buffer that is more than this many times its size.
@@ -15,16 +16,22 @@ fn cost(piece: &[u8]) -> usize {
 pub(super) struct Inbound<B> {
     pub(super) inbox: Inbox<B>,
     /// The offset of the first byte that has not arrived.
-    next: u64,
+    next: StreamOffset,
     /// Pieces beyond a hole, by offset, and what they cost.
-    early: BTreeMap<u64, Packet<B>>,
+    early: BTreeMap<StreamOffset, Packet<B>>,
     early_cost: usize,
-    end: Option<(u64, Ending)>,
+    end: Option<(StreamOffset, Ending)>,
 }
 
 impl<B> Default for Inbound<B> {
     fn default() -> Self {
-        Self { inbox: Inbox::default(), next: 0, early: BTreeMap::new(), early_cost: 0, end: None }
+        Self {
+            inbox: Inbox::default(),
+            next: StreamOffset::ZERO,
+            early: BTreeMap::new(),
+            early_cost: 0,
+            end: None,
+        }
     }
 }
 
@@ -34,7 +41,8 @@ impl<B: Buffer> Inbound<B> {
         self.inbox.len() + self.early_cost
     }
 
-    pub(super) fn consumed(&self) -> u64 {
+    /// How far the reader has come.
+    pub(super) fn consumed(&self) -> StreamOffset {
         self.next - self.inbox.len() as u64
     }
 
@@ -43,7 +51,7 @@ impl<B: Buffer> Inbound<B> {
     }
 
     /// A reset overrules a finish, but nothing overrules a reset.
-    pub(super) fn on_end(&mut self, offset: u64, ending: Ending) {
+    pub(super) fn on_end(&mut self, offset: StreamOffset, ending: Ending) {
         if !matches!(self.end, Some((_, Ending::Cut(_)))) {
             self.end = Some((offset, ending));
         }
@@ -52,7 +60,7 @@ impl<B: Buffer> Inbound<B> {
     /// Pieces may overlap, when the sender has had to cut them anew for a smaller MTU.
     /// `payload_len` is the length of all that came in the same buffer.
     #[inline(always)]
-    pub(super) fn on_data(&mut self, offset: u64, piece: Packet<B>, payload_len: usize) {
+    pub(super) fn on_data(&mut self, offset: StreamOffset, piece: Packet<B>, payload_len: usize) {
         if piece.is_empty() || self.end.is_some_and(|(end, _)| offset + piece.len() as u64 > end) {
             return;
         }
@@ -61,11 +69,11 @@ impl<B: Buffer> Inbound<B> {
         }
         self.deliver(offset, piece);
         if !self.early.is_empty() {
-            self.catch_up();
+            self.deliver_early();
         }
     }
 
-    fn catch_up(&mut self) {
+    fn deliver_early(&mut self) {
         while let Some(entry) = self.early.first_entry().filter(|entry| *entry.key() <= self.next) {
             let (offset, piece) = entry.remove_entry();
             self.early_cost -= cost(&piece);
@@ -74,13 +82,13 @@ impl<B: Buffer> Inbound<B> {
     }
 
     #[inline(always)]
-    fn deliver(&mut self, offset: u64, mut piece: Packet<B>) {
+    fn deliver(&mut self, offset: StreamOffset, mut piece: Packet<B>) {
         piece.advance((self.next - offset).min(piece.len() as u64) as usize);
         self.next += piece.len() as u64;
         self.inbox.push(piece);
     }
 
-    fn keep(&mut self, offset: u64, piece: Packet<B>, payload_len: usize) {
+    fn keep(&mut self, offset: StreamOffset, piece: Packet<B>, payload_len: usize) {
         // Padding would be kept with it, and not be counted.
         let piece = if cost(&piece) < payload_len || piece.len() * MAX_WASTE < piece.buffer().bytes().len() {
             Packet::on_heap(&piece)
@@ -112,7 +120,7 @@ mod tests {
             let stream: Vec<u8> = (0..=255).collect();
             let (mut inbound, mut covered) = (Inbound::<Rc<[u8]>>::default(), [false; 256]);
             for (start, len) in pieces {
-                inbound.on_data(start as u64, Packet::on_heap(&stream[start..][..len]), len);
+                inbound.on_data(StreamOffset(start as u64), Packet::on_heap(&stream[start..][..len]), len);
                 covered[start..][..len].fill(true);
             }
             let prefix = covered.iter().take_while(|&&covered| covered).count();
@@ -126,7 +134,7 @@ mod tests {
     fn an_early_piece_keeps_its_packet_only_if_it_fills_it() {
         for (len, holders) in [(1384, 2), (600, 1)] {
             let (packet, mut inbound) = (Rc::<[u8]>::from([0; 1400]), Inbound::default());
-            inbound.on_data(1, Packet::new(packet.clone(), 0..len), packet.len());
+            inbound.on_data(StreamOffset(1), Packet::new(packet.clone(), 0..len), packet.len());
             assert_eq!(Rc::strong_count(&packet), holders);
         }
     }

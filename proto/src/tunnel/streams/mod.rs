@@ -2,7 +2,7 @@
 //!
 //! Packets are delivered once each but in any order, so a loss holds up only the streams that had bytes in it.
 
-mod credit;
+mod flow_control;
 mod handle;
 mod inbound;
 mod outbound;
@@ -11,19 +11,25 @@ mod scheduler;
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use credit::Credit;
+use flow_control::FlowControl;
 pub use handle::StreamHandle;
 use inbound::Inbound;
 use outbound::Outbound;
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
 use rustc_hash::FxHashMap;
 pub(super) use scheduler::Content;
 use scheduler::Scheduler;
+use tracing::{debug, trace};
 
-use super::Event;
-use super::holdings::{Holdings, ample_for};
-use super::wire::{Frame, Kind, frames};
+use super::event::Event;
+use super::usage::{Usage, ample_for};
+use super::wire::{
+    FrameError, FrameHeader, FrameKind, MAX_TARGET_LEN, Open, OpenOption, StreamId, StreamOffset, frames,
+    reset_reason,
+};
 use crate::range_set::RangeSet;
-use crate::{Buffer, Discard, Ending, Failure, Instant, Packet};
+use crate::{Buffer, Ending, Failure, Instant, Packet};
 
 /// Streams that may be open at once, counting both directions and all lanes of the peer.
 const MAX_STREAMS: usize = 1 << 16;
@@ -33,21 +39,29 @@ const MAX_UNOPENED: usize = 4096;
 const MAX_BACKLOG: usize = 4 * MAX_STREAMS;
 /// Gaps among the IDs that the peer has used, each of which is a lost packet.
 const MAX_GAPS: usize = 8192;
-const MAX_TARGET_LEN: usize = 300;
+/// One in this many of our streams opens with a reserved option and a reserved frame. That is often enough to
+/// find a peer that cannot take them, and costs about three bytes a stream.
+const GREASE_INTERVAL: u64 = 8;
 
-/// A reset's reasons, in the order of their codes. Any other code is a plain reset.
-const REASONS: [Failure; 4] = [Failure::Reset, Failure::Refused, Failure::NotAllowed, Failure::Overloaded];
+/// Why a payload is not taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Refusal {
+    NoRoom,
+    Frame(FrameError),
+}
 
-/// Names a stream within its session. Those that the dialling side opens are even.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct StreamId(pub(super) u64);
+impl From<FrameError> for Refusal {
+    fn from(error: FrameError) -> Self {
+        Self::Frame(error)
+    }
+}
 
 struct Entry<B> {
     inbound: Inbound<B>,
     outbound: Outbound<B>,
     owner: Owner,
     /// How far the peer has been told that we have read.
-    reported: u64,
+    reported: StreamOffset,
     owes_credit: bool,
     is_accepted: bool,
 }
@@ -68,13 +82,17 @@ enum Owner {
 
 pub(super) struct Streams<B> {
     table: FxHashMap<StreamId, Box<Entry<B>>>,
-    next_id: u64,
-    /// The halved IDs of every stream that the peer has ever opened, to tell late frames from early ones.
+    next_id: StreamId,
+    /// Whether the session has extensible frames.
+    is_extensible: bool,
+    /// Picks reserved values. They need no secrecy, and draw nothing from the session's own generator.
+    grease: SmallRng,
+    /// The indices of every stream that the peer has ever opened, to tell late frames from early ones.
     seen: RangeSet,
     unopened: usize,
     /// What the peer's other lanes hold.
-    pub(super) others: Holdings,
-    credit: Credit,
+    pub(super) others: Usage,
+    flow_control: FlowControl,
     scheduler: Scheduler<B>,
     /// Bytes that wait for readers.
     held: usize,
@@ -84,14 +102,16 @@ pub(super) struct Streams<B> {
 }
 
 impl<B: Buffer> Streams<B> {
-    pub(super) fn new(dialled: bool) -> Self {
+    pub(super) fn new(is_dialler: bool, is_extensible: bool, grease_seed: u32) -> Self {
         Self {
             table: FxHashMap::default(),
-            next_id: u64::from(!dialled),
+            next_id: StreamId::first(is_dialler),
+            is_extensible,
+            grease: SmallRng::seed_from_u64(grease_seed.into()),
             seen: RangeSet::default(),
             unopened: 0,
-            others: Holdings::default(),
-            credit: Credit::default(),
+            others: Usage::default(),
+            flow_control: FlowControl::default(),
             scheduler: Scheduler::default(),
             held: 0,
             per_packet: 0,
@@ -111,9 +131,18 @@ impl<B: Buffer> Streams<B> {
         self.scheduler.queued
     }
 
-    pub(super) fn holdings(&self) -> Holdings {
-        let (streams, unopened, backlog) = (self.table.len(), self.unopened, self.scheduler.backlog());
-        Holdings { streams, unopened, backlog, ..Holdings::default() }
+    pub(super) fn usage(&self) -> Usage {
+        debug_assert!(self.unopened <= self.table.len());
+        debug_assert!(
+            !self.table.is_empty() || (self.held == 0 && self.queued() == 0),
+            "accounts have leaked"
+        );
+        Usage {
+            streams: self.table.len(),
+            unopened: self.unopened,
+            backlog: self.scheduler.backlog(),
+            ..Usage::default()
+        }
     }
 
     pub(super) fn trim(&mut self) {
@@ -131,8 +160,9 @@ impl<B: Buffer> Streams<B> {
 
     /// Follows the peer's budget and the path.
     pub(super) fn set_limits(&mut self, budget: u64, congestion_window: u64, loss: f64, per_packet: usize) {
-        (self.credit.budget, self.per_packet) = (budget, per_packet);
-        self.credit.follow_path(congestion_window, loss);
+        self.per_packet = per_packet;
+        self.flow_control.budget = budget;
+        self.flow_control.follow_path(congestion_window, loss);
     }
 
     /// `tag` comes back in the stream's events.
@@ -140,19 +170,40 @@ impl<B: Buffer> Streams<B> {
         if self.is_full() || target.len() > MAX_TARGET_LEN {
             return Err(Failure::Overloaded);
         }
-        let id = StreamId(self.next_id);
-        self.next_id += 2;
+        let id = self.next_id;
+        self.next_id = id.next();
         self.table.insert(id, Entry::new(Owner::Host(tag)));
-        self.scheduler.announce(Kind::Open, id, 0, target.as_bytes());
+        debug!(stream = id.0, to = ?target, "stream opened");
+        if self.is_extensible && (id.index() + 1).is_multiple_of(GREASE_INTERVAL) {
+            self.queue_greased_open(id, target);
+        } else {
+            self.queue_open(id, target, &[]);
+        }
         Ok(id)
     }
 
+    fn queue_open(&mut self, id: StreamId, target: &str, options: &[OpenOption<'_>]) {
+        debug_assert!(self.is_extensible || options.is_empty(), "the peer would take them for the target");
+        let (header, body) = Open::emit(id, target, options);
+        self.scheduler.queue_control(header.kind, id, header.offset, &body);
+    }
+
+    /// Codes and lengths vary, so that a peer cannot get by with knowing a few of them (RFC 8701).
+    fn queue_greased_open(&mut self, id: StreamId, target: &str) {
+        let filler: [u8; 7] = self.grease.random();
+        let value = &filler[..self.grease.random_range(0..=filler.len())];
+        let option = OpenOption::reserved(self.grease.random(), value);
+        self.queue_open(id, target, &[option]);
+        let body = &filler[..self.grease.random_range(0..=filler.len())];
+        self.scheduler.queue_control(FrameKind::reserved(self.grease.random()), id, StreamOffset::ZERO, body);
+    }
+
     pub(super) fn handle(&mut self, id: StreamId) -> Option<StreamHandle<'_, B>> {
-        let Self { table, credit, scheduler, held, per_packet, .. } = self;
+        let Self { table, flow_control, scheduler, held, per_packet, .. } = self;
         Some(StreamHandle {
             id,
             entry: table.get_mut(&id)?,
-            credit,
+            flow_control,
             scheduler,
             held,
             per_packet: *per_packet,
@@ -165,12 +216,13 @@ impl<B: Buffer> Streams<B> {
         self.held -= entry.inbound.held();
         if let Some(failure) = failure {
             entry.owner = Owner::Reset;
-            if !entry.outbound.is_refused {
+            if !entry.outbound.is_reset {
+                debug!(stream = id.0, offset = entry.outbound.written.0, reason = ?failure, "stream reset");
                 self.scheduler.end(id, &mut entry.outbound, Ending::Cut(failure));
             }
         } else {
             entry.owner = Owner::Finished;
-            self.scheduler.report(id, entry);
+            self.scheduler.queue_credit(id, entry);
         }
         entry.inbound = Inbound::default();
         self.retire(id);
@@ -185,46 +237,66 @@ impl<B: Buffer> Streams<B> {
             _ => false,
         };
         if is_done && outbound.queue.is_empty() {
-            self.credit.outstanding -= outbound.outstanding();
+            self.flow_control.outstanding -= outbound.outstanding();
+            debug!(stream = id.0, sent = outbound.sent.0, "stream closed");
             self.table.remove(&id);
         }
     }
 
     /// Checks a payload before it is acknowledged, and returns the bytes that it would add to our memory.
     #[inline(always)]
-    pub(super) fn vet(&self, payload: &[u8]) -> Result<usize, Discard> {
+    pub(super) fn validate(&self, payload: &[u8]) -> Result<usize, Refusal> {
         // These grow only if the peer opens streams wildly or never acknowledges our answers.
         let has_too_many_gaps = self.seen.ranges() > MAX_GAPS && self.adds_a_gap(payload);
         if has_too_many_gaps || self.scheduler.backlog() + self.others.backlog > MAX_BACKLOG {
-            return Err(Discard::NoRoom);
+            return Err(Refusal::NoRoom);
         }
-        frames(payload).try_fold(0, |bytes, frame| {
-            frame.map(|(frame, body)| bytes + if frame.kind == Kind::Data { body.len() } else { 0 })
-        })
+        let mut bytes = 0;
+        for frame in frames(payload) {
+            let (header, body) = frame?;
+            if header.kind == FrameKind::Data {
+                bytes += body.len();
+            } else {
+                self.validate_control(header, &payload[body])?;
+            }
+        }
+        Ok(bytes)
+    }
+
+    #[inline(never)]
+    fn validate_control(&self, header: FrameHeader, body: &[u8]) -> Result<(), FrameError> {
+        match header.kind {
+            FrameKind::Open => Open::parse(&header, body, self.is_extensible).map(drop),
+            FrameKind::Unknown(_) if self.is_extensible && header.kind.is_ignorable() => Ok(()),
+            FrameKind::Unknown(code) => Err(FrameError::Unknown(code)),
+            _ => Ok(()),
+        }
     }
 
     #[cold]
     fn adds_a_gap(&self, payload: &[u8]) -> bool {
         let has = |index| self.seen.containing(index).is_some();
-        frames(payload).flatten().any(|(Frame { stream: StreamId(id), .. }, _)| {
-            id % 2 != self.next_id % 2 && id > 1 && !has(id / 2) && !has(id / 2 - 1)
+        frames(payload).flatten().any(|(FrameHeader { kind, stream: id, .. }, _)| {
+            let is_theirs = kind.is_known() && !id.has_same_opener(self.next_id);
+            is_theirs && id.index() > 0 && !has(id.index()) && !has(id.index() - 1)
         })
     }
 
-    /// Takes a payload that [`vet`](Self::vet) has passed.
+    /// Takes a payload that [`validate`](Self::validate) has passed.
     #[inline(always)]
     pub(super) fn on_payload(&mut self, mut payload: Packet<B>) {
         // Bulk is one frame, whose body can take over the packet's reference to its buffer.
         let (first, len) = (frames(&payload).next(), payload.len());
-        if let Some(Ok((Frame { kind: Kind::Data, stream, offset }, body))) = first
+        if let Some(Ok((FrameHeader { kind: FrameKind::Data, stream, offset }, body))) = first
             && body.end == len
             && let Some(entry) = self.table.get_mut(&stream)
             && matches!(entry.owner, Owner::Host(_))
         {
-            let held = entry.inbound.held();
+            let held_before = entry.inbound.held();
             payload.advance(body.start);
             entry.inbound.on_data(offset, payload, len);
-            (entry.is_accepted, self.held) = (true, self.held - held + entry.inbound.held());
+            entry.is_accepted = true;
+            self.held = self.held - held_before + entry.inbound.held();
             entry.owner.notify(&mut self.events);
         } else {
             self.on_frames(payload);
@@ -233,59 +305,71 @@ impl<B: Buffer> Streams<B> {
 
     #[inline(never)]
     fn on_frames(&mut self, payload: Packet<B>) {
-        frames(&payload).flatten().for_each(|(frame, body)| self.on_frame(frame, &payload, body));
+        for (header, body) in frames(&payload).flatten() {
+            if header.kind.is_known() {
+                self.on_frame(header, &payload, body);
+            } else {
+                trace!(kind = header.kind.code(), len = body.len(), "unknown frame ignored");
+            }
+        }
     }
 
-    fn on_frame(
-        &mut self,
-        Frame { kind, stream: id, offset }: Frame,
-        payload: &Packet<B>,
-        body: Range<usize>,
-    ) {
-        let entry = loop {
-            if let Some(entry) = self.table.get_mut(&id) {
-                break entry;
-            } else if !self.admit(id, kind) {
-                return;
-            }
-        };
-        let (held, is_released) =
-            (entry.inbound.held(), matches!(entry.owner, Owner::Finished | Owner::Reset));
+    fn on_frame(&mut self, header: FrameHeader, payload: &Packet<B>, body: Range<usize>) {
+        let FrameHeader { kind, stream: id, offset } = header;
+        if !self.table.contains_key(&id) {
+            self.admit(id, kind);
+        }
+        let Some(entry) = self.table.get_mut(&id) else { return };
+        let held_before = entry.inbound.held();
+        let is_released = entry.owner.is_released();
         match kind {
-            Kind::Credit => {
-                self.credit.outstanding -= entry.outbound.on_consumed(offset);
-                self.credit.has_run_out.set(false);
+            FrameKind::Credit => {
+                self.flow_control.outstanding -= entry.outbound.on_consumed(offset);
+                self.flow_control.has_run_out.set(false);
+                if entry.outbound.is_blocked.take() {
+                    debug!(stream = id.0, consumed = offset.0, "blocked stream got credit");
+                }
             }
-            Kind::Reset => {
-                let failure = payload[body]
-                    .first()
-                    .and_then(|&code| REASONS.get(usize::from(code)))
-                    .unwrap_or(&Failure::Reset);
-                entry.inbound.on_end(offset, Ending::Cut(*failure));
-                self.credit.outstanding -= entry.outbound.on_consumed(u64::MAX);
+            FrameKind::Reset => {
+                let failure = reset_reason(&payload[body]);
+                debug!(stream = id.0, offset = offset.0, reason = ?failure, "stream reset by the peer");
+                entry.inbound.on_end(offset, Ending::Cut(failure));
+                self.flow_control.outstanding -= entry.outbound.on_consumed(entry.outbound.written);
                 self.scheduler.queued -= std::mem::take(&mut entry.outbound.queue).len();
-                entry.outbound.is_refused = true;
+                entry.outbound.is_reset = true;
             }
             _ if is_released => {}
             // It may wait for ever, with no host to spill it.
-            Kind::Data if entry.owner == Owner::Unopened => {
-                entry.inbound.on_data(offset, Packet::on_heap(&payload[body.clone()]), body.len())
+            FrameKind::Data if entry.owner == Owner::Unopened => {
+                entry.inbound.on_data(offset, Packet::on_heap(&payload[body.clone()]), body.len());
             }
-            Kind::Data => entry.inbound.on_data(offset, payload.slice(body), payload.len()),
-            Kind::Finish => entry.inbound.on_end(offset, Ending::Finished),
-            Kind::Open if entry.owner == Owner::Unopened => {
+            FrameKind::Data => entry.inbound.on_data(offset, payload.slice(body), payload.len()),
+            FrameKind::Finish => {
+                debug!(stream = id.0, offset = offset.0, "stream finished by the peer");
+                entry.inbound.on_end(offset, Ending::Finished);
+            }
+            FrameKind::Open if entry.owner == Owner::Unopened => {
+                let Ok(open) = Open::parse(&header, &payload[body], self.is_extensible) else { return };
+                let target = open.target();
+                debug!(stream = id.0, to = ?target, "stream opened by the peer");
+                for option in open.options() {
+                    trace!(
+                        stream = id.0,
+                        kind = option.kind,
+                        len = option.value.len(),
+                        "unknown option skipped"
+                    );
+                }
                 entry.owner = Owner::Announced;
                 self.unopened -= 1;
-                let target =
-                    String::from_utf8_lossy(&payload[body.start..body.end.min(body.start + MAX_TARGET_LEN)])
-                        .into();
                 self.events.push_back(Event::Opened { stream: id, target });
             }
-            Kind::Open | Kind::Accept => {}
+            FrameKind::Accept => debug!(stream = id.0, "stream accepted by the peer"),
+            FrameKind::Open | FrameKind::Unknown(_) => {}
         }
         // Only a target that has taken the stream can cause these, and they may overtake the accept frame.
-        entry.is_accepted |= matches!(kind, Kind::Accept | Kind::Data | Kind::Finish);
-        self.held = self.held - held + entry.inbound.held();
+        entry.is_accepted |= matches!(kind, FrameKind::Accept | FrameKind::Data | FrameKind::Finish);
+        self.held = self.held - held_before + entry.inbound.held();
         if is_released {
             self.retire(id);
         } else {
@@ -293,24 +377,34 @@ impl<B: Buffer> Streams<B> {
         }
     }
 
-    /// Adds a stream that is not in the table, if that is because it is new. Returns whether it has.
-    fn admit(&mut self, id: StreamId, first: Kind) -> bool {
-        let index = id.0 / 2;
-        if id.0 % 2 == self.next_id % 2 || self.seen.containing(index).is_some() {
-            return false;
+    /// Adds a stream that is not in the table, if that is because it is new.
+    fn admit(&mut self, id: StreamId, first: FrameKind) {
+        if id.has_same_opener(self.next_id) || self.seen.containing(id.index()).is_some() {
+            return;
         }
-        self.seen.insert(index..index + 1);
-        if self.is_full() || (first != Kind::Open && self.unopened + self.others.unopened >= MAX_UNOPENED) {
-            self.scheduler.announce_end(id, 0, Ending::Cut(Failure::Overloaded));
-            return false;
+        self.seen.insert(id.index()..id.index() + 1);
+        let has_too_many_unopened = self.unopened + self.others.unopened >= MAX_UNOPENED;
+        if self.is_full() || (first != FrameKind::Open && has_too_many_unopened) {
+            debug!(
+                stream = id.0,
+                streams = self.table.len(),
+                unopened = self.unopened,
+                "stream refused: no room"
+            );
+            self.scheduler.queue_end(id, StreamOffset::ZERO, Ending::Cut(Failure::Overloaded));
+            return;
         }
         self.table.insert(id, Entry::new(Owner::Unopened));
         self.unopened += 1;
-        true
     }
 
     pub(super) fn lacks_credit(&self) -> bool {
-        self.credit.has_run_out.get() && self.credit.outstanding > 0
+        self.flow_control.has_run_out.get() && self.flow_control.outstanding > 0
+    }
+
+    /// Whether there is something to put into a packet now.
+    pub(super) fn is_ready(&self) -> bool {
+        self.ready_at() == Some(Instant::ZERO)
     }
 
     /// When there will next be something to put into a packet.
@@ -325,7 +419,7 @@ impl<B> Entry<B> {
             inbound: Inbound::default(),
             outbound: Outbound::default(),
             owner,
-            reported: 0,
+            reported: StreamOffset::ZERO,
             owes_credit: false,
             is_accepted: false,
         })
@@ -333,6 +427,10 @@ impl<B> Entry<B> {
 }
 
 impl Owner {
+    fn is_released(self) -> bool {
+        matches!(self, Self::Finished | Self::Reset)
+    }
+
     #[inline]
     fn notify(self, events: &mut VecDeque<Event>) {
         if let Self::Host(tag) = self
@@ -349,27 +447,28 @@ mod tests {
 
     use super::*;
 
-    fn take(streams: &mut Streams<Rc<[u8]>>, kind: Kind, id: usize) -> Result<(), Discard> {
-        let frame = Frame { kind, stream: StreamId(id as u64), offset: 0 }.emit(1);
+    fn take(streams: &mut Streams<Rc<[u8]>>, kind: FrameKind, id: usize) -> Result<(), Refusal> {
+        let frame = FrameHeader { kind, stream: StreamId(id as u64), offset: StreamOffset::ZERO }.emit(1);
         let payload = Packet::on_heap(&[&frame[..], b"x"].concat());
-        streams.vet(&payload).map(|_| streams.on_payload(payload))
+        streams.validate(&payload).map(|_| streams.on_payload(payload))
     }
 
     #[test]
     fn streams_that_are_never_opened_are_limited_and_do_not_keep_out_those_that_are() {
-        let mut streams = Streams::new(false);
-        (0..2 * MAX_UNOPENED).for_each(|index| take(&mut streams, Kind::Data, 2 * index).unwrap());
+        let mut streams = Streams::new(false, true, 0);
+        (0..2 * MAX_UNOPENED).for_each(|index| take(&mut streams, FrameKind::Data, 2 * index).unwrap());
         assert_eq!(streams.len(), MAX_UNOPENED);
-        take(&mut streams, Kind::Open, 4 * MAX_UNOPENED).unwrap();
+        take(&mut streams, FrameKind::Open, 4 * MAX_UNOPENED).unwrap();
         assert!(matches!(streams.next_event(), Some(Event::Opened { .. })));
     }
 
     #[test]
     fn gaps_among_stream_ids_are_limited_and_can_still_be_closed() {
-        let mut streams = Streams::new(false);
-        (0..=MAX_GAPS).for_each(|index| take(&mut streams, Kind::Open, 4 * index).unwrap());
-        assert_eq!(take(&mut streams, Kind::Open, 8 * MAX_GAPS), Err(Discard::NoRoom));
-        assert_eq!(take(&mut streams, Kind::Open, 2), Ok(()));
-        assert_eq!(take(&mut streams, Kind::Open, 8 * MAX_GAPS), Ok(()));
+        let mut streams = Streams::new(false, true, 0);
+        (0..=MAX_GAPS).for_each(|index| take(&mut streams, FrameKind::Open, 4 * index).unwrap());
+        assert_eq!(take(&mut streams, FrameKind::Open, 8 * MAX_GAPS), Err(Refusal::NoRoom));
+        assert_eq!(take(&mut streams, FrameKind::reserved(0), 8 * MAX_GAPS), Ok(()), "it names no stream");
+        assert_eq!(take(&mut streams, FrameKind::Open, 2), Ok(()));
+        assert_eq!(take(&mut streams, FrameKind::Open, 8 * MAX_GAPS), Ok(()));
     }
 }

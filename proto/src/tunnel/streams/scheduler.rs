@@ -1,24 +1,24 @@
 //! Decides whose bytes go into the next packet.
 //!
 //! Control frames go first. Then come streams that were idle until now, as long as they stay within one
-//! turn per rotation, and then the busy ones in rotation. It is a relative of RFC 8290's flow queueing.
+//! turn per rotation, and then the busy ones in rotation. These are the new and the old queues of
+//! RFC 8290, section 4.2.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::outbound::Outbound;
-use super::{Entry, Owner, REASONS, StreamId, Streams};
-use crate::tunnel::holdings::trim;
-use crate::tunnel::keys::TAG_LEN;
-use crate::tunnel::wire::{FRAME_HEADER_LEN, Frame, Kind, frames};
+use super::outbound::{Outbound, QUANTUM};
+use super::{Entry, Streams};
+use crate::tunnel::usage::trim;
+use crate::tunnel::wire::{
+    FRAME_HEADER_LEN, FrameHeader, FrameKind, StreamId, StreamOffset, TAG_LEN, frames, reset_code,
+};
 use crate::wire::HEADER_LEN;
 use crate::{Buffer, Ending, Instant, Outlet, Packet, earliest};
 
-/// Bytes per turn. The receiver can then write a useful amount to each socket at once.
-pub(super) const QUANTUM: usize = 24 * 1024;
 /// Among this many busy streams, turns are longer: each finds its sockets out of cache, which is then the main cost.
-const CROWD: usize = 64;
-const CROWD_QUANTUM: usize = 64 * 1024;
+const MANY_STREAMS: usize = 64;
+const LONG_QUANTUM: usize = 64 * 1024;
 /// Packets to take from writers before they can be sent: for all streams together, and for each.
 const READ_AHEAD: usize = 48 * 1024;
 const STREAM_READ_AHEAD: std::ops::RangeInclusive<usize> = 6..=192;
@@ -43,11 +43,11 @@ pub(in crate::tunnel) enum Content {
 
 pub(super) struct Scheduler<B> {
     /// Control frames, and frames taken out of packets that no longer fit the path.
-    urgent: VecDeque<(Frame, Option<Packet<B>>)>,
+    urgent: VecDeque<(FrameHeader, Option<Packet<B>>)>,
     /// Packets in the queues of all streams.
     pub(super) queued: usize,
-    fresh: VecDeque<StreamId>,
-    busy: VecDeque<StreamId>,
+    new_streams: VecDeque<StreamId>,
+    old_streams: VecDeque<StreamId>,
     /// The turns that busy streams have had.
     turns: u64,
     /// Streams whose readers have made progress that the peer has not heard of, and when it must hear.
@@ -61,8 +61,8 @@ impl<B> Default for Scheduler<B> {
         Self {
             urgent: VecDeque::new(),
             queued: 0,
-            fresh: VecDeque::new(),
-            busy: VecDeque::new(),
+            new_streams: VecDeque::new(),
+            old_streams: VecDeque::new(),
             turns: 0,
             owing: Vec::new(),
             credit_at: None,
@@ -81,79 +81,86 @@ impl<B: Buffer> Scheduler<B> {
     }
 
     pub(super) fn ready_at(&self) -> Option<Instant> {
-        let is_idle = self.urgent.is_empty() && self.fresh.is_empty() && self.busy.is_empty();
+        let is_idle = self.urgent.is_empty() && self.new_streams.is_empty() && self.old_streams.is_empty();
         if is_idle { self.credit_at } else { Some(Instant::ZERO) }
     }
 
     /// How many more packets a stream with `queued` should take from its writer: many at once, or none.
     pub(super) fn wanted(&self, queued: usize) -> usize {
-        let streams = self.fresh.len() + self.busy.len();
+        let streams = self.new_streams.len() + self.old_streams.len();
         let ahead = (READ_AHEAD / streams.max(1)).clamp(*STREAM_READ_AHEAD.start(), *STREAM_READ_AHEAD.end());
         if queued > ahead / 3 { 0 } else { ahead - queued }
     }
 
-    pub(super) fn announce(&mut self, kind: Kind, stream: StreamId, offset: u64, body: &[u8]) {
-        self.urgent
-            .push_back((Frame { kind, stream, offset }, (!body.is_empty()).then(|| Packet::on_heap(body))));
+    /// Queues a frame that goes before any stream's data.
+    pub(super) fn queue_control(
+        &mut self,
+        kind: FrameKind,
+        stream: StreamId,
+        offset: StreamOffset,
+        body: &[u8],
+    ) {
+        let body = (!body.is_empty()).then(|| Packet::on_heap(body));
+        self.urgent.push_back((FrameHeader { kind, stream, offset }, body));
     }
 
-    pub(super) fn announce_end(&mut self, id: StreamId, offset: u64, ending: Ending) {
+    pub(super) fn queue_end(&mut self, id: StreamId, offset: StreamOffset, ending: Ending) {
         match ending {
-            Ending::Finished => self.announce(Kind::Finish, id, offset, &[]),
-            Ending::Cut(failure) => {
-                let code = REASONS.iter().position(|&reason| reason == failure).unwrap_or(0);
-                self.announce(Kind::Reset, id, offset, &[code as u8]);
-            }
+            Ending::Finished => self.queue_control(FrameKind::Finish, id, offset, &[]),
+            Ending::Cut(failure) => self.queue_control(FrameKind::Reset, id, offset, &[reset_code(failure)]),
         }
     }
 
     /// Ends a stream after what it has queued.
     pub(super) fn end(&mut self, id: StreamId, outbound: &mut Outbound<B>, ending: Ending) {
         if outbound.queue.is_empty() {
-            self.announce_end(id, outbound.sent, ending);
+            self.queue_end(id, outbound.sent, ending);
         } else {
             outbound.end = Some(ending);
         }
     }
 
-    pub(super) fn enlist(&mut self, id: StreamId, outbound: &mut Outbound<B>) {
-        if !std::mem::replace(&mut outbound.is_scheduled, true) {
+    pub(super) fn schedule(&mut self, id: StreamId, outbound: &mut Outbound<B>) {
+        if !outbound.is_scheduled {
+            outbound.is_scheduled = true;
             // One turn per rotation, or by writing little and often a stream could starve the others.
-            if self.turns - outbound.last_turn >= self.busy.len() as u64 {
-                (outbound.allowance, outbound.last_turn) = (QUANTUM, self.turns);
+            if self.turns - outbound.last_turn >= self.old_streams.len() as u64 {
+                outbound.deficit = QUANTUM;
+                outbound.last_turn = self.turns;
             }
-            self.fresh.push_back(id);
+            self.new_streams.push_back(id);
         }
     }
 
     pub(super) fn on_read(&mut self, id: StreamId, entry: &mut Entry<B>) {
         let unreported = entry.inbound.consumed() - entry.reported;
         if unreported >= PROMPT_CREDIT {
-            self.report(id, entry);
+            self.queue_credit(id, entry);
         } else if unreported > 0 {
             self.owes_much |= unreported >= USEFUL_CREDIT;
-            if !std::mem::replace(&mut entry.owes_credit, true) {
+            if !entry.owes_credit {
+                entry.owes_credit = true;
                 self.owing.push(id);
             }
         }
     }
 
-    pub(super) fn report(&mut self, id: StreamId, entry: &mut Entry<B>) {
+    pub(super) fn queue_credit(&mut self, id: StreamId, entry: &mut Entry<B>) {
         if entry.inbound.consumed() > entry.reported {
             entry.reported = entry.inbound.consumed();
-            self.announce(Kind::Credit, id, entry.reported, &[]);
+            self.queue_control(FrameKind::Credit, id, entry.reported, &[]);
         }
     }
 }
 
 /// A payload in the making.
-struct Draft<'a, B, O> {
+struct PacketBuilder<'a, B, O> {
     outlet: &'a mut O,
     capacity: usize,
     packet: Option<(Packet<B>, Content)>,
 }
 
-impl<B: Buffer, O: Outlet<B>> Draft<'_, B, O> {
+impl<B: Buffer, O: Outlet<B>> PacketBuilder<'_, B, O> {
     /// The longest body that still fits; `None` if not even a header does.
     fn room(&self) -> Option<usize> {
         self.capacity
@@ -166,7 +173,7 @@ impl<B: Buffer, O: Outlet<B>> Draft<'_, B, O> {
     }
 
     /// Adds a frame with as much of `body` as fits, by copying. Returns how much that was.
-    fn copy(&mut self, frame: Frame, body: &[u8], content: Content) -> usize {
+    fn copy(&mut self, frame: FrameHeader, body: &[u8], content: Content) -> usize {
         let len = body.len().min(self.room().unwrap_or(0));
         let (packet, held) = self.packet.get_or_insert_with(|| {
             let mut packet = self.outlet.allocate();
@@ -180,8 +187,8 @@ impl<B: Buffer, O: Outlet<B>> Draft<'_, B, O> {
         len
     }
 
-    /// Moves the front of `queue` into the draft: in its own buffer if it starts the packet. Returns its length.
-    fn take(&mut self, frame: Frame, queue: &mut VecDeque<Packet<B>>, content: Content) -> usize {
+    /// Moves the front of `queue` into the builder: in its own buffer if it starts the packet. Returns its length.
+    fn take(&mut self, frame: FrameHeader, queue: &mut VecDeque<Packet<B>>, content: Content) -> usize {
         let Some(mut piece) = queue.pop_front() else { return 0 };
         let len = piece.len();
         if self.packet.is_none()
@@ -209,15 +216,16 @@ impl<B: Buffer> Streams<B> {
         if scheduler.owing.is_empty() {
             return;
         }
-        let rides_along = !scheduler.fresh.is_empty();
+        let rides_along = !scheduler.new_streams.is_empty();
         let delay = if scheduler.owes_much { CREDIT_DELAY } else { SLOW_CREDIT_DELAY };
         scheduler.credit_at = earliest([scheduler.credit_at, Some(now + delay)]);
         if scheduler.credit_at <= Some(now) || rides_along {
-            (scheduler.credit_at, scheduler.owes_much) = (None, false);
+            scheduler.credit_at = None;
+            scheduler.owes_much = false;
             while let Some(id) = scheduler.owing.pop() {
                 if let Some(entry) = self.table.get_mut(&id) {
                     entry.owes_credit = false;
-                    scheduler.report(id, entry);
+                    scheduler.queue_credit(id, entry);
                 }
             }
         }
@@ -229,22 +237,19 @@ impl<B: Buffer> Streams<B> {
         capacity: usize,
         outlet: &mut impl Outlet<B>,
     ) -> Option<(Packet<B>, Content)> {
-        let mut draft = Draft { outlet, capacity, packet: None };
-        while draft.room().is_some() && (self.add_urgent(&mut draft) || self.add_data(&mut draft)) {}
-        draft.packet
+        let mut builder = PacketBuilder { outlet, capacity, packet: None };
+        while builder.room().is_some() && (self.add_urgent(&mut builder) || self.add_data(&mut builder)) {}
+        builder.packet
     }
 
-    fn add_urgent(&mut self, draft: &mut Draft<'_, B, impl Outlet<B>>) -> bool {
+    fn add_urgent(&mut self, builder: &mut PacketBuilder<'_, B, impl Outlet<B>>) -> bool {
         let Some((frame, body)) = self.scheduler.urgent.front_mut() else { return false };
         let bytes = body.as_deref().unwrap_or_default();
-        if !draft.takes(bytes.len()) {
+        if !builder.takes(bytes.len()) {
             return false;
         }
-        let taken = draft.copy(
-            *frame,
-            bytes,
-            if frame.kind == Kind::Credit { Content::Credit } else { Content::Sparse },
-        );
+        let content = if frame.kind == FrameKind::Credit { Content::Credit } else { Content::Sparse };
+        let taken = builder.copy(*frame, bytes, content);
         match body {
             Some(body) if taken < body.len() => {
                 body.advance(taken);
@@ -256,52 +261,56 @@ impl<B: Buffer> Streams<B> {
     }
 
     /// Serves the stream whose turn it is. Returns whether to go on.
-    fn add_data(&mut self, draft: &mut Draft<'_, B, impl Outlet<B>>) -> bool {
+    fn add_data(&mut self, builder: &mut PacketBuilder<'_, B, impl Outlet<B>>) -> bool {
         let scheduler = &mut self.scheduler;
-        let is_fresh = !scheduler.fresh.is_empty();
-        let list = if is_fresh { &mut scheduler.fresh } else { &mut scheduler.busy };
+        let is_new = !scheduler.new_streams.is_empty();
+        let list = if is_new { &mut scheduler.new_streams } else { &mut scheduler.old_streams };
         let Some(&id) = list.front() else { return false };
         let entry = self.table.get_mut(&id);
         let Some(Entry { outbound, owner, .. }) = entry.map(Box::as_mut) else {
             return list.pop_front().is_some();
         };
 
-        let Some(piece) = outbound.queue.front().filter(|_| outbound.allowance > 0) else {
+        let Some(piece) = outbound.queue.front().filter(|_| outbound.deficit > 0) else {
             list.pop_front();
-            scheduler.turns += u64::from(!is_fresh);
+            if !is_new {
+                scheduler.turns += 1;
+            }
             outbound.is_scheduled = !outbound.queue.is_empty();
             if outbound.is_scheduled {
-                let quantum = if scheduler.busy.len() < CROWD { QUANTUM } else { CROWD_QUANTUM };
-                (outbound.allowance, outbound.last_turn) = (quantum, scheduler.turns);
-                scheduler.busy.push_back(id);
+                let quantum = if scheduler.old_streams.len() < MANY_STREAMS { QUANTUM } else { LONG_QUANTUM };
+                outbound.deficit = quantum;
+                outbound.last_turn = scheduler.turns;
+                scheduler.old_streams.push_back(id);
             }
             return true;
         };
-        if !draft.takes(piece.len()) {
+        if !builder.takes(piece.len()) {
             return false;
         }
-        let frame = Frame { kind: Kind::Data, stream: id, offset: outbound.sent };
+        let frame = FrameHeader { kind: FrameKind::Data, stream: id, offset: outbound.sent };
         // A stream that has more waiting than its turn allows is bulk, however new it is.
-        let is_sparse = is_fresh && outbound.written - outbound.sent <= outbound.allowance as u64;
+        let is_sparse = is_new && outbound.written - outbound.sent <= outbound.deficit as u64;
         scheduler.queued -= outbound.queue.len();
         let taken =
-            draft.take(frame, &mut outbound.queue, if is_sparse { Content::Sparse } else { Content::Bulk });
+            builder.take(frame, &mut outbound.queue, if is_sparse { Content::Sparse } else { Content::Bulk });
         scheduler.queued += outbound.queue.len();
         // It has waited long enough to leave the cache, and can come back while this one is sealed.
-        outbound.queue.front().into_iter().for_each(|next| B::prefetch(next, PREFETCH));
+        if let Some(next) = outbound.queue.front() {
+            B::prefetch(next, PREFETCH);
+        }
         outbound.sent += taken as u64;
-        outbound.allowance = outbound.allowance.saturating_sub(taken);
+        debug_assert!(outbound.sent <= outbound.written);
+        outbound.deficit = outbound.deficit.saturating_sub(taken);
 
         if scheduler.wanted(outbound.queue.len()) > 0 {
             owner.notify(&mut self.events);
         }
         if outbound.queue.is_empty() {
-            outbound
-                .end
-                .take()
-                .into_iter()
-                .for_each(|ending| scheduler.announce_end(id, outbound.sent, ending));
-            if matches!(owner, Owner::Finished | Owner::Reset) {
+            if let Some(ending) = outbound.end.take() {
+                scheduler.queue_end(id, outbound.sent, ending);
+            }
+            if owner.is_released() {
                 self.retire(id);
             }
         }
@@ -309,8 +318,9 @@ impl<B: Buffer> Streams<B> {
     }
 
     /// Takes back the frames of a packet that will not be sent again.
-    pub(in crate::tunnel) fn salvage(&mut self, payload: &Packet<B>) {
-        let frames = frames(payload).flatten().map(|(frame, body)| (frame, Some(payload.slice(body))));
-        self.scheduler.urgent.extend(frames);
+    pub(in crate::tunnel) fn requeue(&mut self, payload: &Packet<B>) {
+        for (header, body) in frames(payload).flatten() {
+            self.scheduler.urgent.push_back((header, Some(payload.slice(body))));
+        }
     }
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::{join, split};
+use super::{Epoch, PacketNumber, join, split};
 use crate::wire::{append_words, words};
 use crate::{Buffer, Discard, Packet};
 
@@ -16,9 +16,9 @@ const FLAG_DRAINING: u32 = 1 << 16;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(in crate::tunnel) struct Ack {
     /// The first packet that has not arrived.
-    pub(in crate::tunnel) next: u64,
+    pub(in crate::tunnel) next: PacketNumber,
     /// One past the highest packet that has arrived.
-    pub(in crate::tunnel) frontier: u64,
+    pub(in crate::tunnel) frontier: PacketNumber,
     /// When that packet arrived, on the receiver's clock, and how long before this ACK left.
     pub(in crate::tunnel) arrived: Duration,
     pub(in crate::tunnel) delay: Duration,
@@ -31,7 +31,7 @@ pub(in crate::tunnel) struct Ack {
     /// KiB that the receiver will hold for its readers.
     pub(in crate::tunnel) budget: u32,
     /// The newest epoch that the receiver has opened.
-    pub(in crate::tunnel) epoch: u16,
+    pub(in crate::tunnel) epoch: Epoch,
     /// The receiver is about to stop, and refuses new streams.
     pub(in crate::tunnel) is_draining: bool,
 }
@@ -40,10 +40,11 @@ impl Ack {
     /// Also returns the ranges of packets above `next` that have arrived, in no particular order.
     pub(in crate::tunnel) fn parse(
         body: &[u8],
-    ) -> Result<(Self, impl Iterator<Item = Range<u64>> + Clone), Discard> {
+    ) -> Result<(Self, impl Iterator<Item = Range<PacketNumber>> + Clone), Discard> {
         let [next0, next1, span, at0, at1, delay, ping0, ping1, marked, rebuilt, budget, epoch, count] =
             words::<FIXED_WORDS>(body)?;
-        let next = join(next0, next1).min(u64::MAX / 2);
+        // No packet has so high a number, and the sums below cannot overflow.
+        let next = PacketNumber(join(next0, next1).min(u64::MAX / 2));
         let ack = Self {
             next,
             frontier: next + u64::from(span),
@@ -53,7 +54,7 @@ impl Ack {
             marked,
             rebuilt,
             budget,
-            epoch: epoch as u16,
+            epoch: Epoch(epoch as u16),
             is_draining: epoch & FLAG_DRAINING != 0,
         };
         let ranges = body[4 * FIXED_WORDS..].as_chunks::<8>().0.get(..count as usize);
@@ -65,12 +66,13 @@ impl Ack {
         Ok((ack, ranges))
     }
 
-    pub(in crate::tunnel) fn emit<B: Buffer>(&self, ranges: &[Range<u64>], packet: &mut Packet<B>) {
-        let ([next0, next1], [at0, at1], [ping0, ping1]) =
-            (split(self.next), split(self.arrived.as_micros() as u64), split(self.ping));
-        let (span, delay) =
-            ((self.frontier - self.next) as u32, self.delay.as_micros().min(u32::MAX.into()) as u32);
-        let epoch = u32::from(self.epoch) | if self.is_draining { FLAG_DRAINING } else { 0 };
+    pub(in crate::tunnel) fn emit<B: Buffer>(&self, ranges: &[Range<PacketNumber>], packet: &mut Packet<B>) {
+        let [next0, next1] = split(self.next.0);
+        let span = (self.frontier - self.next) as u32;
+        let [at0, at1] = split(self.arrived.as_micros() as u64);
+        let delay = u32::try_from(self.delay.as_micros()).unwrap_or(u32::MAX);
+        let [ping0, ping1] = split(self.ping);
+        let epoch = u32::from(self.epoch.0) | if self.is_draining { FLAG_DRAINING } else { 0 };
         append_words(packet, &[next0, next1, span, at0, at1, delay, ping0, ping1]);
         append_words(packet, &[self.marked, self.rebuilt, self.budget, epoch, ranges.len() as u32]);
         for range in ranges {
@@ -86,7 +88,8 @@ mod tests {
 
     #[test]
     fn round_trips_and_refuses_truncation() {
-        let (next, arrived, delay) = (1 << 40, Duration::from_secs(1 << 20), Duration::from_micros(3));
+        let (next, arrived, delay) =
+            (PacketNumber(1 << 40), Duration::from_secs(1 << 20), Duration::from_micros(3));
         let ack = Ack {
             next,
             frontier: next + 9,
@@ -96,7 +99,7 @@ mod tests {
             marked: 4,
             rebuilt: 5,
             budget: 6,
-            epoch: 7,
+            epoch: Epoch(7),
             is_draining: true,
         };
         let ranges = [next + 7..next + 9, next + 1..next + 2];
@@ -111,7 +114,7 @@ mod tests {
     fn more_ranges_than_specified_are_refused() {
         for count in [MAX_RANGES, MAX_RANGES + 1] {
             let mut body = empty_packet();
-            Ack::default().emit(&vec![1..2; count], &mut body);
+            Ack::default().emit(&vec![PacketNumber(1)..PacketNumber(2); count], &mut body);
             assert_eq!(Ack::parse(&body).is_ok(), count == MAX_RANGES);
         }
     }

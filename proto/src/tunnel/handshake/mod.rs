@@ -1,0 +1,11 @@
+//! How two gateways come to share keys and agree on what they speak.
+
+mod dialer;
+pub mod knock;
+mod noise;
+mod parameters;
+
+pub(super) use dialer::{Answer, Dialer};
+pub(super) use noise::{Established, Identity, Prologue, Responder, public_key};
+pub(super) use parameters::{Cipher, TransportParameters, VERSION, Verdict};
+pub use parameters::{Features, Negotiated};
