@@ -85,7 +85,8 @@ impl<B: Buffer> Inbox<B> {
         let mut dense = Vec::with_capacity(self.len - self.spilled_len);
         self.pieces.drain(from..).for_each(|piece| dense.extend_from_slice(&piece));
         self.pieces.extend(dense.chunks(SPILL_PIECE).map(Packet::on_heap));
-        (self.spilled_pieces, self.spilled_len) = (self.pieces.len(), self.len);
+        self.spilled_pieces = self.pieces.len();
+        self.spilled_len = self.len;
     }
 }
 

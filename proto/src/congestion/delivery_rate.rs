@@ -25,7 +25,8 @@ impl DeliveryRate {
             self.mark = (now, self.total);
         } else if now - self.mark.0 >= SYN {
             let speed = (self.total - self.mark.1) / (now - self.mark.0).as_secs_f64();
-            (self.speed, self.peak) = (Some(speed), Some(speed.max(PEAK_FADE * self.peak.unwrap_or(0.0))));
+            self.speed = Some(speed);
+            self.peak = Some(speed.max(PEAK_FADE * self.peak.unwrap_or(0.0)));
             self.mark = (now, self.total);
         }
     }

@@ -20,7 +20,8 @@ impl Fixed {
 
 impl Controller for Fixed {
     fn init(&mut self, setup: &Setup) {
-        (self.period, self.rtt) = (self.rate.time_for(setup.packet_size), setup.rtt);
+        self.period = self.rate.time_for(setup.packet_size);
+        self.rtt = setup.rtt;
     }
 
     fn on_ack(&mut self, ack: &Ack) {

@@ -118,7 +118,8 @@ impl Share {
         // Only its own ACKs wake a lane, so the others may not take all.
         let least = window.div_ceil(2 * state.lanes.max(1) as u64);
         self.window = window.saturating_sub((others / self.packet_size) as u64).max(least);
-        (self.period, self.catch_up) = (state.controller.period(), state.controller.catch_up());
+        self.period = state.controller.period();
+        self.catch_up = state.controller.catch_up();
         result
     }
 }

@@ -56,8 +56,10 @@ impl Dialer {
     }
 
     fn move_to(&mut self, now: Instant, step: Step, cookie: u32) {
-        (self.request.step, self.request.cookie) = (step, cookie);
-        (self.tries, self.first_try) = (0, now);
+        self.request.step = step;
+        self.request.cookie = cookie;
+        self.tries = 0;
+        self.first_try = now;
     }
 
     /// Sends the current request if it is due, and returns the outcome once there is one.

@@ -36,7 +36,8 @@ impl LossReports {
     pub(super) fn on_filled(&mut self, packets: Range<u64>) {
         self.missing.remove(packets);
         if self.missing.is_empty() {
-            (self.report_at, self.repeat_at) = (None, None);
+            self.report_at = None;
+            self.repeat_at = None;
         }
     }
 

@@ -267,7 +267,8 @@ impl<B: Buffer> Receiver<B> {
             self.unconfirmed.pop_front();
         }
         self.unconfirmed.push_back((self.serial, now));
-        (self.ack_at, self.last_ack) = (None, now);
+        self.ack_at = None;
+        self.last_ack = now;
         self.advertised = self.window(terms).max(if terms.extended { 0 } else { MIN_STOCK_WINDOW });
         Report {
             serial: self.serial,

@@ -60,7 +60,8 @@ impl Rendezvous {
         let known = self.terms.filter(|terms| terms.peer_id == theirs.socket_id);
         // Once connected, stock answers in a short form, without its kind and with a wrong window.
         if theirs.socket_type != self.opener.socket_type && theirs.socket_type != 0 {
-            (self.attempt.outcome, self.owes_last_word) = (Some(Err(Failure::Refused)), true);
+            self.attempt.outcome = Some(Err(Failure::Refused));
+            self.owes_last_word = true;
             return Ok(());
         }
         let terms = known.map_or_else(|| self.agree(&theirs), Ok)?;

@@ -366,7 +366,9 @@ impl<B: Buffer> Sender<B> {
             // A buffer that is still shared has not left yet, so sending it again would add nothing.
             let Some(bytes) = outgoing.datagram.get_mut() else { continue };
             DataHeader { seq, message: Label::message_number(number), timestamp }.emit(terms.peer_id, bytes);
-            outgoing.label.into_iter().for_each(|label| label.emit(bytes));
+            if let Some(label) = outgoing.label {
+                label.emit(bytes);
+            }
             if is_new {
                 outlet.send(&mut outgoing.datagram);
                 self.next += 1;

@@ -38,7 +38,8 @@ impl Timeouts {
     /// reveals any gap before it. Each further timeout over the same data takes twice as many.
     pub(super) fn expire(&mut self, now: Instant, unacked: Range<u64>) -> [Range<u64>; 2] {
         if unacked.start >= self.bout_end {
-            (self.bout_end, self.span) = (unacked.end, 1);
+            self.bout_end = unacked.end;
+            self.span = 1;
         }
         let oldest = unacked.start..unacked.end.min(unacked.start + self.span);
         self.span = (2 * self.span).min(unacked.end - unacked.start);

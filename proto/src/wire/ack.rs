@@ -55,7 +55,9 @@ impl Ack {
         if let Some(report) = self.report {
             let [rtt, variance] = [report.rtt, report.rtt_variance].map(|time| time.as_micros() as u32);
             append_words(&mut packet, &[rtt, variance, report.window, report.arrival_speed, report.capacity]);
-            report.frontier.into_iter().for_each(|frontier| append_words(&mut packet, &[frontier.word()]));
+            if let Some(frontier) = report.frontier {
+                append_words(&mut packet, &[frontier.word()]);
+            }
         }
         packet
     }

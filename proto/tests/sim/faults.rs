@@ -166,7 +166,7 @@ fn run(seed: u64) {
     assert!(trial.world.flows[flow].is_finished(), "the tunnel should still work");
 
     let all_returned =
-        |world: &mut World| Bytes::references() == world.links.iter().map(|link| link.len()).sum();
+        |world: &mut World| Bytes::references() == world.links.iter().map(|link| link.len()).sum::<usize>();
     trial.world.run_for(ms(2000));
     trial.world.run_until(ms(5000), all_returned).expect("every buffer should be given back");
 }
