@@ -10,7 +10,7 @@ const ANSWER: u32 = u32::from_be_bytes(*b"LHt!");
 const HELLO: u32 = USER | 0x4C10;
 const WELCOME: u32 = USER | 0x4C11;
 
-/// The payload of a Noise message.
+/// The transport parameters, which are the payload of a Noise message.
 #[derive(Clone, Copy, Debug)]
 #[allow(missing_docs, reason = "the specification's table has them, in this order")]
 pub struct Greeting {
@@ -26,9 +26,20 @@ pub struct Greeting {
 }
 
 impl Greeting {
-    /// That of a gateway with one worker, which has just started.
+    /// The feature bit for options in the open frame and the rule for unknown frames.
+    pub const EXTENSIBLE_FRAMES: u32 = 1 << 1;
+    /// The feature bits that never get a meaning.
+    pub const RESERVED_FEATURES: u32 = 0x8080_8080;
+
+    /// That of a gateway with one worker and no feature but AES, which has just started.
     pub fn new(socket_id: u32) -> Self {
         Self::from_words([1, 1, 0, socket_id, 0x7FFF_FFF0, socket_id, 0, 64 * 1024, 1])
+    }
+
+    /// The same, with an offer of extensible frames.
+    #[must_use]
+    pub fn extensible(self) -> Self {
+        Self { features: self.features | Self::EXTENSIBLE_FRAMES, ..self }
     }
 
     /// From the nine words.

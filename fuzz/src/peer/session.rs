@@ -20,14 +20,14 @@ pub enum Control {
     Skip,
     Repair,
     Close,
-    Survey,
+    SteeringProbe,
 }
 
 impl Control {
     /// Every subtype.
     pub const ALL: [Self; 8] = {
         use Control::*;
-        [Ack, Ping, Challenge, Response, Skip, Repair, Close, Survey]
+        [Ack, Ping, Challenge, Response, Skip, Repair, Close, SteeringProbe]
     };
 }
 
@@ -90,6 +90,11 @@ impl Session {
         let cipher = if ours.features & theirs.features & 1 == 1 { &AES_256_GCM } else { &CHACHA20_POLY1305 };
         let (sending, receiving) = ((0, Epoch::new(cipher, &sending)), vec![Epoch::new(cipher, &receiving)]);
         Self { ours, theirs, frontier: 0, missing: BTreeSet::new(), counter: 0, sending, receiving }
+    }
+
+    /// Whether both sides offered extensible frames.
+    pub fn is_extensible(&self) -> bool {
+        self.ours.features & self.theirs.features & Greeting::EXTENSIBLE_FRAMES != 0
     }
 
     /// Moves on to our next epoch.

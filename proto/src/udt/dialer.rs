@@ -39,7 +39,7 @@ impl Dialer {
             Step::Cookie if self.request.step == Step::Confirm && reply.cookie == self.request.cookie => {}
             Step::Cookie => {
                 self.move_to(now, Step::Confirm, reply.cookie);
-                self.attempt.hasten(now);
+                self.attempt.retry_now(now);
             }
             Step::Meet | Step::Met => return Err(Discard::Unexpected),
             Step::Refused => self.attempt.outcome = Some(Err(Failure::Refused)),
@@ -56,8 +56,10 @@ impl Dialer {
     }
 
     fn move_to(&mut self, now: Instant, step: Step, cookie: u32) {
-        (self.request.step, self.request.cookie) = (step, cookie);
-        (self.tries, self.first_try) = (0, now);
+        self.request.step = step;
+        self.request.cookie = cookie;
+        self.tries = 0;
+        self.first_try = now;
     }
 
     /// Sends the current request if it is due, and returns the outcome once there is one.
