@@ -3,7 +3,7 @@
 #![cfg_attr(fuzzing, no_main)]
 
 #[allow(dead_code, reason = "some of it serves the rest of the datapath")]
-#[path = "../../datapath/src/ip/mod.rs"]
+#[path = "../../datapath/src/net/ip/mod.rs"]
 mod ip;
 
 use ip::{ETHERNET_LEN, Hop, Parsed, Service};
