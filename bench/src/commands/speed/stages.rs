@@ -16,9 +16,9 @@ const STAGES: [(&str, &[&str]); 7] = [
     // Some of the assembly routines have no prefix.
     ("cipher", &["ring_core", "ring::aead", "_aesni_", "ghash"]),
     ("headers and checksum", &["::ip::"]),
-    ("rings and sockets", &["::port::"]),
-    ("TCP side", &["::tcp::", "::reactor::", "::flows::", "io_uring"]),
-    ("protocol", &["longhaul_proto", "::tunnels::"]),
+    ("rings and sockets", &["datapath::net::"]),
+    ("TCP side", &["::tcp::", "::reactor::", "::flow::", "io_uring"]),
+    ("protocol", &["longhaul_proto", "transport::tunnel::"]),
     ("loop, frames and the rest", &[""]),
 ];
 /// The stages that are not our own work.

@@ -46,6 +46,38 @@ fn a_gateway_is_stopped_for_ten_seconds() {
     });
 }
 
+/// Stops one thread of a gateway, for as long as the calling thread lives.
+fn stop_a_worker(gateway: &Gateway) {
+    let threads = fs::read_dir(format!("/proc/{}/task", gateway.process.id())).unwrap().map(Result::unwrap);
+    let is_worker = |thread: &fs::DirEntry| fs::read(thread.path().join("comm")).is_ok_and(|name| name == b"worker-0\n");
+    let id: libc::pid_t = threads.filter(is_worker).last().unwrap().file_name().to_str().unwrap().parse().unwrap();
+    for request in [libc::PTRACE_SEIZE, libc::PTRACE_INTERRUPT] {
+        // SAFETY: neither request touches our memory.
+        assert_eq!(unsafe { libc::ptrace(request, id, 0usize, 0usize) }, 0);
+    }
+}
+
+#[test]
+fn a_stuck_worker_stops_neither_the_api_nor_the_exit() {
+    require_root!();
+    let config = Config::new(Datapath::Udp).gateway(r#"drain_timeout = "100ms""#);
+    let mut pair = Pair::configured(Via::Tunnel, bare_lab(), Family::V4, config.clone(), config);
+    let gateway = &mut pair.far;
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            stop_a_worker(gateway);
+            let refusal = format!("{:#}", gateway.get("/health").unwrap_err());
+            assert!(refusal.contains("503"), "{refusal}");
+            gateway.process.signal(Signal::SIGTERM).unwrap();
+            await_log(gateway, "the drain timed out");
+            // Its tracer would have to reap the worker, so the process cannot be waited for from here.
+            let state = || fs::read_to_string(format!("/proc/{}/status", gateway.process.id()));
+            wait_until("it has exited", || Ok(state()?.contains("(zombie)"))).unwrap();
+        });
+    });
+    assert!(pair.far.process.wait(PATIENCE).unwrap().success());
+}
+
 fn limit_files(gateway: &Gateway, files: u32) {
     Site::HOST.run(&format!("prlimit --pid {} --nofile={files}:", gateway.process.id())).unwrap();
 }
