@@ -11,7 +11,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use longhaul_proto::Failure;
-use longhaul_proto::tunnel::State;
+use longhaul_proto::tunnel::LaneState;
 
 use crate::command::{Command, LaneEvent, LaneName, TunnelCommand, WorkerAddress};
 use crate::counters::Gauge;
@@ -92,7 +92,7 @@ fn run(table: &Mutex<Option<LaneTable>>, events: &Mailbox<LaneEvent>) {
 struct LaneTable {
     workers: Arc<[WorkerAddress]>,
     /// By peer and number, the lanes that have a session, each with the number of its flows.
-    lanes: HashMap<Arc<str>, BTreeMap<usize, (State, Gauge)>>,
+    lanes: HashMap<Arc<str>, BTreeMap<usize, (LaneState, Gauge)>>,
     /// Each with the time at which it is given up.
     waiting: Vec<(PendingFlow, Instant)>,
 }
@@ -104,7 +104,7 @@ impl LaneTable {
 
     fn handle(&mut self, event: LaneEvent, now: Instant) {
         match event {
-            LaneEvent::Changed { lane, state: State::Down, .. } => {
+            LaneEvent::Changed { lane, state: LaneState::Down, .. } => {
                 if let Some(lanes) = self.lanes.get_mut(&lane.peer) {
                     lanes.remove(&lane.number);
                     if lanes.is_empty() {
@@ -117,7 +117,7 @@ impl LaneTable {
             }
             LaneEvent::Returned(flow) => self.submit(flow, now),
             LaneEvent::WantsFailover { lane, mut peers } => {
-                peers.retain(|peer| self.has_lane(peer, State::Up));
+                peers.retain(|peer| self.has_lane(peer, LaneState::Up));
                 if !peers.is_empty() {
                     self.worker_of(&lane).post(Command::Tunnel(TunnelCommand::FailOver { lane, up: peers }));
                 }
@@ -138,7 +138,8 @@ impl LaneTable {
     fn review(&mut self, now: Instant) {
         for (flow, give_up) in std::mem::take(&mut self.waiting) {
             let Some(flow) = self.place(flow) else { continue };
-            if now < give_up || flow.request.peers.iter().any(|peer| self.has_lane(peer, State::Stalled)) {
+            if now < give_up || flow.request.peers.iter().any(|peer| self.has_lane(peer, LaneState::Stalled))
+            {
                 self.waiting.push((flow, give_up));
             } else {
                 self.refuse(flow, Failure::Unanswered);
@@ -156,7 +157,7 @@ impl LaneTable {
         }
     }
 
-    fn has_lane(&self, peer: &str, wanted: State) -> bool {
+    fn has_lane(&self, peer: &str, wanted: LaneState) -> bool {
         self.lanes.get(peer).is_some_and(|lanes| lanes.values().any(|(state, _)| *state == wanted))
     }
 
@@ -164,7 +165,7 @@ impl LaneTable {
     fn place(&self, flow: PendingFlow) -> Option<PendingFlow> {
         let choice = flow.request.peers.iter().find_map(|peer| {
             let (peer, lanes) = self.lanes.get_key_value(peer.as_str())?;
-            let usable = lanes.iter().filter(|(_, (state, _))| *state == State::Up);
+            let usable = lanes.iter().filter(|(_, (state, _))| *state == LaneState::Up);
             let (&number, (_, load)) = usable.min_by_key(|(_, (_, load))| load.get())?;
             Some((LaneName { peer: peer.clone(), number }, load.count_one()))
         });
@@ -209,7 +210,7 @@ mod tests {
             }
         }
 
-        fn set(&mut self, peer: &str, number: usize, state: State) {
+        fn set(&mut self, peer: &str, number: usize, state: LaneState) {
             let lane = LaneName { peer: peer.into(), number };
             self.table.handle(LaneEvent::Changed { lane, state, load: Gauge::default() }, self.now);
         }
@@ -256,7 +257,9 @@ mod tests {
     #[test]
     fn a_flow_takes_the_usable_lane_with_the_fewest_flows() {
         let mut rig = Rig::new();
-        for (number, state) in [State::Up, State::Stalled, State::Up, State::Up].into_iter().enumerate() {
+        for (number, state) in
+            [LaneState::Up, LaneState::Stalled, LaneState::Up, LaneState::Up].into_iter().enumerate()
+        {
             rig.set("b", number, state);
         }
         (0..3).for_each(|_| rig.submit(&["b"]));
@@ -269,12 +272,12 @@ mod tests {
     #[test]
     fn the_first_peer_that_is_up_takes_the_flow() {
         let mut rig = Rig::new();
-        rig.set("c", 0, State::Up);
+        rig.set("c", 0, LaneState::Up);
         for (state, taker) in [
-            (State::Up, "1: b1"),
-            (State::Draining, "0: c0"),
-            (State::Stalled, "0: c0"),
-            (State::Down, "0: c0"),
+            (LaneState::Up, "1: b1"),
+            (LaneState::Draining, "0: c0"),
+            (LaneState::Stalled, "0: c0"),
+            (LaneState::Down, "0: c0"),
         ] {
             rig.set("b", 1, state);
             rig.submit(&["b", "c"]);
@@ -285,14 +288,14 @@ mod tests {
     #[test]
     fn a_flow_waits_a_while_for_a_peer_that_is_down_and_for_good_for_one_that_is_stalled() {
         let mut rig = Rig::new();
-        rig.set("stalled", 0, State::Stalled);
+        rig.set("stalled", 0, LaneState::Stalled);
         ["late", "never", "stalled"].into_iter().for_each(|peer| rig.submit(&[peer]));
         assert!(rig.told_after(WAIT / 2).is_empty());
-        rig.set("late", 0, State::Up);
+        rig.set("late", 0, LaneState::Up);
         assert_eq!(rig.told(), ["0: late0"]);
         assert_eq!(rig.told_after(WAIT / 2), ["0: Unanswered"]);
         assert!(rig.told_after(100 * WAIT).is_empty());
-        rig.set("stalled", 0, State::Down);
+        rig.set("stalled", 0, LaneState::Down);
         assert_eq!(rig.told(), ["0: Unanswered"]);
     }
 
@@ -303,7 +306,7 @@ mod tests {
         rig.submit(&["c"]);
         rig.table.evict(&|label, _| label == "b");
         assert_eq!(rig.told(), ["0: NotAllowed"]);
-        rig.set("c", 0, State::Up);
+        rig.set("c", 0, LaneState::Up);
         assert_eq!(rig.told(), ["0: c0"]);
     }
 
@@ -315,9 +318,9 @@ mod tests {
             rig.table.handle(LaneEvent::WantsFailover { lane, peers }, rig.now);
             rig.told()
         };
-        rig.set("c", 0, State::Stalled);
+        rig.set("c", 0, LaneState::Stalled);
         assert!(ask(&mut rig).is_empty());
-        rig.set("d", 0, State::Up);
+        rig.set("d", 0, LaneState::Up);
         assert_eq!(ask(&mut rig), ["1: to d"]);
     }
 }

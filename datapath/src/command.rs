@@ -115,7 +115,7 @@ pub(crate) enum XdpCommand {
 pub(crate) enum LaneEvent {
     Changed {
         lane: LaneName,
-        state: tunnel::State,
+        state: tunnel::LaneState,
         load: Gauge,
     },
     /// A flow needs another lane than the one that it was given.

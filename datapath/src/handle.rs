@@ -10,7 +10,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use longhaul_proto::congestion::{Rate, SharedRate};
-use longhaul_proto::tunnel::Seat;
+use longhaul_proto::tunnel::Shard;
 use longhaul_proto::{CookieJar, Failure};
 use socket2::Socket;
 use zeroize::Zeroizing;
@@ -105,7 +105,7 @@ impl Datapath {
             let counters = Arc::<Counters>::default();
             datapath.counters.push(counters.clone());
             datapath.threads.push(worker::spawn(WorkerConfig {
-                seat: Seat { worker: index, workers: plan.workers() },
+                shard: Shard { worker: index, workers: plan.workers() },
                 core: plan.topology.cores[index],
                 busy_poll: settings.busy_poll,
                 layout,

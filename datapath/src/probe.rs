@@ -4,7 +4,7 @@ use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
-use longhaul_proto::tunnel::knock;
+use longhaul_proto::tunnel::reachability;
 
 pub use crate::net::udp::BUFFER_BYTES as UDP_BUFFER_BYTES;
 use crate::net::xdp;
@@ -109,9 +109,9 @@ pub fn reach(remote: SocketAddr) -> io::Result<Reachability> {
     let mut reply = [0; 128];
     for _ in 0..PROBES {
         let sent = Instant::now();
-        socket.send(&knock::request(remote.ip()))?;
+        socket.send(&reachability::request(remote.ip()))?;
         match socket.recv(&mut reply) {
-            Ok(len) if knock::is_from_tunnel_port(&reply[..len]) => {
+            Ok(len) if reachability::is_from_tunnel_port(&reply[..len]) => {
                 return Ok(Reachability::Gateway(sent.elapsed()));
             }
             Ok(_) => return Ok(Reachability::Stranger),

@@ -5,7 +5,7 @@ use std::ops::{Add, Sub};
 use std::sync::Arc;
 use std::time::Duration;
 
-use longhaul_proto::tunnel::{Limit, State, Statistics};
+use longhaul_proto::tunnel::{LaneState, Limit, Statistics};
 
 use crate::request::Target;
 
@@ -15,7 +15,7 @@ pub struct PeerStatus {
     /// The peer's name.
     pub name: String,
     /// The state of its best lane.
-    pub state: State,
+    pub state: LaneState,
     /// How many lanes are up.
     pub lanes: usize,
     /// Where the packets go.

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use longhaul_proto::congestion::{Algorithm, Choice, Rate};
 use longhaul_proto::tunnel::Router;
-use longhaul_proto::{Arrival, Instant, Outlet, Packet, Path, WriteRoom};
+use longhaul_proto::{Arrival, Instant, Packet, PacketSink, Path, WriteRoom};
 
 use crate::Script;
 
@@ -76,7 +76,7 @@ impl Wire {
 }
 
 impl Router<Bytes> for Wire {
-    fn outlet(&mut self, path: Path) -> impl Outlet<Bytes> {
+    fn sink(&mut self, path: Path) -> impl PacketSink<Bytes> {
         PathSink(self, path)
     }
 
@@ -87,7 +87,7 @@ impl Router<Bytes> for Wire {
 
 struct PathSink<'a>(&'a mut Wire, Path);
 
-impl Outlet<Bytes> for PathSink<'_> {
+impl PacketSink<Bytes> for PathSink<'_> {
     fn room(&self) -> usize {
         64
     }

@@ -6,9 +6,9 @@ use std::sync::LazyLock;
 
 use longhaul_fuzz::Script;
 use longhaul_fuzz::host::{self, Bytes, Wire};
-use longhaul_fuzz::peer::{self, Greeting, Hello, Key, emit, words};
+use longhaul_fuzz::peer::{self, Hello, Key, TransportParameters, emit, words};
 use longhaul_proto::congestion::{Choice, SharedRate};
-use longhaul_proto::tunnel::{Config, Endpoint, Event, LaneId, Seat, State};
+use longhaul_proto::tunnel::{Config, Endpoint, Event, LaneId, LaneState, Shard};
 use longhaul_proto::{Instant, Path};
 
 const STRANGER: Key = [3; 32];
@@ -21,17 +21,17 @@ const PEER: Key = {
 /// Key agreement is slow, and a few hellos show all that many would.
 const HELLOS: usize = 6;
 
-static GATEWAY: LazyLock<Key> = LazyLock::new(|| endpoint(Seat::SOLE).public_key());
+static GATEWAY: LazyLock<Key> = LazyLock::new(|| endpoint(Shard::SOLE).public_key());
 
-fn endpoint(seat: Seat) -> Endpoint<Bytes> {
-    Endpoint::new(&[1; 32], seat, [0; 32])
+fn endpoint(shard: Shard) -> Endpoint<Bytes> {
+    Endpoint::new(&[1; 32], shard, [0; 32])
 }
 
 longhaul_fuzz::target!(run);
 
 fn run(input: &[u8]) {
     let mut script = Script::new(input);
-    let mut endpoint = endpoint(Seat { worker: 0, workers: 1 + script.below(3) });
+    let mut endpoint = endpoint(Shard { worker: 0, workers: 1 + script.below(3) });
     let config = Config { dials: script.flip(), ..Config::new(PEER) };
     let lane = LaneId { peer: endpoint.add(config, SharedRate::new(Choice::default()), 1 << 20), index: 0 };
     let (path, request) = (host::path(script.flip(), 1), peer::cookie_request(1, 0));
@@ -67,7 +67,7 @@ impl Port {
             self.now = self.now + script.duration();
         }
         self.run_dialler();
-        assert_eq!(self.endpoint.lane(self.lane).state(self.now), State::Down);
+        assert_eq!(self.endpoint.lane(self.lane).state(self.now), LaneState::Down);
         assert_eq!(self.endpoint.lanes(self.lane.peer).len(), 1);
     }
 
@@ -78,7 +78,7 @@ impl Port {
             while let Some(event) = self.endpoint.lane(self.lane).next_event() {
                 match event {
                     Event::WantsAddress => self.endpoint.dial(self.now, self.lane, Some(self.path), wire),
-                    event => assert!(matches!(event, Event::Trouble(_)), "{event:?}"),
+                    event => assert!(matches!(event, Event::DialFailed(_)), "{event:?}"),
                 }
             }
             self.endpoint.lane(self.lane).deadline(self.now)
@@ -110,11 +110,11 @@ impl Port {
             }
             3 if self.hellos > 0 => {
                 self.hellos -= 1;
-                let greeting = Greeting::from_words(
-                    Greeting::new(1).extensible().words().map(|right| script.word(right)),
+                let parameters = TransportParameters::from_words(
+                    TransportParameters::new(1).extensible().words().map(|right| script.word(right)),
                 );
                 let key = if script.rarely() { &PEER } else { &*GATEWAY };
-                Hello::new(&STRANGER, key, script.word(self.cookie), script.word(0), greeting).datagram
+                Hello::new(&STRANGER, key, script.word(self.cookie), script.word(0), parameters).datagram
             }
             4 | 5 if self.hellos > 0 => {
                 self.hellos -= 1;

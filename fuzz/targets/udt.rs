@@ -8,7 +8,7 @@ use longhaul_fuzz::Script;
 use longhaul_fuzz::host::{self, Bytes, Wire};
 use longhaul_fuzz::peer::{emit, words};
 use longhaul_proto::tunnel::Router;
-use longhaul_proto::udt::{self, Config, Connection, Delivery, Dialer, Kind, Rendezvous, Terms};
+use longhaul_proto::udt::{self, Config, Connection, Delivery, Dialer, Kind, Negotiated, Rendezvous};
 use longhaul_proto::wire::{SeqNo, SocketId};
 use longhaul_proto::{CookieJar, Failure, Instant, Path, Stream};
 
@@ -24,16 +24,16 @@ longhaul_fuzz::target!(run);
 fn run(input: &[u8]) {
     let mut script = Script::new(input);
     let mut end = End::new(&mut script);
-    let terms = match script.below(3) {
+    let negotiated = match script.below(3) {
         0 => end.listen(&mut script),
         1 => end.dial(&mut script),
         _ => end.meet(&mut script),
     };
-    let Some(terms) = terms else { return };
-    end.payload = terms.payload();
-    let mut connection = Connection::new(end.now, terms, host::congestion(&mut script).build());
+    let Some(negotiated) = negotiated else { return };
+    end.payload = negotiated.payload();
+    let mut connection = Connection::new(end.now, negotiated, host::congestion(&mut script).build());
     script.play(|script| end.step(&mut connection, script));
-    connection.abandon(end.now, &mut end.wire.outlet(end.path));
+    connection.abandon(end.now, &mut end.wire.sink(end.path));
 }
 
 /// Our end's host, and what its peer has learnt by listening.
@@ -96,12 +96,12 @@ impl End {
         datagram
     }
 
-    fn listen(&mut self, script: &mut Script<'_>) -> Option<Terms> {
+    fn listen(&mut self, script: &mut Script<'_>) -> Option<Negotiated> {
         let cookies = CookieJar::new([1; 16]);
         (0..HANDSHAKE_STEPS).find_map(|index| {
             let datagram = self.handshake(script, if index == 0 { 1 } else { -1 });
             let request =
-                udt::screen(self.now, &cookies, self.path, &datagram, &mut self.wire.outlet(self.path));
+                udt::screen(self.now, &cookies, self.path, &datagram, &mut self.wire.sink(self.path));
             let replies = std::mem::take(&mut self.wire.0);
             assert!(replies.iter().map(|(_, reply)| reply.len()).sum::<usize>() <= datagram.len());
             replies
@@ -112,24 +112,24 @@ impl End {
         })
     }
 
-    fn dial(&mut self, script: &mut Script<'_>) -> Option<Terms> {
+    fn dial(&mut self, script: &mut Script<'_>) -> Option<Negotiated> {
         let mut dialer = Dialer::new(self.now, self.config, self.path, ID, SeqNo::new(START));
         let outcome = (0..HANDSHAKE_STEPS).find_map(|index| {
             let datagram = self.handshake(script, if index == 0 { 1 } else { -1 });
             _ = dialer.handle(self.now, &datagram);
-            let outcome = dialer.transmit(self.now, &mut self.wire.outlet(self.path));
+            let outcome = dialer.transmit(self.now, &mut self.wire.sink(self.path));
             assert!(outcome.is_some() || dialer.deadline() > self.now);
             outcome
         });
         outcome?.ok()
     }
 
-    fn meet(&mut self, script: &mut Script<'_>) -> Option<Terms> {
+    fn meet(&mut self, script: &mut Script<'_>) -> Option<Negotiated> {
         let mut rendezvous = Rendezvous::new(self.now, self.config, self.path, ID, SeqNo::new(START));
         let outcome = (0..HANDSHAKE_STEPS).find_map(|index| {
             let datagram = self.handshake(script, if index == 0 { 0 } else { -1 });
             _ = rendezvous.handle(self.now, &datagram);
-            let outcome = rendezvous.transmit(self.now, &mut self.wire.outlet(self.path));
+            let outcome = rendezvous.transmit(self.now, &mut self.wire.sink(self.path));
             assert!(outcome.is_some() || rendezvous.deadline() > self.now);
             outcome
         });
@@ -158,7 +158,7 @@ impl End {
 
     fn transmit(&mut self, connection: &mut Connection<Bytes>) {
         self.wire.settle(self.now, |wire| {
-            connection.transmit(self.now, &mut wire.outlet(self.path));
+            connection.transmit(self.now, &mut wire.sink(self.path));
             connection.deadline()
         });
         for (_, datagram) in self.wire.0.drain(..) {

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use longhaul_datapath::socket::{ControllerFactory, Endpoint, Notice};
-use longhaul_proto::congestion::{self, Ack, Controller, Event, Loss, Model, Native, Setup};
-use longhaul_proto::udt;
+use longhaul_proto::congestion::{Ack, Controller, Loss, Model, Native, Setup};
+use longhaul_proto::udt::{self, AnyController, Ccc, Event};
 
 use crate::{CustomMessage, DataPacket, Error, ErrorCode, Result, Statistics};
 
@@ -35,11 +35,12 @@ impl Congestion {
     pub(crate) fn factory(&self) -> ControllerFactory {
         let choice = self.clone();
         Arc::new(move |endpoint| match &choice {
-            Self::Native => Box::<Native>::default(),
-            Self::Model => Box::<Model>::default(),
-            Self::Custom(build) => {
-                Box::new(Adapter { controller: build(Control(endpoint.clone())), endpoint: endpoint.clone() })
-            }
+            Self::Native => AnyController::Plain(Box::<Native>::default()),
+            Self::Model => AnyController::Plain(Box::<Model>::default()),
+            Self::Custom(build) => AnyController::Ccc(Box::new(Adapter {
+                controller: build(Control(endpoint.clone())),
+                endpoint: endpoint.clone(),
+            })),
         })
     }
 }
@@ -150,6 +151,20 @@ impl Controller for Adapter {
 
     fn on_loss(&mut self, _loss: &Loss) {}
 
+    fn close(&mut self) {
+        self.controller.close();
+    }
+
+    fn period(&self) -> Duration {
+        self.controller.period()
+    }
+
+    fn window(&self) -> u64 {
+        self.controller.window()
+    }
+}
+
+impl Ccc for Adapter {
     fn on_statistics(&mut self, statistics: &udt::Statistics) {
         self.endpoint.record(statistics);
     }
@@ -168,20 +183,8 @@ impl Controller for Adapter {
         }
     }
 
-    fn close(&mut self) {
-        self.controller.close();
-    }
-
-    fn period(&self) -> Duration {
-        self.controller.period()
-    }
-
-    fn window(&self) -> u64 {
-        self.controller.window()
-    }
-
-    fn timers(&self) -> congestion::Timers {
+    fn timers(&self) -> udt::Timers {
         let Timers { ack_period, ack_interval, timeout } = self.controller.timers();
-        congestion::Timers { ack_period, ack_interval, timeout }
+        udt::Timers { ack_period, ack_interval, timeout }
     }
 }

@@ -7,7 +7,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use longhaul_proto::tunnel::knock;
+use longhaul_proto::tunnel::reachability;
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{Rng, RngExt, SeedableRng};
@@ -71,7 +71,7 @@ impl Flood {
                 let kind = SEALED_CONTROL.start + u32::from(number) % SEALED_CONTROL.len() as u32;
                 let start = match junk {
                     Junk::Noise => Vec::new(),
-                    Junk::Requests => knock::request(route.crossing.ip()),
+                    Junk::Requests => reachability::request(route.crossing.ip()),
                     Junk::Hellos => start_of_hello(&socket)?,
                     Junk::Forgeries => words(&[kind, 0, u32::MAX - u32::from(number), session]),
                 };
@@ -117,7 +117,7 @@ fn words(words: &[u32]) -> Vec<u8> {
 fn start_of_hello(socket: &UdpSocket) -> Result<Vec<u8>> {
     let mut reply = [0; 64];
     socket.set_read_timeout(Some(PATIENCE))?;
-    socket.send(&knock::request(socket.peer_addr()?.ip()))?;
+    socket.send(&reachability::request(socket.peer_addr()?.ip()))?;
     socket.recv(&mut reply).context("the tunnel port gives no cookie")?;
     let (socket_id, cookie) = (&reply[40..44], &reply[44..48]);
     Ok([&words(&[HELLO, 0, 0, 0]), cookie, socket_id].concat())

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use longhaul_proto::tunnel::LaneId;
 use longhaul_proto::wire::SocketId;
-use longhaul_proto::{Allowance, Instant};
+use longhaul_proto::{Instant, TokenBucket};
 
 use crate::buffer::Pool;
 use crate::command::Lookups;
@@ -43,7 +43,7 @@ pub(crate) struct Runtime {
     pub(crate) pool: Pool,
     pub(crate) counters: Arc<Counters>,
     pub(crate) lookups: Lookups,
-    log: Allowance,
+    log: TokenBucket,
 }
 
 impl Runtime {
@@ -62,7 +62,7 @@ impl Runtime {
             pool,
             counters,
             lookups,
-            log: Allowance::default(),
+            log: TokenBucket::default(),
         })
     }
 

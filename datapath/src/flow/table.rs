@@ -88,7 +88,7 @@ impl Flows {
         runtime.counters.add(Counter::FlowsOpened, 1);
         self.last_id += MAX_LANES as u64;
         let stream = match carrier {
-            Carrier::Stream(_, stream) => Some(tracing::field::debug(stream)),
+            Carrier::Stream(_, stream) => Some(tracing::field::display(stream)),
             Carrier::Bridge(_) | Carrier::Gone => None,
         };
         let span = tracing::debug_span!("flow", id = self.last_id, stream);

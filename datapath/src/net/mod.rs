@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use hops::{Ends, HopChange};
-use longhaul_proto::{Outlet, Path};
+use longhaul_proto::{PacketSink, Path};
 pub(crate) use rx_batch::{Datagrams, RxBatch};
 use slab::Slab;
 
@@ -185,13 +185,13 @@ impl PacketIo {
             .map(udp::Socket::service)
     }
 
-    pub(crate) fn outlet(&mut self, route: Route) -> RouteOutlet<'_> {
+    pub(crate) fn sink(&mut self, route: Route) -> RouteSink<'_> {
         // Another socket may have taken the index of one that was removed.
         let is_open = self
             .sockets
             .get(route.socket)
             .is_some_and(|socket| udp::covers(socket.address(), route.path.local));
-        RouteOutlet { io: self, route, is_open }
+        RouteSink { io: self, route, is_open }
     }
 
     /// For a worker that spins: has the driver do its work now, on this core.
@@ -221,19 +221,19 @@ impl PacketIo {
 }
 
 /// The way out along one route.
-pub(crate) struct RouteOutlet<'a> {
+pub(crate) struct RouteSink<'a> {
     io: &'a mut PacketIo,
     route: Route,
     is_open: bool,
 }
 
-impl RouteOutlet<'_> {
+impl RouteSink<'_> {
     fn hop(&self) -> Option<ip::Hop> {
         self.route.hop.as_ref()?.get()
     }
 }
 
-impl Outlet<Frame> for RouteOutlet<'_> {
+impl PacketSink<Frame> for RouteSink<'_> {
     fn room(&self) -> usize {
         TURN.min(match (&self.io.xdp, self.hop()) {
             _ if !self.is_open => TURN,

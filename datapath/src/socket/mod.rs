@@ -15,7 +15,7 @@ use std::time::Duration;
 
 pub use endpoint::Endpoint;
 use longhaul_proto::Failure;
-use longhaul_proto::congestion::Controller;
+use longhaul_proto::udt::AnyController;
 use longhaul_proto::udt::{Config, Counts, Gauges};
 use longhaul_proto::wire::SocketId;
 
@@ -134,7 +134,7 @@ pub struct Binding {
 }
 
 /// Builds the controller for a socket's connection, on the worker.
-pub type ControllerFactory = Arc<dyn Fn(&Endpoint) -> Box<dyn Controller> + Send + Sync>;
+pub type ControllerFactory = Arc<dyn Fn(&Endpoint) -> AnyController + Send + Sync>;
 
 /// The settings of a socket's connection, or of those that it accepts.
 #[derive(Clone)]

@@ -74,7 +74,7 @@ impl Role {
     pub(crate) fn owner(&self, id: SocketId, received: &Received, context: &Context) -> Option<usize> {
         match self {
             _ if id != SocketId::LISTENER => Some(id.shard()),
-            Self::Gateway(gateway) => Some(gateway.requested_lane(received)? % context.network.seat.workers),
+            Self::Gateway(gateway) => Some(gateway.requested_lane(received)? % context.network.shard.workers),
             Self::Sockets(_) | Self::Raw(_) => None,
         }
     }

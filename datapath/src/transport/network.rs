@@ -5,9 +5,9 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use longhaul_ebpf::Sessions;
-use longhaul_proto::tunnel::Seat;
+use longhaul_proto::tunnel::Shard;
 use longhaul_proto::wire::{SocketId, is_handshake};
-use longhaul_proto::{CookieJar, Discard, Instant, Passes, Turnstile, udt};
+use longhaul_proto::{CookieJar, Discard, Instant, RateLimiter, RateLimits, udt};
 use nix::poll::PollFlags;
 use rustc_hash::FxHashMap;
 
@@ -19,8 +19,8 @@ use crate::sys::mailbox::Address;
 use crate::sys::reactor::Watch;
 
 /// Handshakes, which each cost a reply: 20,000 a second. A plain connection takes two, and a tunnel's lane one.
-const HANDSHAKES: Passes =
-    Passes { anyone: (Duration::from_micros(50), 4096), each_group: (Duration::from_millis(20), 32) };
+const HANDSHAKES: RateLimits =
+    RateLimits { anyone: (Duration::from_micros(50), 4096), each_group: (Duration::from_millis(20), 32) };
 
 /// A worker's line to the monitor and to the XDP program.
 #[derive(Clone)]
@@ -31,26 +31,26 @@ pub(crate) struct MonitorLink {
 
 pub(crate) struct Network {
     pub(crate) io: PacketIo,
-    pub(crate) seat: Seat,
+    pub(crate) shard: Shard,
     /// By the socket's index: its watch, and the address that it is bound to.
     udp_sockets: FxHashMap<usize, (Watch, SocketAddr)>,
     xdp_watches: Vec<Watch>,
     /// `None` if there will be no XDP.
     monitor: Option<MonitorLink>,
     cookies: CookieJar,
-    handshakes: Turnstile,
+    handshakes: RateLimiter,
 }
 
 impl Network {
-    pub(crate) fn new(io: PacketIo, seat: Seat, monitor: Option<MonitorLink>, cookies: CookieJar) -> Self {
+    pub(crate) fn new(io: PacketIo, shard: Shard, monitor: Option<MonitorLink>, cookies: CookieJar) -> Self {
         Self {
             io,
-            seat,
+            shard,
             udp_sockets: FxHashMap::default(),
             xdp_watches: Vec::new(),
             monitor,
             cookies,
-            handshakes: Turnstile::new(HANDSHAKES, rand::random()),
+            handshakes: RateLimiter::new(HANDSHAKES, rand::random()),
         }
     }
 
@@ -99,7 +99,7 @@ impl Network {
     pub(crate) fn flush(&mut self) -> Option<Duration> {
         if let Some(monitor) = &self.monitor {
             for change in self.io.hop_changes() {
-                monitor.events.post(NetworkEvent::Hop { worker: self.seat.worker, change });
+                monitor.events.post(NetworkEvent::Hop { worker: self.shard.worker, change });
             }
         }
         let retry = self.io.flush();
@@ -127,7 +127,7 @@ impl Network {
 
     /// An ID that leads to this worker and is hard to guess.
     pub(super) fn new_socket_id(&self, is_taken: impl Fn(SocketId) -> bool) -> SocketId {
-        SocketId::random(&mut rand::rng(), self.seat.worker, is_taken)
+        SocketId::random(&mut rand::rng(), self.shard.worker, is_taken)
     }
 
     /// Drops a handshake that is one too many. A tunnel's hello is none: it has a cookie, and a limit of its own.
@@ -152,8 +152,8 @@ impl Network {
         received: &Received,
     ) -> Result<Option<(udt::Request, Route)>, Discard> {
         let route = self.io.reply_route(received.path).ok_or(Discard::Unexpected)?;
-        let mut outlet = self.io.outlet(route.clone());
-        let request = udt::screen(now, &self.cookies, received.path, &received.datagram, &mut outlet)?;
+        let mut sink = self.io.sink(route.clone());
+        let request = udt::screen(now, &self.cookies, received.path, &received.datagram, &mut sink)?;
         Ok(request.map(|request| (request, route)))
     }
 }

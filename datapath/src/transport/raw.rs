@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use longhaul_proto::congestion::Rate;
-use longhaul_proto::{Discard, Instant, Outlet};
+use longhaul_proto::{Discard, Instant, PacketSink};
 
 use super::Context;
 use crate::flow::Token;
@@ -46,7 +46,7 @@ impl Raw {
     ) -> io::Result<()> {
         let (path, mtu) = context.network.io.find_path(from, to)?;
         let route = context.network.io.route(path).ok_or(io::ErrorKind::AddrNotAvailable)?;
-        let period = rate.map_or(Duration::ZERO, |rate| rate.time_for(mtu * context.network.seat.workers));
+        let period = rate.map_or(Duration::ZERO, |rate| rate.time_for(mtu * context.network.shard.workers));
         self.flood = Some(Flood { route, len: mtu - path.overhead(), period, next: context.now() });
         Ok(())
     }
@@ -54,17 +54,17 @@ impl Raw {
     pub(super) fn transmit(&mut self, context: &mut Context) {
         let Some(flood) = &mut self.flood else { return };
         let now = context.now();
-        let mut outlet = context.network.io.outlet(flood.route.clone());
+        let mut sink = context.network.io.sink(flood.route.clone());
         flood.next = flood.next.max(now - CATCH_UP);
-        for _ in 0..outlet.room() {
+        for _ in 0..sink.room() {
             if flood.next > now {
                 break;
             }
-            let mut datagram = outlet.allocate();
+            let mut datagram = sink.allocate();
             datagram.grow_back(flood.len);
             // What the frame held before must not leave. With a socket ID of zero, any worker takes it.
             datagram.unshared().fill(0);
-            outlet.send(&mut datagram);
+            sink.send(&mut datagram);
             flood.next = flood.next + flood.period;
         }
         context.runtime.timers.set(Token::Raw, Some(flood.next));

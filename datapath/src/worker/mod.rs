@@ -45,7 +45,7 @@ impl Worker {
         _ = context.runtime.reactor.watch(commands.as_fd(), PollFlags::POLLIN, Token::Commands);
         _ = context.runtime.reactor.watch(handoff.as_fd(), PollFlags::POLLIN, Token::Handoff);
         Self {
-            role: Role::Gateway(Gateway::new(context.network.seat.worker)),
+            role: Role::Gateway(Gateway::new(context.network.shard.worker)),
             context,
             commands,
             handoff,
@@ -183,10 +183,10 @@ impl Worker {
         was_handed_over: bool,
     ) -> Result<(), Discard> {
         let id = wire::destination(&received.datagram)?;
-        let seat = self.context.network.seat;
+        let shard = self.context.network.shard;
         if let Some(owner) = self.role.owner(id, &received, &self.context)
-            && owner != seat.worker
-            && owner < seat.workers
+            && owner != shard.worker
+            && owner < shard.workers
         {
             debug_assert!(!was_handed_over, "all workers agree on a packet's owner");
             self.context.runtime.counters.add(Counter::PacketsHandedOver, 1);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use longhaul_proto::CookieJar;
-use longhaul_proto::tunnel::Seat;
+use longhaul_proto::tunnel::Shard;
 
 use super::{Handoff, Worker};
 use crate::buffer::{Layout, Memory, Pool};
@@ -18,7 +18,7 @@ use crate::transport::{Accountant, Context, CpuLoad, MonitorLink, Network};
 
 /// What a worker is made from.
 pub(crate) struct WorkerConfig {
-    pub(crate) seat: Seat,
+    pub(crate) shard: Shard,
     pub(crate) core: Option<usize>,
     pub(crate) busy_poll: bool,
     pub(crate) layout: Layout,
@@ -38,7 +38,7 @@ pub(crate) struct WorkerConfig {
 pub(crate) fn spawn(config: WorkerConfig) -> Result<JoinHandle<()>, Error> {
     let (report_failure, failure) = crossbeam_channel::bounded(1);
     let thread =
-        std::thread::Builder::new().name(format!("worker-{}", config.seat.worker)).spawn(move || {
+        std::thread::Builder::new().name(format!("worker-{}", config.shard.worker)).spawn(move || {
             let _guard = AbortOnPanic;
             match build(config) {
                 Ok(worker) => {
@@ -65,7 +65,7 @@ fn build(config: WorkerConfig) -> Result<Worker, Error> {
     let context = Context {
         runtime: Runtime::new(config.epoch, pool.clone(), config.counters, config.lookups)
             .map_err(Error::IoUring)?,
-        network: Network::new(io, config.seat, config.monitor, config.cookies),
+        network: Network::new(io, config.shard, config.monitor, config.cookies),
         memory: Accountant::new(pool, config.receive_budget),
         cpu: CpuLoad::default(),
         is_draining: false,

@@ -13,7 +13,7 @@ const WELCOME: u32 = USER | 0x4C11;
 /// The transport parameters, which are the payload of a Noise message.
 #[derive(Clone, Copy, Debug)]
 #[allow(missing_docs, reason = "the specification's table has them, in this order")]
-pub struct Greeting {
+pub struct TransportParameters {
     pub version: u32,
     pub features: u32,
     pub verdict: u32,
@@ -25,7 +25,7 @@ pub struct Greeting {
     pub workers: u32,
 }
 
-impl Greeting {
+impl TransportParameters {
     /// The feature bit for options in the open frame and the rule for unknown frames.
     pub const EXTENSIBLE_FRAMES: u32 = 1 << 1;
     /// The feature bits that never get a meaning.
@@ -109,12 +109,12 @@ pub struct Hello {
     /// Step 3.
     pub datagram: Vec<u8>,
     noise: HandshakeState,
-    ours: Greeting,
+    ours: TransportParameters,
 }
 
 impl Hello {
     /// `cookie` must have been asked for with the greeting's socket ID.
-    pub fn new(private: &Key, listener: &Key, cookie: u32, lane: u32, ours: Greeting) -> Self {
+    pub fn new(private: &Key, listener: &Key, cookie: u32, lane: u32, ours: TransportParameters) -> Self {
         let mut noise = noise(private, Some(listener), [cookie, ours.socket_id, lane]);
         let datagram = [emit(&[HELLO, lane, 0, 0, cookie, ours.socket_id]), ours.write(&mut noise)].concat();
         Self { datagram, noise, ours }
@@ -123,17 +123,17 @@ impl Hello {
     /// The candidate, if `reply` is a welcome that accepts us.
     pub fn finish(&mut self, reply: &[u8]) -> Option<Session> {
         words::<4>(reply).filter(|header| header[0] == WELCOME)?;
-        let theirs = Greeting::read(&mut self.noise, &reply[HEADER_LEN..])?;
+        let theirs = TransportParameters::read(&mut self.noise, &reply[HEADER_LEN..])?;
         let (sending, receiving) = self.noise.dangerously_get_raw_split();
         (theirs.verdict == 0).then(|| Session::new(self.ours, theirs, sending, receiving))
     }
 }
 
 /// Step 4 and its candidate, if `hello` is a step 3 that we can read.
-pub fn welcome(private: &Key, hello: &[u8], ours: Greeting) -> Option<(Vec<u8>, Session)> {
+pub fn welcome(private: &Key, hello: &[u8], ours: TransportParameters) -> Option<(Vec<u8>, Session)> {
     let [_, lane, _, _, cookie, dialler] = words(hello).filter(|words| words[0] == HELLO)?;
     let mut noise = noise(private, None, [cookie, dialler, lane]);
-    let theirs = Greeting::read(&mut noise, &hello[HEADER_LEN + 8..])?;
+    let theirs = TransportParameters::read(&mut noise, &hello[HEADER_LEN + 8..])?;
     let datagram = [emit(&[WELCOME, 0, 0, dialler]), ours.write(&mut noise)].concat();
     let (receiving, sending) = noise.dangerously_get_raw_split();
     Some((datagram, Session::new(ours, theirs, sending, receiving)))

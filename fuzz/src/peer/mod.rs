@@ -7,7 +7,9 @@ mod handshake;
 mod session;
 
 pub use bodies::{Ack, Frame, Kind, OpenOption, emit_options, is_reserved};
-pub use handshake::{Greeting, Hello, cookie_in, cookie_reply, cookie_request, is_handshake_reply, welcome};
+pub use handshake::{
+    Hello, TransportParameters, cookie_in, cookie_reply, cookie_request, is_handshake_reply, welcome,
+};
 pub use session::{Control, Opened, Session};
 
 /// An X25519 key.

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use ring::aead::{AES_256_GCM, Aad, Algorithm, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 use ring::hkdf::{HKDF_SHA256, Prk};
 
-use super::{Ack, Greeting, HEADER_LEN, USER, emit, words};
+use super::{Ack, HEADER_LEN, TransportParameters, USER, emit, words};
 
 const SEQ_MASK: u32 = (1 << 31) - 1;
 
@@ -71,9 +71,9 @@ impl Epoch {
 /// One lane's session.
 pub struct Session {
     /// What we said in the handshake.
-    pub ours: Greeting,
+    pub ours: TransportParameters,
     /// What the gateway said.
-    pub theirs: Greeting,
+    pub theirs: TransportParameters,
     /// One past the highest data packet that we have opened.
     pub frontier: u64,
     /// The numbers below it that we have neither opened nor been told to skip.
@@ -86,7 +86,12 @@ pub struct Session {
 }
 
 impl Session {
-    pub(super) fn new(ours: Greeting, theirs: Greeting, sending: [u8; 32], receiving: [u8; 32]) -> Self {
+    pub(super) fn new(
+        ours: TransportParameters,
+        theirs: TransportParameters,
+        sending: [u8; 32],
+        receiving: [u8; 32],
+    ) -> Self {
         let cipher = if ours.features & theirs.features & 1 == 1 { &AES_256_GCM } else { &CHACHA20_POLY1305 };
         let (sending, receiving) = ((0, Epoch::new(cipher, &sending)), vec![Epoch::new(cipher, &receiving)]);
         Self { ours, theirs, frontier: 0, missing: BTreeSet::new(), counter: 0, sending, receiving }
@@ -94,7 +99,7 @@ impl Session {
 
     /// Whether both sides offered extensible frames.
     pub fn is_extensible(&self) -> bool {
-        self.ours.features & self.theirs.features & Greeting::EXTENSIBLE_FRAMES != 0
+        self.ours.features & self.theirs.features & TransportParameters::EXTENSIBLE_FRAMES != 0
     }
 
     /// Moves on to our next epoch.

@@ -6,7 +6,9 @@ use longhaul_fuzz::Script;
 use longhaul_fuzz::host::{self, Bytes, Wire};
 use longhaul_fuzz::peer::Key;
 use longhaul_proto::congestion::SharedRate;
-use longhaul_proto::tunnel::{Config, Endpoint, Event, Features, Lane, LaneId, Seat, StreamId, Survey};
+use longhaul_proto::tunnel::{
+    Config, Endpoint, Event, Features, Lane, LaneId, Shard, SteeringProbe, StreamId,
+};
 use longhaul_proto::wire::destination;
 use longhaul_proto::{Arrival, Discard, Ending, Failure, Instant, Path, Stream};
 
@@ -31,9 +33,9 @@ impl Gateway {
         let config = Config {
             dials: script.flip(),
             rekey_volume: script.pick(&[1 << 30, 4096]),
-            ..Config::new(Endpoint::<Bytes>::new(peer, Seat::SOLE, [0; 32]).public_key())
+            ..Config::new(Endpoint::<Bytes>::new(peer, Shard::SOLE, [0; 32]).public_key())
         };
-        let mut endpoint = Endpoint::new(&[1; 32], Seat::SOLE, [0; 32]);
+        let mut endpoint = Endpoint::new(&[1; 32], Shard::SOLE, [0; 32]);
         let id = LaneId {
             peer: endpoint.add(config, SharedRate::new(host::congestion(script)), BUDGET),
             index: 0,
@@ -92,8 +94,12 @@ impl Gateway {
                     self.lane().stream(stream).expect("it was just announced").claim(0);
                     self.streams.push((stream, false));
                 }
-                Event::Survey(path, Survey::Question) => {
-                    self.endpoint.lane(self.id).survey(path, Survey::Direct, &mut self.wire);
+                Event::SteeringProbe(path, SteeringProbe::Question) => {
+                    self.endpoint.lane(self.id).send_steering_probe(
+                        path,
+                        SteeringProbe::Direct,
+                        &mut self.wire,
+                    );
                 }
                 _ => {}
             }

@@ -8,7 +8,7 @@ mod rogue;
 use gateway::Gateway;
 use longhaul_fuzz::Script;
 use longhaul_fuzz::host;
-use longhaul_fuzz::peer::{self, Control, Greeting, Hello, Key, Session};
+use longhaul_fuzz::peer::{self, Control, Hello, Key, Session, TransportParameters};
 use rogue::Rogue;
 
 /// Key agreement is slow, and a few sessions show all that many would.
@@ -21,11 +21,11 @@ fn run(input: &[u8]) {
     // One of these has a lower public key than the gateway's, and one a higher.
     let key = script.pick(&[[2; 32], [3; 32]]);
     let mut gateway = Gateway::new(&key, &mut script);
-    let greeting = greeting(1, &mut script);
+    let parameters = parameters(1, &mut script);
     let session = if gateway.dials() {
-        answer(&mut gateway, &key, greeting)
+        answer(&mut gateway, &key, parameters)
     } else {
-        dial(&mut gateway, &key, greeting)
+        dial(&mut gateway, &key, parameters)
     };
     let Some(mut rogue) = session.map(Rogue::new) else { return };
     gateway.handle(&rogue.session.control(Control::Ping, &[0; 8]), false);
@@ -41,7 +41,7 @@ fn run(input: &[u8]) {
             10..15 => gateway.use_stream(script),
             _ if script.rarely() && sessions < MAX_SESSIONS => {
                 sessions += 1;
-                let session = dial(&mut gateway, &key, self::greeting(sessions, script));
+                let session = dial(&mut gateway, &key, self::parameters(sessions, script));
                 if let Some(session) = session {
                     rogue = Rogue::new(session);
                 }
@@ -56,29 +56,29 @@ fn run(input: &[u8]) {
     });
 }
 
-fn greeting(socket_id: u32, script: &mut Script<'_>) -> Greeting {
-    let plain = Greeting::new(socket_id);
+fn parameters(socket_id: u32, script: &mut Script<'_>) -> TransportParameters {
+    let plain = TransportParameters::new(socket_id);
     let mut words = if script.flip() { plain.extensible() } else { plain }.words();
     for _ in 0..script.below(4) {
         let at = script.below(words.len());
         words[at] = script.word(words[at]);
     }
-    Greeting::from_words(words)
+    TransportParameters::from_words(words)
 }
 
-fn dial(gateway: &mut Gateway, key: &Key, greeting: Greeting) -> Option<Session> {
-    gateway.handle(&peer::cookie_request(greeting.socket_id, 0), false);
+fn dial(gateway: &mut Gateway, key: &Key, parameters: TransportParameters) -> Option<Session> {
+    gateway.handle(&peer::cookie_request(parameters.socket_id, 0), false);
     let cookie = gateway.transmit().iter().find_map(|reply| peer::cookie_in(reply))?;
-    let mut hello = Hello::new(key, &gateway.public_key(), cookie, 0, greeting);
+    let mut hello = Hello::new(key, &gateway.public_key(), cookie, 0, parameters);
     gateway.handle(&hello.datagram, false);
     gateway.transmit().iter().find_map(|reply| hello.finish(reply))
 }
 
-fn answer(gateway: &mut Gateway, key: &Key, greeting: Greeting) -> Option<Session> {
+fn answer(gateway: &mut Gateway, key: &Key, parameters: TransportParameters) -> Option<Session> {
     let reply = gateway.transmit().iter().find_map(|request| peer::cookie_reply(request, 1));
     gateway.handle(&reply.expect("the gateway dials at once"), false);
     let (welcome, session) =
-        gateway.transmit().iter().find_map(|hello| peer::welcome(key, hello, greeting))?;
+        gateway.transmit().iter().find_map(|hello| peer::welcome(key, hello, parameters))?;
     gateway.handle(&welcome, false);
     Some(session)
 }

@@ -3,9 +3,8 @@
 use std::num::NonZeroU64;
 use std::time::Duration;
 
-use super::ccc::Statistics;
 use super::fixed::Fixed;
-use super::{Ack, Controller, Event, Loss, Model, Native, Outcome, Setup, Timers};
+use super::{Ack, Controller, Loss, Model, Native, Outcome, Setup};
 use crate::Instant;
 
 /// Bits per second.
@@ -102,18 +101,6 @@ impl Controller for Capped {
 
     fn on_outcome(&mut self, outcome: &Outcome) {
         self.inner.on_outcome(outcome);
-    }
-
-    fn on_event(&mut self, event: Event<'_>) {
-        self.inner.on_event(event);
-    }
-
-    fn on_statistics(&mut self, statistics: &Statistics) {
-        self.inner.on_statistics(statistics);
-    }
-
-    fn timers(&self) -> Timers {
-        self.inner.timers()
     }
 
     fn close(&mut self) {

@@ -1,6 +1,5 @@
 //! Congestion control: what a controller is told, and its two outputs, a pace and a window.
 
-pub(crate) mod ccc;
 mod choice;
 mod delivery_rate;
 mod fixed;
@@ -10,8 +9,6 @@ mod shared;
 
 use std::time::Duration;
 
-use ccc::Statistics;
-pub use ccc::{Event, Timers};
 pub use choice::{Algorithm, Choice, Rate};
 pub(crate) use delivery_rate::DeliveryRate;
 pub use model::Model;
@@ -46,17 +43,6 @@ pub trait Controller: Send {
 
     /// A transmission has arrived or is lost. Each has one outcome.
     fn on_outcome(&mut self, _outcome: &Outcome) {}
-
-    /// Something has happened on a plain connection, in the wire's own terms.
-    fn on_event(&mut self, _event: Event<'_>) {}
-
-    /// This precedes each event but those for data packets.
-    fn on_statistics(&mut self, _statistics: &Statistics) {}
-
-    /// When a plain connection acknowledges and times out.
-    fn timers(&self) -> Timers {
-        Timers::default()
-    }
 
     /// The connection has ended.
     fn close(&mut self) {}

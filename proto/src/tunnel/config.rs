@@ -32,14 +32,14 @@ impl Config {
 
 /// Which of a gateway's workers an endpoint serves. Lane `n` of any tunnel lives on worker `n % workers`.
 #[derive(Clone, Copy, Debug)]
-pub struct Seat {
+pub struct Shard {
     /// Counted from zero.
     pub worker: usize,
     /// At most [`MAX_LANES`].
     pub workers: usize,
 }
 
-impl Seat {
+impl Shard {
     /// The only worker.
     pub const SOLE: Self = Self { worker: 0, workers: 1 };
 

@@ -8,7 +8,7 @@ use rand::{RngExt, SeedableRng};
 use rustc_hash::FxHashMap;
 use slab::Slab;
 
-use super::config::{Config, PublicKey, Seat};
+use super::config::{Config, PublicKey, Shard};
 use super::event::Rejection;
 use super::handshake::{self, Identity, Prologue, Responder, Verdict};
 use super::lane::{HelloOrigin, Lane};
@@ -16,11 +16,13 @@ use super::local::{LaneId, Local, PeerId};
 use super::wire::{HELLO, Hello, UNREADABLE, WELCOME};
 use crate::congestion::SharedRate;
 use crate::wire::{ControlKind, Dialect, Handshake, Header, SocketId, Step, control_packet, destination};
-use crate::{Arrival, Buffer, CookieJar, Discard, Instant, Outlet, Passes, Path, Router, Turnstile};
+use crate::{
+    Arrival, Buffer, CookieJar, Discard, Instant, PacketSink, Path, RateLimiter, RateLimits, Router,
+};
 
 /// Each hello costs a few hundred microseconds of key agreement, which a flood must not take from the tunnels.
-const HELLOS: Passes =
-    Passes { anyone: (Duration::from_millis(2), 128), each_group: (Duration::from_secs(1), 1) };
+const HELLOS: RateLimits =
+    RateLimits { anyone: (Duration::from_millis(2), 128), each_group: (Duration::from_secs(1), 1) };
 
 /// The lanes to one peer, each with the socket IDs under which it is in `owners`. There is at least one.
 type Lanes<B> = Vec<(Lane<B>, Vec<SocketId>)>;
@@ -30,19 +32,19 @@ pub struct Endpoint<B> {
     local: Local,
     public_key: PublicKey,
     cookies: CookieJar,
-    hellos: Turnstile,
+    hellos: RateLimiter,
     peers: Slab<Lanes<B>>,
     by_key: HashMap<PublicKey, PeerId>,
 }
 
 impl<B: Buffer> Endpoint<B> {
     /// `seed` must be random and secret.
-    pub fn new(private_key: &[u8; 32], seat: Seat, seed: [u8; 32]) -> Self {
+    pub fn new(private_key: &[u8; 32], shard: Shard, seed: [u8; 32]) -> Self {
         let mut random = StdRng::from_seed(seed);
         let (cookies, instance) = (CookieJar::new(random.random()), random.random());
-        let (identity, hellos) = (Identity::new(private_key), Turnstile::new(HELLOS, random.random()));
+        let (identity, hellos) = (Identity::new(private_key), RateLimiter::new(HELLOS, random.random()));
         Self {
-            local: Local { identity, seat, instance, random, owners: FxHashMap::default() },
+            local: Local { identity, shard, instance, random, owners: FxHashMap::default() },
             public_key: handshake::public_key(private_key),
             cookies,
             hellos,
@@ -59,7 +61,7 @@ impl<B: Buffer> Endpoint<B> {
     /// Adds a peer with one lane. All workers must be given the same `rate`. See also [`Lane::set_budget`].
     pub fn add(&mut self, config: Config, rate: SharedRate, budget: usize) -> PeerId {
         let has_lower_key = self.public_key < config.public_key;
-        let lane = Lane::new(self.local.seat.worker, config, rate, has_lower_key, budget);
+        let lane = Lane::new(self.local.shard.worker, config, rate, has_lower_key, budget);
         let peer = PeerId(self.peers.insert(vec![(lane, Vec::new())]));
         self.by_key.insert(config.public_key, peer);
         peer
@@ -120,9 +122,9 @@ impl<B: Buffer> Endpoint<B> {
 
     /// Makes sure that we have our share of a tunnel's first `width` lanes.
     fn widen(&mut self, peer: PeerId, width: usize) {
-        let (lanes, seat) = (&mut self.peers[peer.0], self.local.seat);
-        for index in lanes.len()..seat.share_of(width) {
-            lanes.push((lanes[0].0.sibling(seat.lane_number(index)), Vec::new()));
+        let (lanes, shard) = (&mut self.peers[peer.0], self.local.shard);
+        for index in lanes.len()..shard.share_of(width) {
+            lanes.push((lanes[0].0.sibling(shard.lane_number(index)), Vec::new()));
         }
     }
 
@@ -160,7 +162,7 @@ impl<B: Buffer> Endpoint<B> {
         router: &mut impl Router<B>,
     ) -> Result<(), Rejection> {
         let request = Handshake::parse(datagram)?;
-        let (client, mut outlet) = (request.socket_id, router.outlet(*path));
+        let (client, mut sink) = (request.socket_id, router.sink(*path));
         let (reply, outcome) = match request.step {
             Step::Cookie => {
                 let dialect = if request.dialect == Dialect::TunnelOffer {
@@ -176,8 +178,8 @@ impl<B: Buffer> Endpoint<B> {
             }
             _ => (Handshake { step: Step::Refused, ..request }, Err(Rejection::PlainUdt)),
         };
-        let mut packet = reply.emit(client, outlet.allocate());
-        outlet.send(&mut packet);
+        let mut packet = reply.emit(client, sink.allocate());
+        sink.send(&mut packet);
         outcome
     }
 
@@ -189,8 +191,8 @@ impl<B: Buffer> Endpoint<B> {
         router: &mut impl Router<B>,
     ) -> Result<LaneId, Rejection> {
         let Hello { lane: number, cookie, dialler: client, message } = Hello::parse(datagram)?;
-        let seat = self.local.seat;
-        if number % seat.workers != seat.worker {
+        let shard = self.local.shard;
+        if number % shard.workers != shard.worker {
             return Err(Discard::Unexpected.into());
         }
         let ephemeral = *message.first_chunk().ok_or(Discard::Malformed)?;
@@ -202,10 +204,10 @@ impl<B: Buffer> Endpoint<B> {
         }
         let interface_mtu = router.mtu(*path);
         let mut reply = |kind, body: &[u8]| {
-            let mut outlet = router.outlet(*path);
-            let mut packet = control_packet(outlet.allocate(), kind, 0, client, &[]);
+            let mut sink = router.sink(*path);
+            let mut packet = control_packet(sink.allocate(), kind, 0, client, &[]);
             packet.append(body);
-            outlet.send(&mut packet);
+            sink.send(&mut packet);
         };
         let Ok(responder) =
             Responder::new(&self.local.identity, &Prologue::new(cookie, client, number), message)
@@ -221,11 +223,11 @@ impl<B: Buffer> Endpoint<B> {
             return Err(Rejection::UnknownKey(key));
         };
         let origin = HelloOrigin { path: *path, interface_mtu, ephemeral };
-        if number >= seat.workers.max(responder.theirs.workers as usize) {
+        if number >= shard.workers.max(responder.theirs.workers as usize) {
             return Err(Discard::Unexpected.into());
         }
         self.widen(peer, number + 1);
-        let id = LaneId { peer, index: number / seat.workers };
+        let id = LaneId { peer, index: number / shard.workers };
         reply(WELCOME, &self.peers[peer.0][id.index].0.on_hello(now, responder, origin, &mut self.local)?);
         Ok(id)
     }

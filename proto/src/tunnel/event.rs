@@ -10,11 +10,11 @@ pub enum Event {
     /// Look up the peer's address afresh, and give it to [`Endpoint::dial`](super::Endpoint::dial).
     WantsAddress,
     /// An attempt to reach the peer has failed; another will follow.
-    Trouble(Trouble),
+    DialFailed(DialError),
     /// There is a session.
     Up,
     /// The session has ended, and every stream with it.
-    Down(Loss),
+    Down(CloseReason),
     /// The peer has opened a stream. Claim it, or release it.
     Opened {
         /// The stream.
@@ -24,13 +24,13 @@ pub enum Event {
     },
     /// The stream with this tag may have something to read, or room to write.
     Ready(usize),
-    /// A question about a path has come by it, or an answer. See [`Lane::survey`](super::Lane::survey).
-    Survey(Path, Survey),
+    /// A question about a path has come by it, or an answer. See [`Lane::send_steering_probe`](super::Lane::send_steering_probe).
+    SteeringProbe(Path, SteeringProbe),
 }
 
 /// Why dialling failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Trouble {
+pub enum DialError {
     /// Silence.
     #[error("no answer; check `address`, and that UDP can pass both ways")]
     Unanswered,
@@ -50,7 +50,7 @@ pub enum Trouble {
 
 /// Why a session ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Loss {
+pub enum CloseReason {
     /// The outage lasted too long.
     #[error("the peer was silent for longer than `outage_timeout`")]
     TimedOut,
@@ -84,7 +84,7 @@ pub enum Loss {
     PeerError(u32),
 }
 
-impl Loss {
+impl CloseReason {
     /// Whether one side broke the protocol. An operator should hear of that even if no flow was cut.
     pub fn is_protocol_error(self) -> bool {
         !matches!(self, Self::TimedOut | Self::Closed | Self::Replaced)
@@ -94,7 +94,7 @@ impl Loss {
 /// Whether a lane can be used, from worst to best.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-pub enum State {
+pub enum LaneState {
     /// There is no session.
     Down,
     /// There is one, but the peer does not answer. Its streams wait.
@@ -108,7 +108,7 @@ pub enum State {
 /// Finds out whether a path's packets reach the worker that has their lane, as the NIC's hash decides.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::FromRepr)]
 #[repr(u64)]
-pub enum Survey {
+pub enum SteeringProbe {
     /// To be answered by the same path.
     Question,
     /// The question came straight to the lane's worker.

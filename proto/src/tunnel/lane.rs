@@ -12,10 +12,10 @@ use std::time::Duration;
 use tracing::debug;
 
 use super::config::Config;
-use super::event::{Event, Loss, State, Survey, Trouble};
+use super::event::{CloseReason, DialError, Event, LaneState, SteeringProbe};
 use super::handshake::{Answer, Dialer, Negotiated, Responder, Verdict};
 use super::local::Local;
-use super::session::{Inlet, Session, SessionSetup, Statistics};
+use super::session::{FastPath, Session, SessionSetup, Statistics};
 use super::streams::StreamHandle;
 use super::usage::PeerUsage;
 use super::wire::StreamId;
@@ -108,9 +108,9 @@ impl<B: Buffer> Lane<B> {
     }
 
     /// Sends a question or an answer by `path`, without moving the session there.
-    pub fn survey(&mut self, path: Path, probe: Survey, router: &mut impl Router<B>) {
+    pub fn send_steering_probe(&mut self, path: Path, probe: SteeringProbe, router: &mut impl Router<B>) {
         if let Some(session) = &mut self.session {
-            session.send_steering_probe(probe, &mut router.outlet(path));
+            session.send_steering_probe(probe, &mut router.sink(path));
         }
     }
 
@@ -122,12 +122,12 @@ impl<B: Buffer> Lane<B> {
     }
 
     /// Whether it can be used.
-    pub fn state(&self, now: Instant) -> State {
+    pub fn state(&self, now: Instant) -> LaneState {
         match &self.session {
-            None => State::Down,
-            Some(session) if session.is_suspect(now) => State::Stalled,
-            Some(session) if session.is_peer_draining => State::Draining,
-            Some(_) => State::Up,
+            None => LaneState::Down,
+            Some(session) if session.is_suspect(now) => LaneState::Stalled,
+            Some(session) if session.is_peer_draining => LaneState::Draining,
+            Some(_) => LaneState::Up,
         }
     }
 
@@ -144,8 +144,8 @@ impl<B: Buffer> Lane<B> {
     }
 
     /// The receive fast path of the session, if that is on `path`.
-    pub fn inlet(&mut self, path: Path) -> Option<Inlet<'_, B>> {
-        self.session.as_deref_mut().filter(|session| session.addresses() == path).map(Inlet)
+    pub fn fast_path(&mut self, path: Path) -> Option<FastPath<'_, B>> {
+        self.session.as_deref_mut().filter(|session| session.addresses() == path).map(FastPath)
     }
 
     /// What the session has measured, if there is one.
@@ -177,7 +177,7 @@ impl<B: Buffer> Lane<B> {
     }
 
     /// Whether there are events about more than streams. Those about streams can wait for a batch to end.
-    pub fn has_news(&self) -> bool {
+    pub fn has_lane_events(&self) -> bool {
         !self.events.is_empty() || self.session.as_ref().is_some_and(|session| session.has_steering_probe())
     }
 
@@ -298,9 +298,9 @@ impl<B: Buffer> Lane<B> {
         self.ids_changed = true;
     }
 
-    fn on_dial_failed(&mut self, now: Instant, error: Trouble, longest_pause: Duration) {
+    fn on_dial_failed(&mut self, now: Instant, error: DialError, longest_pause: Duration) {
         debug!(?error, "dialling failed");
-        self.events.push_back(Event::Trouble(error));
+        self.events.push_back(Event::DialFailed(error));
         self.pause_dialing(now, longest_pause);
     }
 
@@ -359,7 +359,7 @@ impl<B: Buffer> Lane<B> {
         self.newly_learnt_width = Some(session.tunnel_width);
         // The old session goes first, so that a shared controller starts afresh if it was the last to use it.
         if self.session.take().is_some() {
-            self.report_closed(Loss::Replaced);
+            self.report_closed(CloseReason::Replaced);
         }
         debug!(
             remote = %session.addresses().remote,
@@ -376,7 +376,7 @@ impl<B: Buffer> Lane<B> {
         self.pause_dialing(now, LONGEST_PAUSE);
     }
 
-    fn report_closed(&mut self, reason: Loss) {
+    fn report_closed(&mut self, reason: CloseReason) {
         debug!(%reason, "session closed");
         self.events.push_back(Event::Down(reason));
     }
@@ -444,7 +444,7 @@ impl<B: Buffer> Lane<B> {
 
     pub(super) fn transmit(&mut self, now: Instant, router: &mut impl Router<B>) {
         if let Some(session) = &mut self.session {
-            match session.close_reason(now).or(self.is_surplus.then_some(Loss::Replaced)) {
+            match session.close_reason(now).or(self.is_surplus.then_some(CloseReason::Replaced)) {
                 None => session.transmit(now, router),
                 Some(reason) => {
                     self.close(router);
@@ -477,7 +477,7 @@ impl<B: Buffer> Lane<B> {
                 let error = dialer.likely_error;
                 self.on_dial_failed(now, error, LONGEST_PAUSE);
             }
-            Dialing::Trying(dialer) => dialer.transmit(now, &mut router.outlet(dialer.path)),
+            Dialing::Trying(dialer) => dialer.transmit(now, &mut router.sink(dialer.path)),
             Dialing::Paused { .. } | Dialing::AwaitingAddress => {}
         }
     }

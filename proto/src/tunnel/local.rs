@@ -4,7 +4,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use rustc_hash::FxHashMap;
 
-use super::config::Seat;
+use super::config::Shard;
 use super::handshake::{Features, Identity, TransportParameters, VERSION, Verdict};
 use super::wire::in_kib;
 use crate::wire::{SeqNo, SocketId};
@@ -24,7 +24,7 @@ pub struct LaneId {
 
 pub(super) struct Local {
     pub(super) identity: Identity,
-    pub(super) seat: Seat,
+    pub(super) shard: Shard,
     pub(super) instance: u32,
     pub(super) random: StdRng,
     pub(super) owners: FxHashMap<SocketId, LaneId>,
@@ -39,7 +39,7 @@ impl Local {
         budget: usize,
     ) -> TransportParameters {
         let socket_id =
-            SocketId::random(&mut self.random, self.seat.worker, |id| self.owners.contains_key(&id));
+            SocketId::random(&mut self.random, self.shard.worker, |id| self.owners.contains_key(&id));
         let random: u32 = self.random.random();
         TransportParameters {
             version: VERSION,
@@ -51,7 +51,7 @@ impl Local {
             instance: self.instance,
             current,
             budget: in_kib(budget),
-            workers: self.seat.workers as u32,
+            workers: self.shard.workers as u32,
         }
     }
 

@@ -18,14 +18,14 @@ mod streams;
 mod usage;
 mod wire;
 
-pub use config::{Config, PublicKey, Seat};
+pub use config::{Config, PublicKey, Shard};
 pub use endpoint::Endpoint;
-pub use event::{Event, Loss, Rejection, State, Survey, Trouble};
-pub use handshake::{Features, Negotiated, knock};
+pub use event::{CloseReason, DialError, Event, LaneState, Rejection, SteeringProbe};
+pub use handshake::{Features, Negotiated, reachability};
 pub use lane::Lane;
 pub use local::{LaneId, PeerId};
-pub use session::{Inlet, Limit, Statistics};
+pub use session::{FastPath, Limit, Statistics};
 pub use streams::StreamHandle;
 pub use wire::{MAX_LANES, StreamId, requested_lane};
 
-pub use crate::outlet::Router;
+pub use crate::sink::Router;

@@ -5,7 +5,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use crate::Allowance;
+use crate::TokenBucket;
 
 /// A table keeps this many unused slots without being asked for them back.
 const SPARE_SLOTS: usize = 4096;
@@ -43,7 +43,7 @@ impl Usage {
 }
 
 /// Limits how often repairs are decoded for one peer.
-pub(super) type DecodeBudget = Rc<RefCell<Allowance>>;
+pub(super) type DecodeBudget = Rc<RefCell<TokenBucket>>;
 
 /// What the lanes of one peer share.
 #[derive(Clone, Default)]

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use super::Terms;
+use super::Negotiated;
 use crate::{Failure, Instant};
 
 const REPEAT: Duration = Duration::from_millis(250);
 
 #[derive(Debug)]
 pub(super) struct Attempt {
-    pub(super) outcome: Option<Result<Terms, Failure>>,
+    pub(super) outcome: Option<Result<Negotiated, Failure>>,
     next_try: Instant,
     give_up: Instant,
 }

@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use super::Terms;
+use super::Negotiated;
 use super::receiver::Receiver;
 use super::sender::Sender;
 use crate::congestion::SYN;
@@ -53,9 +53,9 @@ enum Intent {
 }
 
 impl Closing {
-    pub(super) fn finish(&mut self, terms: &Terms) {
+    pub(super) fn finish(&mut self, negotiated: &Negotiated) {
         self.just_finished = true;
-        self.intent.get_or_insert(Intent::Finish { notice_at: terms.extended.then_some(Instant::ZERO) });
+        self.intent.get_or_insert(Intent::Finish { notice_at: negotiated.extended.then_some(Instant::ZERO) });
     }
 
     pub(super) fn close(&mut self) {
@@ -107,9 +107,9 @@ impl Closing {
         &mut self,
         end: SeqNo,
         receiver: &Receiver<B>,
-        terms: &Terms,
+        negotiated: &Negotiated,
     ) -> Result<(), Discard> {
-        let end = terms.peer_seq.packet_number(end, receiver.next()).ok_or(Discard::Unexpected)?;
+        let end = negotiated.peer_seq.packet_number(end, receiver.next()).ok_or(Discard::Unexpected)?;
         if end < receiver.frontier() || *self.peer_end.get_or_insert(end) != end {
             return Err(Discard::Unexpected);
         }
@@ -153,20 +153,20 @@ impl Closing {
         &self,
         sender: &Sender<B>,
         receiver: &Receiver<B>,
-        terms: &Terms,
+        negotiated: &Negotiated,
     ) -> Option<Instant> {
         match self.intent? {
             Intent::Reset { .. } if sender.is_readable_by_peer() => Some(Instant::ZERO),
             Intent::Reset { latest, .. } => latest,
             Intent::Close => sender.is_readable_by_peer().then_some(Instant::ZERO),
             Intent::Finish { notice_at } if notice_at.is_some() || !sender.is_readable_by_peer() => None,
-            Intent::Finish { .. } if terms.extended => {
+            Intent::Finish { .. } if negotiated.extended => {
                 (self.peer_end == Some(receiver.next())).then_some(Instant::ZERO)
             }
             // Silence alone could be an outage in mid-reply. Stock sends a keepalive only when its send
             // buffer is empty, so we wait for one.
             Intent::Finish { .. } => {
-                let is_done = self.last_keepalive >= self.last_activity + terms.config.close_delay;
+                let is_done = self.last_keepalive >= self.last_activity + negotiated.config.close_delay;
                 (is_done && !receiver.has_gaps()).then_some(Instant::ZERO)
             }
         }
@@ -178,10 +178,10 @@ impl Closing {
         body: &[u8],
         sender: &Sender<B>,
         receiver: &Receiver<B>,
-        terms: &Terms,
+        negotiated: &Negotiated,
     ) -> Option<Failure> {
         let complete = match words(body) {
-            _ if !terms.extended => sender.is_delivered() && !receiver.has_gaps(),
+            _ if !negotiated.extended => sender.is_delivered() && !receiver.has_gaps(),
             // Longhaul closes cleanly only after it has received everything of ours.
             Ok([SHUTDOWN_CLEAN]) => self.peer_end == Some(receiver.next()),
             Ok([SHUTDOWN_CLOSED]) => sender.is_delivered(),

@@ -6,16 +6,20 @@ use tracing::debug;
 
 use super::closing::{Closing, TimeWait};
 use super::liveness::Liveness;
+use super::negotiation::{Negotiated, Role};
 use super::receiver::Receiver;
 use super::sender::Sender;
-use super::terms::{Role, Terms};
-use super::{Counts, CustomMessage, DataPacket, Delivery, Gauges, LossList, Statistics};
-use crate::congestion::{Controller, Event, Rate, Setup};
+use super::{
+    AnyController, Counts, CustomMessage, DataPacket, Delivery, Event, Gauges, LossList, Statistics,
+};
+use crate::congestion::{Rate, Setup};
 use crate::rtt::Rtt;
 use crate::wire::{
     Ack, ControlKind, FINISH, FINISH_SEEN, HEADER_LEN, Handshake, Header, SeqNo, Step, control_packet,
 };
-use crate::{Buffer, Discard, Ending, Failure, Inbox, Instant, Outlet, Packet, Stream, WriteRoom, earliest};
+use crate::{
+    Buffer, Discard, Ending, Failure, Inbox, Instant, Packet, PacketSink, Stream, WriteRoom, earliest,
+};
 
 /// In a keepalive between Longhaul ends. Unanswered, the end with the shorter timeout would keep the other silent.
 const PLEASE_ANSWER: u32 = 1;
@@ -26,7 +30,7 @@ const FILE_ERROR: u32 = 4000;
 ///
 /// Call [`transmit`](Self::transmit) after anything else was called, and when [`deadline`](Self::deadline) passes.
 pub struct Connection<B> {
-    terms: Terms,
+    negotiated: Negotiated,
     phase: Phase,
     rtt: Rtt,
     sender: Sender<B>,
@@ -52,37 +56,43 @@ enum Phase {
 }
 
 impl<B: Buffer> Connection<B> {
-    /// Starts a connection on the terms that a handshake settled.
-    pub fn new(now: Instant, terms: Terms, mut controller: Box<dyn Controller>) -> Self {
-        let is_listener = matches!(terms.role, Role::Listener(_));
+    /// Starts a connection with what a handshake negotiated.
+    pub fn new(now: Instant, negotiated: Negotiated, controller: impl Into<AnyController>) -> Self {
+        let mut controller = controller.into();
+        let is_listener = matches!(negotiated.role, Role::Listener(_));
         let mut rtt = Rtt::default();
-        if let Some(sample) = terms.rtt {
+        if let Some(sample) = negotiated.rtt {
             rtt.sample(sample);
         }
         debug!(
-            mss = terms.mss,
-            window = terms.peer_window,
-            extended = terms.extended,
+            mss = negotiated.mss,
+            window = negotiated.peer_window,
+            extended = negotiated.extended,
             "UDT connection established"
         );
-        let max_window = terms.peer_window.into();
-        controller.init(&Setup { now, packet_size: terms.mss as usize, max_window, rtt: rtt.smoothed() });
-        let mut liveness = Liveness::new(now, terms.config.peer_timeout);
+        let max_window = negotiated.peer_window.into();
+        controller.init(&Setup {
+            now,
+            packet_size: negotiated.mss as usize,
+            max_window,
+            rtt: rtt.smoothed(),
+        });
+        let mut liveness = Liveness::new(now, negotiated.config.peer_timeout);
         if !is_listener {
             liveness.keepalive_now();
         }
         let mut connection = Self {
-            phase: if is_listener && !terms.extended { Phase::AwaitingClient } else { Phase::Open },
+            phase: if is_listener && !negotiated.extended { Phase::AwaitingClient } else { Phase::Open },
             rtt,
-            sender: Sender::new(now, &terms, controller),
-            receiver: Receiver::new(&terms),
+            sender: Sender::new(now, &negotiated, controller),
+            receiver: Receiver::new(&negotiated),
             liveness,
             closing: Closing::default(),
             owes_acceptance: true,
             has_peer_error: false,
             owes_keepalive: false,
             owes_ack2: None,
-            terms,
+            negotiated,
         };
         connection.notify_controller(Event::Opened);
         connection.receiver.timers = connection.sender.controller.timers();
@@ -96,12 +106,13 @@ impl<B: Buffer> Connection<B> {
 
     /// Bytes of receive buffer in use, counting gaps.
     pub fn receive_buffer_used(&self) -> usize {
-        self.receiver.held(&self.terms)
+        self.receiver.held(&self.negotiated)
     }
 
     /// Lets the receive buffer hold `bytes`, but at least `min_packets`, so that connections can share a budget.
     pub fn limit_receive_buffer(&mut self, bytes: usize, min_packets: usize) {
-        self.receiver.set_limit((bytes / self.terms.payload()).max(min_packets) as u64, &self.terms);
+        self.receiver
+            .set_limit((bytes / self.negotiated.payload()).max(min_packets) as u64, &self.negotiated);
     }
 
     /// Takes a datagram that the peer addressed to this connection.
@@ -110,7 +121,7 @@ impl<B: Buffer> Connection<B> {
         match (&mut self.phase, header) {
             // Late copies of the handshake are normal, and prove nothing about the peer's connection.
             (phase, Header::Control { kind: ControlKind::Handshake, .. }) => {
-                if let (Phase::Open, Role::Peer(_)) = (phase, self.terms.role) {
+                if let (Phase::Open, Role::Peer(_)) = (phase, self.negotiated.role) {
                     self.owes_acceptance |= Handshake::parse(&datagram)?.step != Step::Met;
                 }
                 return Ok(());
@@ -131,28 +142,28 @@ impl<B: Buffer> Connection<B> {
 
     fn on_data(&mut self, now: Instant, seq: SeqNo, datagram: Packet<B>) -> Result<(), Discard> {
         if let Some(end) = self.closing.peer_end
-            && self.terms.peer_seq.packet_number(seq, end) >= Some(end)
+            && self.negotiated.peer_seq.packet_number(seq, end) >= Some(end)
         {
             return Err(Discard::Unexpected);
         }
         self.closing.on_activity(now);
         self.sender.controller.on_event(Event::Received(DataPacket(&datagram)));
-        self.receiver.on_data(now, seq, datagram, &self.terms)
+        self.receiver.on_data(now, seq, datagram, &self.negotiated)
     }
 
     fn on_control(&mut self, now: Instant, kind: ControlKind, info: u32, body: &[u8]) -> Result<(), Discard> {
         match kind {
             ControlKind::Keepalive => {
                 self.closing.on_keepalive(now);
-                self.owes_keepalive |= self.terms.extended && info == PLEASE_ANSWER;
+                self.owes_keepalive |= self.negotiated.extended && info == PLEASE_ANSWER;
             }
             ControlKind::Ack => {
-                let ack = Ack::parse(info, body, self.terms.extended)?;
+                let ack = Ack::parse(info, body, self.negotiated.extended)?;
                 if !self.sender.is_readable_by_peer() {
                     self.closing.on_activity(now);
                 }
                 let (acked, fully_acked) = (self.sender.acked(), self.sender.fully_acked());
-                self.sender.on_ack(now, ack, &self.terms, &mut self.rtt)?;
+                self.sender.on_ack(now, ack, &self.negotiated, &mut self.rtt)?;
                 if self.sender.acked() > acked {
                     self.closing.on_delivery();
                 }
@@ -162,20 +173,21 @@ impl<B: Buffer> Connection<B> {
                 self.owes_ack2 = ack.report.map(|report| report.serial).or(self.owes_ack2);
             }
             ControlKind::Nak => {
-                self.sender.on_nak(now, body, &self.terms, &self.rtt)?;
+                self.sender.on_nak(now, body, &self.negotiated, &self.rtt)?;
                 self.notify_controller(Event::Lost(LossList(body)));
             }
-            ControlKind::DropRequest => self.receiver.on_drop_request(now, info, body, &self.terms)?,
+            ControlKind::DropRequest => self.receiver.on_drop_request(now, info, body, &self.negotiated)?,
             ControlKind::Ack2 => self.receiver.on_ack2(now, info, &mut self.rtt)?,
             ControlKind::Shutdown => {
-                let failure = self.closing.shutdown_failure(body, &self.sender, &self.receiver, &self.terms);
+                let failure =
+                    self.closing.shutdown_failure(body, &self.sender, &self.receiver, &self.negotiated);
                 self.end(now, failure).stop_sending();
             }
             ControlKind::PeerError => self.has_peer_error = true,
-            FINISH if self.terms.extended => {
-                self.closing.on_finish(SeqNo::new(info), &self.receiver, &self.terms)?
+            FINISH if self.negotiated.extended => {
+                self.closing.on_finish(SeqNo::new(info), &self.receiver, &self.negotiated)?
             }
-            FINISH_SEEN if self.terms.extended => self.closing.on_finish_seen(),
+            FINISH_SEEN if self.negotiated.extended => self.closing.on_finish_seen(),
             ControlKind::User(subtype) => {
                 self.notify_controller(Event::Custom(CustomMessage { subtype, info, body }))
             }
@@ -194,52 +206,57 @@ impl<B: Buffer> Connection<B> {
     }
 
     /// Acts on the timers that have expired, and sends whatever is due.
-    pub fn transmit(&mut self, now: Instant, outlet: &mut impl Outlet<B>) {
+    pub fn transmit(&mut self, now: Instant, sink: &mut impl PacketSink<B>) {
         if std::mem::take(&mut self.owes_acceptance)
-            && let Role::Listener(acceptance) | Role::Peer(acceptance) = &self.terms.role
+            && let Role::Listener(acceptance) | Role::Peer(acceptance) = &self.negotiated.role
         {
-            let mut packet = acceptance.emit(self.terms.peer_id, outlet.allocate());
-            outlet.send(&mut packet);
+            let mut packet = acceptance.emit(self.negotiated.peer_id, sink.allocate());
+            sink.send(&mut packet);
         }
         if !matches!(self.phase, Phase::Ended { .. }) && self.liveness.dead_at() <= now {
             self.end(now, Some(Failure::TimedOut));
         }
         if matches!(self.phase, Phase::Open) {
-            self.transmit_open(now, outlet);
+            self.transmit_open(now, sink);
         }
         if let Phase::Ended { time_wait, .. } = &mut self.phase
             && let Some(reason) = time_wait.tick(now)
         {
-            self.send_control(ControlKind::Shutdown, 0, reason, outlet);
+            self.send_control(ControlKind::Shutdown, 0, reason, sink);
         }
     }
 
-    fn transmit_open(&mut self, now: Instant, outlet: &mut impl Outlet<B>) {
+    fn transmit_open(&mut self, now: Instant, sink: &mut impl PacketSink<B>) {
         if self.liveness.take_keepalive(now) {
-            let info = if self.terms.extended { PLEASE_ANSWER } else { 0 };
-            self.send_control(ControlKind::Keepalive, info, 0, outlet);
+            let info = if self.negotiated.extended { PLEASE_ANSWER } else { 0 };
+            self.send_control(ControlKind::Keepalive, info, 0, sink);
         }
         if std::mem::take(&mut self.owes_keepalive) {
-            self.send_control(ControlKind::Keepalive, 0, 0, outlet);
+            self.send_control(ControlKind::Keepalive, 0, 0, sink);
         }
         if let Some(serial) = self.owes_ack2.take() {
-            self.send_control(ControlKind::Ack2, serial, 0, outlet);
+            self.send_control(ControlKind::Ack2, serial, 0, sink);
         }
         if std::mem::take(&mut self.closing.owes_finish_seen) {
-            self.send_control(FINISH_SEEN, 0, 0, outlet);
+            self.send_control(FINISH_SEEN, 0, 0, sink);
         }
         if self.shutdown_at().is_some_and(|at| at <= now) {
             // Or the peer would take what we have received for lost.
             self.receiver.ack_now(now);
         }
         self.receiver.timers = self.sender.controller.timers();
-        self.receiver.transmit(now, &self.terms, &self.rtt, outlet);
-        if self.sender.time_out(now, &self.terms, &self.rtt) {
+        self.receiver.transmit(now, &self.negotiated, &self.rtt, sink);
+        if self.sender.time_out(now, &self.negotiated, &self.rtt) {
             self.notify_controller(Event::TimedOut);
         }
-        self.sender.transmit(now, &self.terms, outlet);
+        self.sender.transmit(now, &self.negotiated, sink);
         if self.closing.tick(now, &self.rtt) {
-            self.send_control(FINISH, self.terms.initial_seq.of_packet(self.sender.end()).word(), 0, outlet);
+            self.send_control(
+                FINISH,
+                self.negotiated.initial_seq.of_packet(self.sender.end()).word(),
+                0,
+                sink,
+            );
         }
         if self.shutdown_at().is_some_and(|at| at <= now) {
             self.end(now, self.closing.failure());
@@ -247,13 +264,13 @@ impl<B: Buffer> Connection<B> {
     }
 
     fn shutdown_at(&self) -> Option<Instant> {
-        self.closing.shutdown_at(&self.sender, &self.receiver, &self.terms)
+        self.closing.shutdown_at(&self.sender, &self.receiver, &self.negotiated)
     }
 
     /// Sends a control packet whose payload is one word. Stock UDT pads even those that have none.
-    fn send_control(&self, kind: ControlKind, info: u32, word: u32, outlet: &mut impl Outlet<B>) {
-        let mut packet = control_packet(outlet.allocate(), kind, info, self.terms.peer_id, &[word]);
-        outlet.send(&mut packet);
+    fn send_control(&self, kind: ControlKind, info: u32, word: u32, sink: &mut impl PacketSink<B>) {
+        let mut packet = control_packet(sink.allocate(), kind, info, self.negotiated.peer_id, &[word]);
+        sink.send(&mut packet);
     }
 
     /// When [`transmit`](Self::transmit) must next be called; `None` once the connection has nothing more to
@@ -263,8 +280,8 @@ impl<B: Buffer> Connection<B> {
             Phase::AwaitingClient => Some(self.liveness.dead_at()),
             Phase::Open => earliest([
                 Some(self.liveness.deadline()),
-                self.sender.deadline(&self.terms, &self.rtt),
-                self.receiver.deadline(&self.terms, &self.rtt),
+                self.sender.deadline(&self.negotiated, &self.rtt),
+                self.receiver.deadline(&self.negotiated, &self.rtt),
                 self.closing.notice_at(),
                 self.shutdown_at(),
             ]),
@@ -278,11 +295,11 @@ impl<B: Buffer> Connection<B> {
     }
 
     /// Resets the connection without waiting for anything, and tells the peer once.
-    pub fn abandon(mut self, now: Instant, outlet: &mut impl Outlet<B>) {
+    pub fn abandon(mut self, now: Instant, sink: &mut impl PacketSink<B>) {
         if matches!(self.phase, Phase::Open) {
             self.end(now, Some(Failure::Reset));
         }
-        self.transmit(now, outlet);
+        self.transmit(now, sink);
     }
 }
 
@@ -342,7 +359,8 @@ impl<B: Buffer> Connection<B> {
 
     /// Limits the sending rate, whatever the controller says.
     pub fn set_cap(&mut self, cap: Option<Rate>) {
-        self.sender.min_period = cap.map(|cap| cap.time_for(self.terms.mss as usize)).unwrap_or_default();
+        self.sender.min_period =
+            cap.map(|cap| cap.time_for(self.negotiated.mss as usize)).unwrap_or_default();
     }
 
     /// Whether the peer has said, since the last call, that it could not store what we sent.
@@ -356,18 +374,19 @@ impl<B: Buffer> Connection<B> {
     }
 
     /// Tells the peer, once, that we could not store what it sent.
-    pub fn send_peer_error(&self, outlet: &mut impl Outlet<B>) {
-        self.send_control(ControlKind::PeerError, FILE_ERROR, 0, outlet);
+    pub fn send_peer_error(&self, sink: &mut impl PacketSink<B>) {
+        self.send_control(ControlKind::PeerError, FILE_ERROR, 0, sink);
     }
 
     /// Sends a user-defined control packet, if it fits one.
-    pub fn send_custom(&self, message: &CustomMessage<'_>, outlet: &mut impl Outlet<B>) {
-        if message.body.len() <= self.terms.payload() {
+    pub fn send_custom(&self, message: &CustomMessage<'_>, sink: &mut impl PacketSink<B>) {
+        if message.body.len() <= self.negotiated.payload() {
             let (kind, pad) =
                 (ControlKind::User(message.subtype), if message.body.is_empty() { &[0][..] } else { &[] });
-            let mut packet = control_packet(outlet.allocate(), kind, message.info, self.terms.peer_id, pad);
+            let mut packet =
+                control_packet(sink.allocate(), kind, message.info, self.negotiated.peer_id, pad);
             packet.append(message.body);
-            outlet.send(&mut packet);
+            sink.send(&mut packet);
         }
     }
 
@@ -382,7 +401,7 @@ impl<B: Buffer> Connection<B> {
                 naks_sent: theirs.naks_sent,
                 ..self.sender.counts
             },
-            gauges: Gauges { rtt: self.rtt.smoothed(), ..self.sender.gauges(&self.terms) },
+            gauges: Gauges { rtt: self.rtt.smoothed(), ..self.sender.gauges(&self.negotiated) },
         }
     }
 
@@ -399,7 +418,7 @@ impl<B: Buffer> Stream<B> for Connection<B> {
         match self.phase {
             // Room for one byte lets the host find out whether its writer had more to say.
             Phase::Ended { .. } => WriteRoom { bytes: 1, per_packet: 1, headroom: HEADER_LEN },
-            _ => self.sender.write_room(&self.terms),
+            _ => self.sender.write_room(&self.negotiated),
         }
     }
 
@@ -414,7 +433,7 @@ impl<B: Buffer> Stream<B> for Connection<B> {
     }
 
     fn finish(&mut self) {
-        self.closing.finish(&self.terms);
+        self.closing.finish(&self.negotiated);
     }
 
     fn inbox(&self) -> &Inbox<B> {

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::attempt::Attempt;
-use super::{Config, Terms};
+use super::{Config, Negotiated};
 use crate::wire::{Dialect, Handshake, SeqNo, SocketId, Step};
-use crate::{Buffer, Discard, Failure, Instant, Outlet, Path};
+use crate::{Buffer, Discard, Failure, Instant, PacketSink, Path};
 
 const GIVE_UP: Duration = Duration::from_secs(5);
 /// A stock listener's cookies all die when its minute turns, so after this many tries we ask for another.
@@ -44,11 +44,11 @@ impl Dialer {
             Step::Meet | Step::Met => return Err(Discard::Unexpected),
             Step::Refused => self.attempt.outcome = Some(Err(Failure::Refused)),
             Step::Confirm => {
-                self.attempt.outcome = Some(Ok(Terms {
+                self.attempt.outcome = Some(Ok(Negotiated {
                     extended: reply.dialect == Dialect::HalfCloseAnswer,
                     // After a repeat this overestimates, which is the safe side for a first guess.
                     rtt: (self.request.step == Step::Confirm).then(|| now - self.first_try),
-                    ..Terms::agree(self.config, &self.request, &reply)?
+                    ..Negotiated::agree(self.config, &self.request, &reply)?
                 }));
             }
         }
@@ -66,14 +66,14 @@ impl Dialer {
     pub fn transmit<B: Buffer>(
         &mut self,
         now: Instant,
-        outlet: &mut impl Outlet<B>,
-    ) -> Option<Result<Terms, Failure>> {
+        sink: &mut impl PacketSink<B>,
+    ) -> Option<Result<Negotiated, Failure>> {
         if self.attempt.tick(now) {
             if self.tries == TRIES_PER_COOKIE {
                 self.move_to(now, Step::Cookie, 0);
             }
-            let mut request = self.request.emit(SocketId::LISTENER, outlet.allocate());
-            outlet.send(&mut request);
+            let mut request = self.request.emit(SocketId::LISTENER, sink.allocate());
+            sink.send(&mut request);
             self.tries += 1;
         }
         self.attempt.outcome

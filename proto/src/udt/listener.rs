@@ -1,9 +1,9 @@
 //! The listener's side of the cookie handshake. It keeps no state.
 
-use super::terms::Role;
-use super::{Config, Terms};
+use super::negotiation::Role;
+use super::{Config, Negotiated};
 use crate::wire::{Dialect, Handshake, SocketId, Step};
-use crate::{Buffer, CookieJar, Discard, Instant, Outlet, Path};
+use crate::{Buffer, CookieJar, Discard, Instant, PacketSink, Path};
 
 /// A client that has proved its address and asks for a connection.
 #[derive(Clone, Copy, Debug)]
@@ -19,15 +19,15 @@ pub fn screen<B: Buffer>(
     cookies: &CookieJar,
     path: Path,
     datagram: &[u8],
-    outlet: &mut impl Outlet<B>,
+    sink: &mut impl PacketSink<B>,
 ) -> Result<Option<Request>, Discard> {
     let handshake = Handshake::parse(datagram)?;
     let client = handshake.socket_id;
     match handshake.step {
         Step::Cookie => {
             let cookie = cookies.issue(now, path.remote, client);
-            let mut reply = Handshake { cookie, ..handshake }.emit(client, outlet.allocate());
-            outlet.send(&mut reply);
+            let mut reply = Handshake { cookie, ..handshake }.emit(client, sink.allocate());
+            sink.send(&mut reply);
             Ok(None)
         }
         Step::Refused | Step::Meet | Step::Met => Err(Discard::Unexpected),
@@ -37,7 +37,7 @@ pub fn screen<B: Buffer>(
         Step::Confirm => {
             let request = Request { path, handshake };
             if handshake.version != Handshake::VERSION {
-                request.refuse(outlet);
+                request.refuse(sink);
                 return Err(Discard::Unexpected);
             }
             Ok(Some(request))
@@ -52,28 +52,28 @@ impl Request {
     }
 
     /// Tells the client no.
-    pub fn refuse<B: Buffer>(&self, outlet: &mut impl Outlet<B>) {
+    pub fn refuse<B: Buffer>(&self, sink: &mut impl PacketSink<B>) {
         let mut refusal =
-            Handshake { step: Step::Refused, ..self.handshake }.emit(self.client(), outlet.allocate());
-        outlet.send(&mut refusal);
+            Handshake { step: Step::Refused, ..self.handshake }.emit(self.client(), sink.allocate());
+        sink.send(&mut refusal);
     }
 
     /// The terms for a connection with socket ID `id`, which will itself tell the client yes. After an
     /// error, [`refuse`](Self::refuse).
-    pub fn accept(&self, config: Config, id: SocketId) -> Result<Terms, Discard> {
+    pub fn accept(&self, config: Config, id: SocketId) -> Result<Negotiated, Discard> {
         let ours = config.offer(self.path, id, self.handshake.initial_seq);
         if ours.socket_type != self.handshake.socket_type {
             return Err(Discard::Unexpected);
         }
-        let terms = Terms::agree(config, &ours, &self.handshake)?;
+        let negotiated = Negotiated::agree(config, &ours, &self.handshake)?;
         let extended = self.handshake.dialect == Dialect::HalfCloseOffer;
         let acceptance = Handshake {
             dialect: if extended { Dialect::HalfCloseAnswer } else { Dialect::Stock },
-            mss: terms.mss,
+            mss: negotiated.mss,
             step: Step::Confirm,
             cookie: self.handshake.cookie,
             ..ours
         };
-        Ok(Terms { extended, role: Role::Listener(acceptance), ..terms })
+        Ok(Negotiated { extended, role: Role::Listener(acceptance), ..negotiated })
     }
 }

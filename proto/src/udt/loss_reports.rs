@@ -3,12 +3,12 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::Terms;
+use super::Negotiated;
 use crate::congestion::SYN;
 use crate::range_set::RangeSet;
 use crate::rtt::Rtt;
 use crate::wire::{ControlKind, HEADER_LEN, control_packet, nak};
-use crate::{Buffer, Instant, Outlet, earliest};
+use crate::{Buffer, Instant, PacketSink, earliest};
 
 /// Every NAK cuts the sender's rate, so a gap gets this long to prove itself mere reordering.
 const REORDER_GRACE: Duration = Duration::from_millis(1);
@@ -55,16 +55,16 @@ impl LossReports {
         &mut self,
         now: Instant,
         frontier: u64,
-        terms: &Terms,
+        negotiated: &Negotiated,
         rtt: &Rtt,
-        outlet: &mut impl Outlet<B>,
+        sink: &mut impl PacketSink<B>,
     ) -> u64 {
         let mut sent = 0;
         if self.repeat_at.take_if(|at| *at <= now).is_some() {
-            sent += self.report(0..self.overdue, terms, outlet);
+            sent += self.report(0..self.overdue, negotiated, sink);
         }
         if self.report_at.take_if(|at| *at <= now).is_some() {
-            sent += self.report(self.reported..frontier, terms, outlet);
+            sent += self.report(self.reported..frontier, negotiated, sink);
             self.reported = frontier;
         }
         if self.repeat_at.is_none() && self.missing.within(0..self.reported).next().is_some() {
@@ -74,20 +74,26 @@ impl LossReports {
         sent
     }
 
-    fn report<B: Buffer>(&self, bounds: Range<u64>, terms: &Terms, outlet: &mut impl Outlet<B>) -> u64 {
+    fn report<B: Buffer>(
+        &self,
+        bounds: Range<u64>,
+        negotiated: &Negotiated,
+        sink: &mut impl PacketSink<B>,
+    ) -> u64 {
         let mut gaps = self.missing.within(bounds).peekable();
         for sent in 0..MAX_PACKETS_PER_REPORT {
             if gaps.peek().is_none() {
                 return sent;
             }
-            let mut packet = control_packet(outlet.allocate(), ControlKind::Nak, 0, terms.peer_id, &[]);
-            while packet.len() + nak::MAX_ENTRY_LEN <= HEADER_LEN + terms.payload()
+            let mut packet = control_packet(sink.allocate(), ControlKind::Nak, 0, negotiated.peer_id, &[]);
+            while packet.len() + nak::MAX_ENTRY_LEN <= HEADER_LEN + negotiated.payload()
                 && let Some(gap) = gaps.next()
             {
-                let [first, last] = [gap.start, gap.end - 1].map(|number| terms.peer_seq.of_packet(number));
+                let [first, last] =
+                    [gap.start, gap.end - 1].map(|number| negotiated.peer_seq.of_packet(number));
                 nak::append_entry(&mut packet, first, last);
             }
-            outlet.send(&mut packet);
+            sink.send(&mut packet);
         }
         MAX_PACKETS_PER_REPORT
     }

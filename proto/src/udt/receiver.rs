@@ -6,11 +6,11 @@ use std::ops::Range;
 use super::arrival_rate::{ArrivalRate, starts_pair};
 use super::assembly::Assembly;
 use super::loss_reports::LossReports;
-use super::{Counts, Kind, Terms};
-use crate::congestion::{SYN, Timers};
+use super::{Counts, Kind, Negotiated, Timers};
+use crate::congestion::SYN;
 use crate::rtt::Rtt;
 use crate::wire::{Ack, HEADER_LEN, Label, Report, SeqNo, words};
-use crate::{Buffer, Discard, Inbox, Instant, Outlet, Packet, earliest};
+use crate::{Buffer, Discard, Inbox, Instant, Packet, PacketSink, earliest};
 
 const PACKETS_PER_LIGHT_ACK: u32 = 64;
 /// Full ACKs whose ACK2 can still be timed.
@@ -58,13 +58,13 @@ pub(super) struct Receiver<B> {
 }
 
 impl<B: Buffer> Receiver<B> {
-    pub(super) fn new(terms: &Terms) -> Self {
+    pub(super) fn new(negotiated: &Negotiated) -> Self {
         Self {
             inbox: Inbox::default(),
             assembly: Assembly::default(),
             next: 0,
             ahead: VecDeque::new(),
-            limit: terms.config.window.into(),
+            limit: negotiated.config.window.into(),
             seen: 0,
             losses: LossReports::default(),
             arrival_rate: ArrivalRate::default(),
@@ -72,7 +72,7 @@ impl<B: Buffer> Receiver<B> {
             timers: Timers::default(),
             ack_at: None,
             last_ack: Instant::ZERO,
-            advertised: terms.config.window.into(),
+            advertised: negotiated.config.window.into(),
             packets_since_ack: 0,
             counted_acks: Vec::new(),
             serial: 0,
@@ -94,26 +94,27 @@ impl<B: Buffer> Receiver<B> {
         self.next < self.seen
     }
 
-    pub(super) fn held(&self, terms: &Terms) -> usize {
-        self.inbox.len() + (self.ahead.len() + self.assembly.held(self.next) as usize) * terms.payload()
+    pub(super) fn held(&self, negotiated: &Negotiated) -> usize {
+        self.inbox.len() + (self.ahead.len() + self.assembly.held(self.next) as usize) * negotiated.payload()
     }
 
-    pub(super) fn set_limit(&mut self, packets: u64, terms: &Terms) {
+    pub(super) fn set_limit(&mut self, packets: u64, negotiated: &Negotiated) {
         // Stock sizes its loss table by the handshake, so the window must never exceed that.
-        self.limit = packets.min(terms.config.window.into());
+        self.limit = packets.min(negotiated.config.window.into());
     }
 
     /// Packets that fit from `next` on.
-    fn window(&self, terms: &Terms) -> u64 {
-        self.limit
-            .saturating_sub(self.inbox.len().div_ceil(terms.payload()) as u64 + self.assembly.held(self.next))
+    fn window(&self, negotiated: &Negotiated) -> u64 {
+        self.limit.saturating_sub(
+            self.inbox.len().div_ceil(negotiated.payload()) as u64 + self.assembly.held(self.next),
+        )
     }
 
     /// The number of a packet that the peer may have sent.
-    fn number(&self, seq: SeqNo, terms: &Terms) -> Result<u64, Discard> {
-        let number = terms.peer_seq.packet_number(seq, self.next);
+    fn number(&self, seq: SeqNo, negotiated: &Negotiated) -> Result<u64, Discard> {
+        let number = negotiated.peer_seq.packet_number(seq, self.next);
         number
-            .filter(|&number| number < self.next + u64::from(terms.config.window))
+            .filter(|&number| number < self.next + u64::from(negotiated.config.window))
             .ok_or(Discard::Unexpected)
     }
 
@@ -122,15 +123,15 @@ impl<B: Buffer> Receiver<B> {
         now: Instant,
         seq: SeqNo,
         mut datagram: Packet<B>,
-        terms: &Terms,
+        negotiated: &Negotiated,
     ) -> Result<(), Discard> {
-        let (number, len) = (self.number(seq, terms)?, datagram.len() - HEADER_LEN);
-        if len > terms.max_payload() {
+        let (number, len) = (self.number(seq, negotiated)?, datagram.len() - HEADER_LEN);
+        if len > negotiated.max_payload() {
             return Err(Discard::Unexpected);
         }
         // A short packet ends a write, and a stock sender frees its buffer only on a full ACK.
         let period = self.timers.ack_period.map_or(SYN, |period| period.min(SYN));
-        let ack_at = if len < terms.payload() { now } else { self.last_ack + period };
+        let ack_at = if len < negotiated.payload() { now } else { self.last_ack + period };
         self.ack_at = earliest([self.ack_at, Some(ack_at)]);
         self.packets_since_ack += 1;
         self.counts.received += 1;
@@ -141,10 +142,10 @@ impl<B: Buffer> Receiver<B> {
         match self.ahead.get(offset) {
             Some(Slot::Missing) => self.losses.on_filled(number..number + 1),
             Some(_) => return Err(Discard::Duplicate),
-            None if offset as u64 >= self.window(terms) => return Err(Discard::NoRoom),
+            None if offset as u64 >= self.window(negotiated) => return Err(Discard::NoRoom),
             None => self.extend_to(now, number..number + 1),
         }
-        let label = (terms.config.kind == Kind::Messages).then(|| Label::of(&datagram));
+        let label = (negotiated.config.kind == Kind::Messages).then(|| Label::of(&datagram));
         datagram.advance(HEADER_LEN);
         self.ahead[offset] = match label {
             None => Slot::Held(datagram),
@@ -153,7 +154,7 @@ impl<B: Buffer> Receiver<B> {
                 Slot::Settled
             }
         };
-        self.advance(terms);
+        self.advance(negotiated);
         if self
             .timers
             .ack_interval
@@ -173,14 +174,14 @@ impl<B: Buffer> Receiver<B> {
         self.ahead.resize_with((packets.end.max(self.frontier()) - self.next) as usize, || Slot::Missing);
     }
 
-    fn advance(&mut self, terms: &Terms) {
+    fn advance(&mut self, negotiated: &Negotiated) {
         while let Some(slot) = self.ahead.pop_front_if(|slot| !matches!(slot, Slot::Missing)) {
             if let Slot::Held(payload) = slot {
                 self.inbox.push(payload);
             }
             self.next += 1;
         }
-        self.assembly.advance(self.next, terms.config.window.into());
+        self.assembly.advance(self.next, negotiated.config.window.into());
     }
 
     /// The sender has given up on `message`, so its packets count as arrived.
@@ -189,18 +190,18 @@ impl<B: Buffer> Receiver<B> {
         now: Instant,
         message: u32,
         body: &[u8],
-        terms: &Terms,
+        negotiated: &Negotiated,
     ) -> Result<(), Discard> {
         let [first, last] = words(body)?.map(SeqNo::new);
-        let packets = self.number(first, terms)?..self.number(last, terms)? + 1;
-        if packets.is_empty() || terms.config.kind != Kind::Messages {
+        let packets = self.number(first, negotiated)?..self.number(last, negotiated)? + 1;
+        if packets.is_empty() || negotiated.config.kind != Kind::Messages {
             return Err(Discard::Unexpected);
         }
         // Even a stale request is answered: it shows that our ACK was lost.
         self.ack_at = Some(now);
         self.assembly.discard(message, packets.clone());
         // Gaps may always be filled, so opening them beyond the window would get round it.
-        if packets.end > self.frontier().max(self.next + self.window(terms)) {
+        if packets.end > self.frontier().max(self.next + self.window(negotiated)) {
             return Err(Discard::NoRoom);
         }
         if packets.end > self.next {
@@ -209,7 +210,7 @@ impl<B: Buffer> Receiver<B> {
             let slots = packets.start.saturating_sub(self.next) as usize..(packets.end - self.next) as usize;
             self.ahead.range_mut(slots).for_each(|slot| *slot = Slot::Settled);
             self.losses.on_filled(packets);
-            self.advance(terms);
+            self.advance(negotiated);
         }
         Ok(())
     }
@@ -226,41 +227,53 @@ impl<B: Buffer> Receiver<B> {
         Ok(())
     }
 
-    fn full_ack_at(&self, terms: &Terms, rtt: &Rtt) -> Option<Instant> {
+    fn full_ack_at(&self, negotiated: &Negotiated, rtt: &Rtt) -> Option<Instant> {
         // Stock UDT sends no window updates, and leaves the sender to its timeout.
         // A reader of messages frees nothing until one is complete, so there even a single packet counts.
-        let slack = if terms.config.kind == Kind::Stream { MIN_STOCK_WINDOW } else { 0 };
-        let window_opened = self.window(terms) > 2 * self.advertised + slack;
+        let slack = if negotiated.config.kind == Kind::Stream { MIN_STOCK_WINDOW } else { 0 };
+        let window_opened = self.window(negotiated) > 2 * self.advertised + slack;
         let repeat = (!self.unconfirmed.is_empty()).then(|| self.last_ack + rtt.bound() + 2 * SYN);
         earliest([self.ack_at, window_opened.then_some(self.last_ack), repeat])
     }
 
-    pub(super) fn deadline(&self, terms: &Terms, rtt: &Rtt) -> Option<Instant> {
-        earliest([self.full_ack_at(terms, rtt), self.losses.deadline()])
+    pub(super) fn deadline(&self, negotiated: &Negotiated, rtt: &Rtt) -> Option<Instant> {
+        earliest([self.full_ack_at(negotiated, rtt), self.losses.deadline()])
     }
 
-    pub(super) fn transmit(&mut self, now: Instant, terms: &Terms, rtt: &Rtt, outlet: &mut impl Outlet<B>) {
-        self.counts.naks_sent += self.losses.transmit(now, self.frontier(), terms, rtt, outlet);
+    pub(super) fn transmit(
+        &mut self,
+        now: Instant,
+        negotiated: &Negotiated,
+        rtt: &Rtt,
+        sink: &mut impl PacketSink<B>,
+    ) {
+        self.counts.naks_sent += self.losses.transmit(now, self.frontier(), negotiated, rtt, sink);
         for next in std::mem::take(&mut self.counted_acks) {
-            let report = self.report(now, terms, rtt);
-            self.send_ack(next, Some(report), terms, outlet);
+            let report = self.report(now, negotiated, rtt);
+            self.send_ack(next, Some(report), negotiated, sink);
             self.ack_at = (next < self.next).then_some(now + SYN);
         }
-        let full = self.full_ack_at(terms, rtt).is_some_and(|at| at <= now);
+        let full = self.full_ack_at(negotiated, rtt).is_some_and(|at| at <= now);
         if full || self.packets_since_ack >= PACKETS_PER_LIGHT_ACK {
-            let report = full.then(|| self.report(now, terms, rtt));
-            self.send_ack(self.next, report, terms, outlet);
+            let report = full.then(|| self.report(now, negotiated, rtt));
+            self.send_ack(self.next, report, negotiated, sink);
         }
     }
 
-    fn send_ack(&mut self, next: u64, report: Option<Report>, terms: &Terms, outlet: &mut impl Outlet<B>) {
-        let mut packet =
-            Ack { next: terms.peer_seq.of_packet(next), report }.emit(terms.peer_id, outlet.allocate());
-        outlet.send(&mut packet);
+    fn send_ack(
+        &mut self,
+        next: u64,
+        report: Option<Report>,
+        negotiated: &Negotiated,
+        sink: &mut impl PacketSink<B>,
+    ) {
+        let mut packet = Ack { next: negotiated.peer_seq.of_packet(next), report }
+            .emit(negotiated.peer_id, sink.allocate());
+        sink.send(&mut packet);
         self.packets_since_ack = 0;
     }
 
-    fn report(&mut self, now: Instant, terms: &Terms, rtt: &Rtt) -> Report {
+    fn report(&mut self, now: Instant, negotiated: &Negotiated, rtt: &Rtt) -> Report {
         self.counts.acks_sent += 1;
         self.serial = (self.serial + 1) & SERIAL_MASK;
         if self.unconfirmed.len() == REMEMBERED_ACKS {
@@ -269,7 +282,7 @@ impl<B: Buffer> Receiver<B> {
         self.unconfirmed.push_back((self.serial, now));
         self.ack_at = None;
         self.last_ack = now;
-        self.advertised = self.window(terms).max(if terms.extended { 0 } else { MIN_STOCK_WINDOW });
+        self.advertised = self.window(negotiated).max(if negotiated.extended { 0 } else { MIN_STOCK_WINDOW });
         Report {
             serial: self.serial,
             rtt: rtt.smoothed(),
@@ -277,9 +290,9 @@ impl<B: Buffer> Receiver<B> {
             window: self.advertised as u32,
             arrival_speed: self.arrival_rate.speed(),
             capacity: self.arrival_rate.capacity(),
-            frontier: terms
+            frontier: negotiated
                 .extended
-                .then(|| terms.peer_seq.of_packet(self.losses.accounted_for(self.frontier()))),
+                .then(|| negotiated.peer_seq.of_packet(self.losses.accounted_for(self.frontier()))),
         }
     }
 }

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use super::attempt::Attempt;
-use super::terms::Role;
-use super::{Config, Terms};
+use super::negotiation::Role;
+use super::{Config, Negotiated};
 use crate::wire::{ControlKind, Dialect, Handshake, Header, SeqNo, SocketId, Step};
-use crate::{Buffer, Discard, Failure, Instant, Outlet, Path};
+use crate::{Buffer, Discard, Failure, Instant, PacketSink, Path};
 
 const GIVE_UP: Duration = Duration::from_secs(30);
 
@@ -22,7 +22,7 @@ pub struct Rendezvous {
     /// As we first sent it.
     opener: Handshake,
     /// What is known once the peer has been heard.
-    terms: Option<Terms>,
+    negotiated: Option<Negotiated>,
     attempt: Attempt,
     /// A peer of the other kind gets one more opener, so that it gives up as well.
     owes_last_word: bool,
@@ -32,7 +32,7 @@ impl Rendezvous {
     /// Starts calling. `id` and `initial_seq` should be hard to guess.
     pub fn new(now: Instant, config: Config, path: Path, id: SocketId, initial_seq: SeqNo) -> Self {
         let opener = Handshake { step: Step::Meet, ..config.offer(path, id, initial_seq) };
-        Self { config, opener, terms: None, attempt: Attempt::new(now, GIVE_UP), owes_last_word: false }
+        Self { config, opener, negotiated: None, attempt: Attempt::new(now, GIVE_UP), owes_last_word: false }
     }
 
     /// Takes a datagram from the peer's address, addressed to us or to nobody.
@@ -46,7 +46,7 @@ impl Rendezvous {
             }
             // The peer is connected already, and its last handshake was lost.
             Header::Data(_) | Header::Control { kind: ControlKind::Keepalive, .. } => {
-                self.attempt.outcome = Some(Ok(self.terms.ok_or(Discard::Unexpected)?));
+                self.attempt.outcome = Some(Ok(self.negotiated.ok_or(Discard::Unexpected)?));
                 Ok(())
             }
             Header::Control { .. } => Err(Discard::Unexpected),
@@ -57,33 +57,33 @@ impl Rendezvous {
         if matches!(theirs.step, Step::Cookie | Step::Refused) {
             return Err(Discard::Unexpected);
         }
-        let known = self.terms.filter(|terms| terms.peer_id == theirs.socket_id);
+        let known = self.negotiated.filter(|negotiated| negotiated.peer_id == theirs.socket_id);
         // Once connected, stock answers in a short form, without its kind and with a wrong window.
         if theirs.socket_type != self.opener.socket_type && theirs.socket_type != 0 {
             self.attempt.outcome = Some(Err(Failure::Refused));
             self.owes_last_word = true;
             return Ok(());
         }
-        let terms = known.map_or_else(|| self.agree(&theirs), Ok)?;
-        self.terms = Some(terms);
+        let negotiated = known.map_or_else(|| self.agree(&theirs), Ok)?;
+        self.negotiated = Some(negotiated);
         if known.is_none() || theirs.step == Step::Meet {
             self.attempt.retry_now(now);
         } else {
-            self.attempt.outcome = Some(Ok(terms));
+            self.attempt.outcome = Some(Ok(negotiated));
         }
         Ok(())
     }
 
-    fn agree(&self, theirs: &Handshake) -> Result<Terms, Discard> {
-        let terms = Terms::agree(self.config, &self.opener, theirs)?;
-        Ok(Terms {
+    fn agree(&self, theirs: &Handshake) -> Result<Negotiated, Discard> {
+        let negotiated = Negotiated::agree(self.config, &self.opener, theirs)?;
+        Ok(Negotiated {
             peer_seq: theirs.initial_seq,
             // Stock adopts whatever MSS it last heard, which may be that of our opener.
             max_mss: self.opener.mss,
             // Nothing is echoed here, so the offer is its own answer.
             extended: theirs.dialect == Dialect::HalfCloseOffer,
-            role: Role::Peer(Handshake { step: Step::Met, mss: terms.mss, ..self.opener }),
-            ..terms
+            role: Role::Peer(Handshake { step: Step::Met, mss: negotiated.mss, ..self.opener }),
+            ..negotiated
         })
     }
 
@@ -91,17 +91,18 @@ impl Rendezvous {
     pub fn transmit<B: Buffer>(
         &mut self,
         now: Instant,
-        outlet: &mut impl Outlet<B>,
-    ) -> Option<Result<Terms, Failure>> {
+        sink: &mut impl PacketSink<B>,
+    ) -> Option<Result<Negotiated, Failure>> {
         if self.attempt.tick(now) || std::mem::take(&mut self.owes_last_word) {
-            let (handshake, to) = match self.terms {
-                Some(terms) => {
-                    (Handshake { step: Step::Confirm, mss: terms.mss, ..self.opener }, terms.peer_id)
-                }
+            let (handshake, to) = match self.negotiated {
+                Some(negotiated) => (
+                    Handshake { step: Step::Confirm, mss: negotiated.mss, ..self.opener },
+                    negotiated.peer_id,
+                ),
                 None => (self.opener, SocketId::LISTENER),
             };
-            let mut packet = handshake.emit(to, outlet.allocate());
-            outlet.send(&mut packet);
+            let mut packet = handshake.emit(to, sink.allocate());
+            sink.send(&mut packet);
         }
         self.attempt.outcome
     }

@@ -10,13 +10,13 @@ use super::arrival_rate::starts_pair;
 use super::message_ttl::MessageTtls;
 use super::outcomes::Outcomes;
 use super::timeouts::Timeouts;
-use super::{Counts, DataPacket, Delivery, Gauges, Terms};
-use crate::congestion::{self, Controller, Event, Loss, SYN};
+use super::{AnyController, Counts, DataPacket, Delivery, Event, Gauges, Negotiated};
+use crate::congestion::{self, Loss, SYN};
 use crate::pacer::Pacer;
 use crate::range_set::RangeSet;
 use crate::rtt::Rtt;
 use crate::wire::{Ack, ControlKind, DataHeader, HEADER_LEN, Label, SeqNo, control_packet, nak};
-use crate::{Buffer, Discard, Instant, Outlet, Packet, WriteRoom, earliest};
+use crate::{Buffer, Discard, Instant, Packet, PacketSink, WriteRoom, earliest};
 
 /// Packets to take from the writer before they can be sent: enough to batch, and no more.
 const READ_AHEAD: u64 = 192;
@@ -32,7 +32,7 @@ struct Outgoing<B> {
 }
 
 pub(super) struct Sender<B> {
-    pub(super) controller: Box<dyn Controller>,
+    pub(super) controller: AnyController,
     /// Packets from `acked` on, sent or not.
     queue: VecDeque<Outgoing<B>>,
     /// Their payload. It outlasts `close`, to tell whether anything was lost.
@@ -71,7 +71,7 @@ fn smooth(average: &mut u32, report: u32) {
 }
 
 impl<B: Buffer> Sender<B> {
-    pub(super) fn new(now: Instant, terms: &Terms, controller: Box<dyn Controller>) -> Self {
+    pub(super) fn new(now: Instant, negotiated: &Negotiated, controller: AnyController) -> Self {
         Self {
             controller,
             queue: VecDeque::new(),
@@ -79,7 +79,7 @@ impl<B: Buffer> Sender<B> {
             acked: 0,
             fully_acked: 0,
             next: 0,
-            flow_limit: terms.peer_window.into(),
+            flow_limit: negotiated.peer_window.into(),
             window_serial: 0,
             lost: RangeSet::default(),
             repairing_until: 0,
@@ -123,12 +123,16 @@ impl<B: Buffer> Sender<B> {
         self.fully_acked == self.end()
     }
 
-    pub(super) fn write_room(&self, terms: &Terms) -> WriteRoom {
+    pub(super) fn write_room(&self, negotiated: &Negotiated) -> WriteRoom {
         let unsent = self.end() - self.next;
         let ahead = READ_AHEAD.min(self.controller.window().max(1).saturating_mul(2));
         let wanted = if unsent > ahead / 3 { 0 } else { ahead - unsent };
         let packets = wanted.min(self.flow_limit.saturating_sub(self.end())) as usize;
-        WriteRoom { bytes: packets * terms.payload(), per_packet: terms.payload(), headroom: HEADER_LEN }
+        WriteRoom {
+            bytes: packets * negotiated.payload(),
+            per_packet: negotiated.payload(),
+            headroom: HEADER_LEN,
+        }
     }
 
     pub(super) fn write(&mut self, mut datagram: Packet<B>, label: Option<Label>) {
@@ -148,8 +152,8 @@ impl<B: Buffer> Sender<B> {
         self.controller.close();
     }
 
-    fn sent_number(&self, seq: SeqNo, terms: &Terms, limit: u64) -> Result<u64, Discard> {
-        terms
+    fn sent_number(&self, seq: SeqNo, negotiated: &Negotiated, limit: u64) -> Result<u64, Discard> {
+        negotiated
             .initial_seq
             .packet_number(seq, self.acked)
             .filter(|&number| number < limit)
@@ -160,10 +164,10 @@ impl<B: Buffer> Sender<B> {
         &mut self,
         now: Instant,
         ack: Ack,
-        terms: &Terms,
+        negotiated: &Negotiated,
         rtt: &mut Rtt,
     ) -> Result<(), Discard> {
-        let number = self.sent_number(ack.next, terms, self.next + 1)?;
+        let number = self.sent_number(ack.next, negotiated, self.next + 1)?;
         let was_repairing = self.acked < self.repairing_until;
         if number > self.acked {
             let delivered = self.queue.drain(..(number - self.acked) as usize);
@@ -175,7 +179,7 @@ impl<B: Buffer> Sender<B> {
             self.timeouts.on_progress();
         }
         let frontier = match ack.report.and_then(|report| report.frontier) {
-            Some(frontier) => self.sent_number(frontier, terms, self.next + 1).unwrap_or(number),
+            Some(frontier) => self.sent_number(frontier, negotiated, self.next + 1).unwrap_or(number),
             None => number,
         };
         // If the ACK has jumped over a filled hole, its last packet may have arrived long ago.
@@ -190,7 +194,7 @@ impl<B: Buffer> Sender<B> {
             let is_latest = (report.serial.wrapping_sub(self.window_serial) << 1).cast_signed() > 0;
             if number == self.acked && is_latest {
                 self.window_serial = report.serial;
-                self.flow_limit = number + u64::from(report.window.min(terms.peer_window));
+                self.flow_limit = number + u64::from(report.window.min(negotiated.peer_window));
             }
             if number > self.fully_acked {
                 // The first report is the receiver's initial guess: it has had no ACK2 to time yet.
@@ -225,46 +229,51 @@ impl<B: Buffer> Sender<B> {
         &mut self,
         now: Instant,
         body: &[u8],
-        terms: &Terms,
+        negotiated: &Negotiated,
         rtt: &Rtt,
     ) -> Result<(), Discard> {
         // Check the whole list first, so that a bad one changes nothing.
         let mut first = None;
         for entry in nak::entries(body) {
-            first.get_or_insert(self.lost_range(entry?, terms)?.start);
+            first.get_or_insert(self.lost_range(entry?, negotiated)?.start);
         }
         let (first, mut timing) = (first.ok_or(Discard::Malformed)?, None);
         for entry in nak::entries(body) {
-            let range = self.lost_range(entry?, terms)?;
+            let range = self.lost_range(entry?, negotiated)?;
             trace!(packets = ?range, "loss reported");
             // The gap was noticed when the packet after it arrived.
             timing = self.outcomes.settle(now, range.end + 1, &range, &mut *self.controller);
             self.mark_lost(range.start.max(self.acked)..range.end);
             self.repairing_until = self.repairing_until.max(range.end);
         }
-        self.controller.on_ack(&congestion::Ack { timing, ..self.bare_ack(now, rtt) });
+        let feedback = congestion::Ack { timing, ..self.bare_ack(now, rtt) };
+        self.controller.on_ack(&feedback);
         self.counts.naks_received += 1;
         self.controller.on_loss(&Loss { first, next: self.next });
         Ok(())
     }
 
-    fn lost_range(&self, (first, last): (SeqNo, SeqNo), terms: &Terms) -> Result<Range<u64>, Discard> {
-        let last = self.sent_number(last, terms, self.next)?;
-        Ok(self.sent_number(first, terms, last + 1)?..last + 1)
+    fn lost_range(
+        &self,
+        (first, last): (SeqNo, SeqNo),
+        negotiated: &Negotiated,
+    ) -> Result<Range<u64>, Discard> {
+        let last = self.sent_number(last, negotiated, self.next)?;
+        Ok(self.sent_number(first, negotiated, last + 1)?..last + 1)
     }
 
-    fn timeout_at(&self, terms: &Terms, rtt: &Rtt) -> Option<Instant> {
+    fn timeout_at(&self, negotiated: &Negotiated, rtt: &Rtt) -> Option<Instant> {
         let oldest = self.queue.front().filter(|_| self.acked < self.next)?;
         let timeout = match self.controller.timers().timeout {
             Some(timeout) => timeout.max(MIN_TIMEOUT),
-            None => rtt.bound() + if terms.extended { 3 * SYN } else { STOCK_ACK_DELAY },
+            None => rtt.bound() + if negotiated.extended { 3 * SYN } else { STOCK_ACK_DELAY },
         };
         Some(self.timeouts.due(oldest.sent_at, timeout))
     }
 
     /// Acts on the retransmission timer, and says whether it had expired.
-    pub(super) fn time_out(&mut self, now: Instant, terms: &Terms, rtt: &Rtt) -> bool {
-        if self.timeout_at(terms, rtt).is_none_or(|at| at > now) {
+    pub(super) fn time_out(&mut self, now: Instant, negotiated: &Negotiated, rtt: &Rtt) -> bool {
+        if self.timeout_at(negotiated, rtt).is_none_or(|at| at > now) {
             return false;
         }
         self.outcomes.write_off(now - 2 * rtt.bound() - STOCK_ACK_DELAY, &mut *self.controller);
@@ -297,23 +306,23 @@ impl<B: Buffer> Sender<B> {
         (!self.lost.is_empty() || self.may_send_new()).then(|| self.pacer.next_batch(self.period()))
     }
 
-    pub(super) fn deadline(&self, terms: &Terms, rtt: &Rtt) -> Option<Instant> {
-        earliest([self.send_at(), self.timeout_at(terms, rtt)])
+    pub(super) fn deadline(&self, negotiated: &Negotiated, rtt: &Rtt) -> Option<Instant> {
+        earliest([self.send_at(), self.timeout_at(negotiated, rtt)])
     }
 
     /// All but the round trip.
-    pub(super) fn gauges(&self, terms: &Terms) -> Gauges {
+    pub(super) fn gauges(&self, negotiated: &Negotiated) -> Gauges {
         Gauges {
             period: self.period(),
             flow_window: self.flow_limit.saturating_sub(self.acked),
             congestion_window: self.controller.window(),
-            max_window: terms.peer_window.into(),
+            max_window: negotiated.peer_window.into(),
             flight: self.next - self.acked,
             capacity: self.capacity,
             arrival_speed: self.arrival_speed,
-            mss: terms.mss,
-            payload: terms.payload(),
-            last_sent: terms.initial_seq.of_packet(self.next.wrapping_sub(1)).word(),
+            mss: negotiated.mss,
+            payload: negotiated.payload(),
+            last_sent: negotiated.initial_seq.of_packet(self.next.wrapping_sub(1)).word(),
             ..Gauges::default()
         }
     }
@@ -324,18 +333,19 @@ impl<B: Buffer> Sender<B> {
         now: Instant,
         message: u32,
         packets: Range<u64>,
-        terms: &Terms,
-        outlet: &mut impl Outlet<B>,
+        negotiated: &Negotiated,
+        sink: &mut impl PacketSink<B>,
     ) {
-        let ends = [packets.start, packets.end - 1].map(|number| terms.initial_seq.of_packet(number).word());
+        let ends =
+            [packets.start, packets.end - 1].map(|number| negotiated.initial_seq.of_packet(number).word());
         let mut request =
-            control_packet(outlet.allocate(), ControlKind::DropRequest, message, terms.peer_id, &ends);
-        outlet.send(&mut request);
+            control_packet(sink.allocate(), ControlKind::DropRequest, message, negotiated.peer_id, &ends);
+        sink.send(&mut request);
         self.queue[packets.start.saturating_sub(self.acked) as usize].sent_at = now;
         self.lost.remove(packets);
     }
 
-    pub(super) fn transmit(&mut self, now: Instant, terms: &Terms, outlet: &mut impl Outlet<B>) {
+    pub(super) fn transmit(&mut self, now: Instant, negotiated: &Negotiated, sink: &mut impl PacketSink<B>) {
         if let Some(since) = std::mem::replace(&mut self.busy_since, (!self.queue.is_empty()).then_some(now))
         {
             self.counts.busy += now - since;
@@ -346,7 +356,7 @@ impl<B: Buffer> Sender<B> {
         let (period, catch_up) = (self.period(), self.controller.catch_up());
         let timestamp = (now - self.started).as_micros() as u32;
         let mut mid_pair = false;
-        for _ in 0..outlet.room() {
+        for _ in 0..sink.room() {
             if !mid_pair && !self.pacer.allows(now) {
                 break;
             }
@@ -354,26 +364,27 @@ impl<B: Buffer> Sender<B> {
             else {
                 break;
             };
-            let (seq, is_new) = (terms.initial_seq.of_packet(number), number == self.next);
+            let (seq, is_new) = (negotiated.initial_seq.of_packet(number), number == self.next);
             if is_new {
                 self.ttls.on_sent(now, number);
             } else if let Some((message, packets)) = self.ttls.expired(now, number, self.next) {
-                self.send_drop(now, message, packets, terms, outlet);
+                self.send_drop(now, message, packets, negotiated, sink);
                 continue;
             }
             let outgoing = &mut self.queue[(number - self.acked) as usize];
             outgoing.sent_at = now;
             // A buffer that is still shared has not left yet, so sending it again would add nothing.
             let Some(bytes) = outgoing.datagram.get_mut() else { continue };
-            DataHeader { seq, message: Label::message_number(number), timestamp }.emit(terms.peer_id, bytes);
+            DataHeader { seq, message: Label::message_number(number), timestamp }
+                .emit(negotiated.peer_id, bytes);
             if let Some(label) = outgoing.label {
                 label.emit(bytes);
             }
             if is_new {
-                outlet.send(&mut outgoing.datagram);
+                sink.send(&mut outgoing.datagram);
                 self.next += 1;
             } else {
-                outlet.resend(&mut outgoing.datagram);
+                sink.resend(&mut outgoing.datagram);
                 self.counts.retransmitted += 1;
             }
             self.counts.sent += 1;
@@ -381,8 +392,8 @@ impl<B: Buffer> Sender<B> {
             mid_pair = is_new && starts_pair(seq);
             self.pacer.charge(now, period, catch_up);
             // UDT's rates count packets, whatever their size.
-            self.outcomes.on_sent(now, is_new.then_some(number), terms.mss as usize);
-            self.controller.on_packet_sent(now, number, terms.mss as usize);
+            self.outcomes.on_sent(now, is_new.then_some(number), negotiated.mss as usize);
+            self.controller.on_packet_sent(now, number, negotiated.mss as usize);
         }
     }
 }

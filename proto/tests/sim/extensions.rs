@@ -2,8 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use longhaul_fuzz::peer::{Ack, Control, Frame, Greeting, Kind, Opened, Session, emit, emit_options, words};
-use longhaul_proto::tunnel::{Event, Features, Loss, Trouble};
+use longhaul_fuzz::peer::{
+    Ack, Control, Frame, Kind, Opened, Session, TransportParameters, emit, emit_options, words,
+};
+use longhaul_proto::tunnel::{CloseReason, DialError, Event, Features};
 use longhaul_proto::{Discard, Stream};
 
 use crate::app::App;
@@ -37,7 +39,8 @@ fn unknown(code: u8) -> Vec<u8> {
 #[test]
 fn a_packet_with_an_unknown_frame_is_never_left_to_be_resent_for_ever() {
     for code in 7..=u8::MAX {
-        let (mut gateway, mut peer) = Gateway::connected(code % 2 == 0, 0, Greeting::new(1).extensible());
+        let (mut gateway, mut peer) =
+            Gateway::connected(code % 2 == 0, 0, TransportParameters::new(1).extensible());
         _ = gateway.try_exchange(&peer.data(0, false, &unknown(code)));
         let is_acknowledged = acknowledged(&mut gateway, &mut peer) == Some(1);
         let is_closed = matches!(gateway.events()[..], [Event::Down(_)]);
@@ -78,8 +81,11 @@ fn open_streams(gateway: &mut Gateway, peer: &mut Session, count: usize) -> Vec<
 fn a_newer_peer_meets_us_at_version_one_with_the_features_that_both_have() {
     for dials in ROLES {
         for (version, features) in [(1, 0), (1, 1), (1, 2), (2, 3), (u32::MAX, u32::MAX), (9, !2)] {
-            let (mut gateway, peer) =
-                Gateway::connected(dials, 0, Greeting { version, features, ..Greeting::new(1) });
+            let (mut gateway, peer) = Gateway::connected(
+                dials,
+                0,
+                TransportParameters { version, features, ..TransportParameters::new(1) },
+            );
             let negotiated = gateway.lane().negotiated().unwrap();
             assert_eq!((negotiated.version, peer.theirs.version), (1, 1));
             assert_eq!(negotiated.features.contains(Features::EXTENSIBLE_FRAMES), features & 2 != 0);
@@ -91,16 +97,16 @@ fn a_newer_peer_meets_us_at_version_one_with_the_features_that_both_have() {
 
 #[test]
 fn a_version_below_the_first_gets_no_session() {
-    let ancient = Greeting { version: 0, ..Greeting::new(1) };
+    let ancient = TransportParameters { version: 0, ..TransportParameters::new(1) };
     assert!(Gateway::new(false, 0).listen(ancient).is_none());
     let mut gateway = Gateway::new(true, 0);
     gateway.dial(ancient);
-    assert_eq!(gateway.events(), [Event::Trouble(Trouble::Incompatible)]);
+    assert_eq!(gateway.events(), [Event::DialFailed(DialError::Incompatible)]);
 }
 
 #[test]
 fn an_ignorable_frame_leaves_its_neighbours_alone_and_names_no_stream() {
-    let (mut gateway, peer) = Gateway::connected(false, 0, Greeting::new(1).extensible());
+    let (mut gateway, peer) = Gateway::connected(false, 0, TransportParameters::new(1).extensible());
     let data = Frame { kind: Kind::Data, stream: 0, offset: 0, body: b"hello" }.emit();
     let plaintext = [unknown(0x80), open(0, "db:5432", &[]), unknown(0xFF), data, unknown(0x9A)].concat();
     gateway.exchange(&peer.data(0, false, &plaintext));
@@ -113,13 +119,14 @@ fn an_ignorable_frame_leaves_its_neighbours_alone_and_names_no_stream() {
 fn a_frame_that_cannot_be_taken_closes_the_session_and_tells_both_sides_why() {
     let beyond_its_frame = Frame { kind: Kind::Open, stream: 2, offset: 4, body: b"a:1" }.emit();
     for (frame, reason, close) in [
-        (unknown(0x7A), Loss::UnknownFrame(0x7A), [1, 0x7A]),
-        (unknown(0x8A)[..20].to_vec(), Loss::MalformedFrame(0x8A), [2, 0x8A]),
-        (open(2, "a:1", &[7, 2, 0]), Loss::MalformedFrame(1), [2, 1]),
-        (beyond_its_frame, Loss::MalformedFrame(1), [2, 1]),
+        (unknown(0x7A), CloseReason::UnknownFrame(0x7A), [1, 0x7A]),
+        (unknown(0x8A)[..20].to_vec(), CloseReason::MalformedFrame(0x8A), [2, 0x8A]),
+        (open(2, "a:1", &[7, 2, 0]), CloseReason::MalformedFrame(1), [2, 1]),
+        (beyond_its_frame, CloseReason::MalformedFrame(1), [2, 1]),
     ] {
         for is_rebuilt in [false, true] {
-            let (mut gateway, mut peer) = Gateway::connected(false, 0, Greeting::new(1).extensible());
+            let (mut gateway, mut peer) =
+                Gateway::connected(false, 0, TransportParameters::new(1).extensible());
             let plaintext = [&open(0, "db:5432", &[])[..], &frame].concat();
             let datagram = if is_rebuilt {
                 let repair = [emit(&[peer.sequence(0), 0x0101_0000]), plaintext].concat();
@@ -137,15 +144,15 @@ fn a_frame_that_cannot_be_taken_closes_the_session_and_tells_both_sides_why() {
 
 #[test]
 fn the_reason_in_a_close_reaches_the_host() {
-    let extensible = Greeting::new(1).extensible();
-    for (greeting, body, expected) in [
+    let extensible = TransportParameters::new(1).extensible();
+    for (parameters, body, expected) in [
         (extensible, [0, 0], "the peer shut down"),
         (extensible, [1, 0x17], "the peer does not know frames of kind 0x17; upgrade the peer"),
         (extensible, [2, 1], "the peer found our frame of kind 0x01 malformed"),
         (extensible, [77, 5], "the peer closed the session with reason 77"),
-        (Greeting::new(1), [1, 0x17], "the peer shut down"),
+        (TransportParameters::new(1), [1, 0x17], "the peer shut down"),
     ] {
-        let (mut gateway, mut peer) = Gateway::connected(false, 0, greeting);
+        let (mut gateway, mut peer) = Gateway::connected(false, 0, parameters);
         gateway.exchange(&peer.control(Control::Close, &emit(&body)));
         let [Event::Down(reason)] = gateway.events()[..] else { panic!("the session should end") };
         assert!(reason.to_string().starts_with(expected), "{reason}");
@@ -154,7 +161,7 @@ fn the_reason_in_a_close_reaches_the_host() {
 
 #[test]
 fn unknown_options_are_skipped() {
-    let (mut gateway, peer) = Gateway::connected(false, 0, Greeting::new(1).extensible());
+    let (mut gateway, peer) = Gateway::connected(false, 0, TransportParameters::new(1).extensible());
     let options = emit_options(&[(0, b""), (0x3A, b"reserved"), (200, &[0xFF; 255]), (200, b"again")]);
     gateway.exchange(&peer.data(0, false, &open(0, "db:5432", &options)));
     assert_eq!(targets(&mut gateway), ["db:5432"]);
@@ -163,7 +170,7 @@ fn unknown_options_are_skipped() {
 #[test]
 fn reserved_values_are_sent_and_vary() {
     for dials in ROLES {
-        let (mut gateway, mut peer) = Gateway::connected(dials, 0, Greeting::new(1).extensible());
+        let (mut gateway, mut peer) = Gateway::connected(dials, 0, TransportParameters::new(1).extensible());
         let plaintext = open_streams(&mut gateway, &mut peer, 80);
         let (mut kinds, mut options) = (Vec::new(), Vec::new());
         for frame in Frame::all(&plaintext) {
@@ -179,15 +186,17 @@ fn reserved_values_are_sent_and_vary() {
         assert_eq!((kinds.len(), options.len()), (10, 10));
         assert!(BTreeSet::from_iter(kinds).len() > 1 && BTreeSet::from_iter(options).len() > 1);
     }
-    let offered = |seed| Gateway::connected(false, seed, Greeting::new(1)).1.theirs.features & !3;
+    let offered = |seed| Gateway::connected(false, seed, TransportParameters::new(1)).1.theirs.features & !3;
     let offers: BTreeSet<u32> = (0..16).map(offered).collect();
-    assert!(offers.len() > 1 && offers.iter().all(|offer| offer & !Greeting::RESERVED_FEATURES == 0));
+    assert!(
+        offers.len() > 1 && offers.iter().all(|offer| offer & !TransportParameters::RESERVED_FEATURES == 0)
+    );
 }
 
 #[test]
 fn a_peer_without_the_feature_sees_only_the_plain_forms() {
     for dials in ROLES {
-        let (mut gateway, mut peer) = Gateway::connected(dials, 0, Greeting::new(1));
+        let (mut gateway, mut peer) = Gateway::connected(dials, 0, TransportParameters::new(1));
         let expected = (0..80).flat_map(|index| open(2 * index + u64::from(!dials), "target:1", &[]));
         assert_eq!(open_streams(&mut gateway, &mut peer, 80), expected.collect::<Vec<_>>());
 

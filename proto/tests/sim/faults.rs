@@ -5,7 +5,7 @@
 use std::ops::Range;
 use std::panic::catch_unwind;
 
-use longhaul_proto::tunnel::State;
+use longhaul_proto::tunnel::LaneState;
 use longhaul_proto::{Ending, Failure};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -70,7 +70,7 @@ impl Trial {
 
     fn await_lanes(&mut self) {
         let all_up = |world: &mut World| {
-            [A, B].iter().all(|&site| world.lane_states(site) == vec![State::Up; self.lanes])
+            [A, B].iter().all(|&site| world.lane_states(site) == vec![LaneState::Up; self.lanes])
         };
         self.world.run_until(ms(300_000), all_up).expect("every lane should come up");
     }

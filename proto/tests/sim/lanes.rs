@@ -1,7 +1,7 @@
 //! Tunnels between gateways that have several workers.
 
 use longhaul_proto::congestion::{Algorithm, Rate};
-use longhaul_proto::tunnel::{Limit, State};
+use longhaul_proto::tunnel::{LaneState, Limit};
 
 use crate::app::App;
 use crate::link::{Shape, ms};
@@ -20,7 +20,7 @@ fn with_workers(shape: Shape, workers: [usize; 2], both_dial: bool) -> World {
 
 fn await_lanes(world: &mut World, lanes: usize) {
     let all_up =
-        |world: &mut World| [A, B].iter().all(|&site| world.lane_states(site) == vec![State::Up; lanes]);
+        |world: &mut World| [A, B].iter().all(|&site| world.lane_states(site) == vec![LaneState::Up; lanes]);
     world.run_until(ms(10_000), all_up).expect("every lane should come up");
 }
 
@@ -107,7 +107,7 @@ fn a_peer_that_returns_with_fewer_workers_gets_fewer_lanes() {
     world.sites[B].workers = 1;
     world.boot(B);
     world.run_for(ms(3000));
-    assert_eq!(world.lane_states(A), [State::Up, State::Down, State::Down, State::Down]);
+    assert_eq!(world.lane_states(A), [LaneState::Up, LaneState::Down, LaneState::Down, LaneState::Down]);
     assert!(world.flows[last].apps[0].ending.is_some());
 
     world.sites[B].workers = 4;

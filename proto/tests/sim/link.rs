@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
-use longhaul_proto::{Arrival, Instant, Outlet, Packet, Path};
+use longhaul_proto::{Arrival, Instant, Packet, PacketSink, Path};
 use proptest::prelude::*;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -177,18 +177,18 @@ impl Link {
         self.under_way.pop_first().map(|(_, arrival)| arrival)
     }
 
-    pub(crate) fn outlet(&mut self, now: Instant, path: Path) -> LinkOutlet<'_> {
-        LinkOutlet { link: self, now, path }
+    pub(crate) fn sink(&mut self, now: Instant, path: Path) -> LinkSink<'_> {
+        LinkSink { link: self, now, path }
     }
 }
 
-pub(crate) struct LinkOutlet<'a> {
+pub(crate) struct LinkSink<'a> {
     link: &'a mut Link,
     now: Instant,
     path: Path,
 }
 
-impl Outlet<Bytes> for LinkOutlet<'_> {
+impl PacketSink<Bytes> for LinkSink<'_> {
     fn room(&self) -> usize {
         1024
     }

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use longhaul_fuzz::host::{self, Bytes, Wire};
-use longhaul_fuzz::peer::{self, Control, Greeting, Hello, Key, Session};
+use longhaul_fuzz::peer::{self, Control, Hello, Key, Session, TransportParameters};
 use longhaul_proto::Instant;
 use longhaul_proto::congestion::{Choice, SharedRate};
-use longhaul_proto::tunnel::{Config, Endpoint, Event, Lane, LaneId, Rejection, Seat};
+use longhaul_proto::tunnel::{Config, Endpoint, Event, Lane, LaneId, Rejection, Shard};
 
 use crate::world::{A, B, MIB, public_key};
 
@@ -20,16 +20,16 @@ pub(crate) struct Gateway {
 
 impl Gateway {
     pub(crate) fn new(dials: bool, seed: u8) -> Self {
-        let mut endpoint = Endpoint::new(&[B as u8 + 1; 32], Seat::SOLE, [seed; 32]);
+        let mut endpoint = Endpoint::new(&[B as u8 + 1; 32], Shard::SOLE, [seed; 32]);
         let config = Config { dials, ..Config::new(public_key(A)) };
         let peer = endpoint.add(config, SharedRate::new(Choice::default()), MIB);
         Self { endpoint, lane: LaneId { peer, index: 0 }, now: Instant::ZERO }
     }
 
     /// A gateway with a session, and the peer's end of that. `dials` says whether the gateway dialled.
-    pub(crate) fn connected(dials: bool, seed: u8, greeting: Greeting) -> (Self, Session) {
+    pub(crate) fn connected(dials: bool, seed: u8, parameters: TransportParameters) -> (Self, Session) {
         let mut gateway = Self::new(dials, seed);
-        let session = if dials { gateway.dial(greeting) } else { gateway.listen(greeting) };
+        let session = if dials { gateway.dial(parameters) } else { gateway.listen(parameters) };
         let mut session = session.expect("the handshake should succeed");
         gateway.exchange(&session.control(Control::Ping, &[0; 8]));
         assert_eq!(gateway.events(), [Event::Up]);
@@ -37,20 +37,20 @@ impl Gateway {
     }
 
     /// Lets the peer dial.
-    pub(crate) fn listen(&mut self, greeting: Greeting) -> Option<Session> {
-        let cookie = peer::cookie_in(&self.exchange(&peer::cookie_request(greeting.socket_id, 0))[0])?;
-        let mut hello = Hello::new(&PEER_KEY, &public_key(B), cookie, 0, greeting);
+    pub(crate) fn listen(&mut self, parameters: TransportParameters) -> Option<Session> {
+        let cookie = peer::cookie_in(&self.exchange(&peer::cookie_request(parameters.socket_id, 0))[0])?;
+        let mut hello = Hello::new(&PEER_KEY, &public_key(B), cookie, 0, parameters);
         let welcome = self.exchange(&hello.datagram);
         hello.finish(&welcome[0])
     }
 
     /// Dials the peer.
-    pub(crate) fn dial(&mut self, greeting: Greeting) -> Option<Session> {
+    pub(crate) fn dial(&mut self, parameters: TransportParameters) -> Option<Session> {
         self.transmit();
         assert_eq!(self.events(), [Event::WantsAddress]);
         self.endpoint.dial(self.now, self.lane, Some(host::path(false, 1)), &mut Wire::default());
         let cookie = peer::cookie_reply(&self.transmit()[0], 1)?;
-        let (welcome, session) = peer::welcome(&PEER_KEY, &self.exchange(&cookie)[0], greeting)?;
+        let (welcome, session) = peer::welcome(&PEER_KEY, &self.exchange(&cookie)[0], parameters)?;
         self.exchange(&welcome);
         Some(session)
     }

@@ -1,16 +1,16 @@
 //! What takes a misbehaving peer too many packets to show in the lab.
 
 use longhaul_fuzz::host;
-use longhaul_fuzz::peer::{Ack, Control, Greeting, Session};
+use longhaul_fuzz::peer::{Ack, Control, Session, TransportParameters};
 use longhaul_proto::Stream;
-use longhaul_proto::tunnel::{Event, Loss};
+use longhaul_proto::tunnel::{CloseReason, Event};
 
 use crate::mock::Gateway;
 
 /// A gateway sends a byte at a time, and gets `ack` for each. Returns the packet numbers that it has used, and why
 /// the session ended if it did.
-fn trickle(seed: u8, bytes: usize, ack: impl Fn(&mut Session) -> Ack) -> (u64, Option<Loss>) {
-    let (mut gateway, mut session) = Gateway::connected(false, seed, Greeting::new(1));
+fn trickle(seed: u8, bytes: usize, ack: impl Fn(&mut Session) -> Ack) -> (u64, Option<CloseReason>) {
+    let (mut gateway, mut session) = Gateway::connected(false, seed, TransportParameters::new(1));
     let id = gateway.lane().open("target:1", 0).unwrap();
     for _ in 0..bytes {
         let mut stream = gateway.lane().stream(id).unwrap();
@@ -41,6 +41,6 @@ fn withholding_one_ack_does_not_pile_up_records() {
 fn acknowledging_what_has_not_arrived_ends_the_session() {
     for seed in 0..8 {
         let everything = |session: &mut Session| Ack { next: session.frontier, ..Ack::default() };
-        assert_eq!(trickle(seed, 10_000, everything).1, Some(Loss::FalseAck), "seed {seed}");
+        assert_eq!(trickle(seed, 10_000, everything).1, Some(CloseReason::FalseAck), "seed {seed}");
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use longhaul_proto::tunnel::{Event, Rejection, State, Trouble};
+use longhaul_proto::tunnel::{DialError, Event, LaneState, Rejection};
 use longhaul_proto::udt::{self, Dialer};
 use longhaul_proto::wire::{SeqNo, SocketId};
 use longhaul_proto::{Arrival, Discard, Failure, Packet, Path};
@@ -104,7 +104,7 @@ fn the_close_of_an_old_session_cannot_end_the_next() {
     world.run_for(ms(2000));
     let path = path_into(&world, B);
     assert_eq!(inject(&mut world, B, path, &close), Some(Discard::UnknownConnection.into()));
-    assert_eq!(world.state(B), State::Up);
+    assert_eq!(world.state(B), LaneState::Up);
 }
 
 #[test]
@@ -125,8 +125,8 @@ fn nothing_is_kept_or_computed_before_the_cookie_checks_out() {
 #[test]
 fn a_wrong_key_on_either_side_gives_no_session_and_both_sides_the_reason() {
     for (misconfigured, trouble, rejection) in [
-        (B, Trouble::UnknownToPeer, Rejection::UnknownKey(public_key(A))),
-        (A, Trouble::WrongKey, Rejection::NotForOurKey),
+        (B, DialError::UnknownToPeer, Rejection::UnknownKey(public_key(A))),
+        (A, DialError::WrongKey, Rejection::NotForOurKey),
     ] {
         let mut world = World::unstarted(Shape::CLEAN, 0);
         world.sites[misconfigured].config.public_key = public_key(9);
@@ -134,7 +134,7 @@ fn a_wrong_key_on_either_side_gives_no_session_and_both_sides_the_reason() {
         world.run_for(ms(10_000));
         assert_eq!([A, B].map(|site| world.count(site, &Event::Up)), [0, 0]);
         assert!(
-            world.count(A, &Event::Trouble(trouble)) > 0 && world.sites[B].rejections.contains(&rejection)
+            world.count(A, &Event::DialFailed(trouble)) > 0 && world.sites[B].rejections.contains(&rejection)
         );
     }
 }
@@ -154,7 +154,7 @@ fn there_is_no_downgrade_to_plain_udt() {
     };
     let mut dialer = Dialer::new(world.now, config, path, SocketId(1), SeqNo::new(0));
     let outcome = loop {
-        if let Some(outcome) = dialer.transmit(world.now, &mut world.links[A].outlet(world.now, path)) {
+        if let Some(outcome) = dialer.transmit(world.now, &mut world.links[A].sink(world.now, path)) {
             break outcome;
         }
         world.run_for(ms(30));

@@ -7,7 +7,7 @@ mod rendezvous;
 use std::time::Duration;
 
 use longhaul_proto::congestion::{Algorithm, Choice};
-use longhaul_proto::udt::{Config, Connection, Dialer, Kind, Rendezvous, Terms, screen};
+use longhaul_proto::udt::{AnyController, Config, Connection, Dialer, Kind, Negotiated, Rendezvous, screen};
 use longhaul_proto::wire::{SeqNo, SocketId, destination};
 use longhaul_proto::{CookieJar, Discard, Ending, Failure, Instant, Packet, Path, earliest};
 use proptest::prelude::*;
@@ -43,6 +43,7 @@ struct Pair {
     now: Instant,
     config: Config,
     congestion: Choice,
+    controller: fn(Choice) -> AnyController,
     cookies: CookieJar,
     /// Hides Longhaul's offer, so that each end takes the other for stock UDT.
     stock: bool,
@@ -67,6 +68,7 @@ impl Pair {
             config,
             cookies: CookieJar::new([1; 16]),
             congestion: Choice { algorithm: Algorithm::Native, cap: None },
+            controller: |choice| choice.build().into(),
             stock: false,
             dialer: Some(Dialer::new(Instant::ZERO, config, path(), SocketId(1), SeqNo::new(initial_seq))),
             meetings: [None, None],
@@ -86,25 +88,27 @@ impl Pair {
         if self.stock {
             datagram.unshared()[4..8].fill(0);
         }
-        let mut outlet = self.links[SERVER].outlet(self.now, path());
-        let Ok(Some(request)) = screen(self.now, &self.cookies, reversed(path()), &datagram, &mut outlet)
+        let mut sink = self.links[SERVER].sink(self.now, path());
+        let Ok(Some(request)) = screen(self.now, &self.cookies, reversed(path()), &datagram, &mut sink)
         else {
             return;
         };
         match &mut self.ends[SERVER] {
             Some(server) => server.accept_again(),
             vacant => {
-                let Ok(terms) = request.accept(self.config, SocketId(2)) else {
-                    return request.refuse(&mut outlet);
+                let Ok(negotiated) = request.accept(self.config, SocketId(2)) else {
+                    return request.refuse(&mut sink);
                 };
-                *vacant = Some(Connection::new(self.now, terms, self.congestion.build()));
+                *vacant = Some(Connection::new(self.now, negotiated, (self.controller)(self.congestion)));
             }
         }
     }
 
-    fn conclude(&mut self, side: usize, outcome: Result<Terms, Failure>) {
+    fn conclude(&mut self, side: usize, outcome: Result<Negotiated, Failure>) {
         self.dial_failure = outcome.err();
-        self.ends[side] = outcome.ok().map(|terms| Connection::new(self.now, terms, self.congestion.build()));
+        self.ends[side] = outcome
+            .ok()
+            .map(|negotiated| Connection::new(self.now, negotiated, (self.controller)(self.congestion)));
     }
 
     fn step(&mut self) {
@@ -122,16 +126,15 @@ impl Pair {
                 }
             }
         }
-        let mut outlet = self.links[CLIENT].outlet(self.now, path());
-        if let Some(outcome) = self.dialer.as_mut().and_then(|dialer| dialer.transmit(self.now, &mut outlet))
-        {
+        let mut sink = self.links[CLIENT].sink(self.now, path());
+        if let Some(outcome) = self.dialer.as_mut().and_then(|dialer| dialer.transmit(self.now, &mut sink)) {
             self.dialer = None;
             self.conclude(CLIENT, outcome);
         }
         for side in [CLIENT, SERVER] {
-            let mut outlet = self.links[side].outlet(self.now, path());
+            let mut sink = self.links[side].sink(self.now, path());
             if let Some(outcome) =
-                self.meetings[side].as_mut().and_then(|meeting| meeting.transmit(self.now, &mut outlet))
+                self.meetings[side].as_mut().and_then(|meeting| meeting.transmit(self.now, &mut sink))
             {
                 self.meetings[side] = None;
                 self.conclude(side, outcome);
@@ -139,7 +142,7 @@ impl Pair {
             if let Some(end) = &mut self.ends[side] {
                 self.apps[side].run(end);
                 self.mail[side].run(end);
-                end.transmit(self.now, &mut self.links[side].outlet(self.now, path()));
+                end.transmit(self.now, &mut self.links[side].sink(self.now, path()));
                 self.apps[side].run(end);
                 self.mail[side].run(end);
             }

@@ -1,6 +1,6 @@
 //! A tunnel looks after itself.
 
-use longhaul_proto::tunnel::{Event, Loss, State};
+use longhaul_proto::tunnel::{CloseReason, Event, LaneState};
 use longhaul_proto::{Arrival, Ending, Packet, Path};
 use proptest::prelude::*;
 
@@ -17,7 +17,7 @@ fn flows_survive_a_minute_of_outage_and_move_again_at_once() {
         world.run_for(ms(5000));
         dead_links.iter().for_each(|&link| world.links[link].shape.loss = 1.0);
         world.run_for(ms(60_000));
-        assert_eq!(world.state(A), State::Stalled);
+        assert_eq!(world.state(A), LaneState::Stalled);
 
         world.reshape(|shape| shape.loss = 0.0);
         world.run_for(ms(1000));
@@ -36,12 +36,12 @@ fn news_of_a_drain_outlasts_its_loss_and_leaves_flows_running() {
     let now = world.now;
     world.tunnel(B).announce_drain(now);
     world.run_for(ms(100));
-    assert_eq!(world.state(A), State::Up);
+    assert_eq!(world.state(A), LaneState::Up);
 
     world.reshape(|shape| shape.loss = 0.0);
     let [goodput] = world.goodputs([flow], ms(2000));
     assert!(goodput > 50.0, "{goodput}");
-    assert_eq!([A, B].map(|site| world.state(site)), [State::Draining, State::Up]);
+    assert_eq!([A, B].map(|site| world.state(site)), [LaneState::Draining, LaneState::Up]);
 }
 
 #[test]
@@ -52,7 +52,7 @@ fn a_longer_outage_resets_the_flows_and_the_tunnel_returns_after_it() {
     world.reshape(|shape| shape.loss = 1.0);
     world.run_for(ms(13_000));
     assert!(world.flows[flow].endings().iter().all(|ending| matches!(ending, Some(Ending::Cut(_)))));
-    assert_eq!([A, B].map(|site| world.count(site, &Event::Down(Loss::TimedOut))), [1, 1]);
+    assert_eq!([A, B].map(|site| world.count(site, &Event::Down(CloseReason::TimedOut))), [1, 1]);
     world.reshape(|shape| shape.loss = 0.0);
     assert!(world.await_tunnel(A) < ms(3000));
 }
@@ -72,7 +72,7 @@ fn after_a_restart_old_flows_are_reset_and_new_ones_work_within_three_seconds() 
 
             let survivor = restarted ^ 1;
             let replaced = world
-                .run_until(ms(3000), |world| world.count(survivor, &Event::Down(Loss::Replaced)) == 1)
+                .run_until(ms(3000), |world| world.count(survivor, &Event::Down(CloseReason::Replaced)) == 1)
                 .unwrap();
             assert!(matches!(world.flows[old].apps[survivor].ending, Some(Ending::Cut(_))));
             let new = world.open(survivor, [App::sending(1), App::sending(1)]);
@@ -89,7 +89,7 @@ fn a_peer_that_shuts_down_says_so() {
     let mut world = World::new(Shape::CLEAN);
     world.close(B);
     world.run_for(ms(30));
-    assert_eq!(world.count(A, &Event::Down(Loss::Closed)), 1);
+    assert_eq!(world.count(A, &Event::Down(CloseReason::Closed)), 1);
 }
 
 #[test]
@@ -173,8 +173,8 @@ proptest! {
         // Each side opens a flow the moment it can.
         let mut waiting = vec![A, B];
         while !waiting.is_empty() {
-            world.run_until(ms(60_000), |world| waiting.iter().any(|&site| world.state(site) == State::Up)).unwrap();
-            let up = waiting.iter().position(|&site| world.state(site) == State::Up).unwrap();
+            world.run_until(ms(60_000), |world| waiting.iter().any(|&site| world.state(site) == LaneState::Up)).unwrap();
+            let up = waiting.iter().position(|&site| world.state(site) == LaneState::Up).unwrap();
             world.open(waiting.remove(up), [App::sending(5000), App::sending(5000)]);
         }
         world.run_for(ms(60_000));

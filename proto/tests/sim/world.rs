@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use longhaul_proto::congestion::{Choice, SharedRate};
 use longhaul_proto::tunnel::{
-    Config, Endpoint, Event, Lane, LaneId, PeerId, PublicKey, Rejection, Router, Seat, State, Statistics,
-    StreamId, requested_lane,
+    Config, Endpoint, Event, Lane, LaneId, LaneState, PeerId, PublicKey, Rejection, Router, Shard,
+    Statistics, StreamId, requested_lane,
 };
 use longhaul_proto::wire::{SocketId, destination};
-use longhaul_proto::{Arrival, Ending, Failure, Instant, Outlet, Path, earliest};
+use longhaul_proto::{Arrival, Ending, Failure, Instant, PacketSink, Path, earliest};
 
 use crate::app::App;
 use crate::link::{Bytes, Link, Shape, ms};
@@ -21,7 +21,7 @@ pub(crate) const MIB: usize = 1 << 20;
 const PEER: PeerId = PeerId(0);
 
 pub(crate) fn public_key(site: usize) -> PublicKey {
-    Endpoint::<Bytes>::new(&[site as u8 + 1; 32], Seat::SOLE, [0; 32]).public_key()
+    Endpoint::<Bytes>::new(&[site as u8 + 1; 32], Shard::SOLE, [0; 32]).public_key()
 }
 
 pub(crate) struct Site {
@@ -54,7 +54,7 @@ impl Site {
     fn lanes(&self) -> Vec<usize> {
         let workers = self.endpoints.len();
         let of_worker = |worker: usize| {
-            self.endpoints[worker].lanes(PEER).map(move |id| Seat { worker, workers }.lane_number(id.index))
+            self.endpoints[worker].lanes(PEER).map(move |id| Shard { worker, workers }.lane_number(id.index))
         };
         (0..workers).flat_map(of_worker).collect()
     }
@@ -108,8 +108,8 @@ struct Wire<'a> {
 }
 
 impl Router<Bytes> for Wire<'_> {
-    fn outlet(&mut self, path: Path) -> impl Outlet<Bytes> {
-        self.link.outlet(self.now, Path { local: self.nat.unwrap_or(path.local), ..path })
+    fn sink(&mut self, path: Path) -> impl PacketSink<Bytes> {
+        self.link.sink(self.now, Path { local: self.nat.unwrap_or(path.local), ..path })
     }
 
     fn mtu(&mut self, _: Path) -> usize {
@@ -142,7 +142,8 @@ impl World {
     }
 
     pub(crate) fn await_tunnel(&mut self, site: usize) -> Duration {
-        let is_up = |world: &mut Self| [site, site ^ 1].iter().all(|&site| world.state(site) == State::Up);
+        let is_up =
+            |world: &mut Self| [site, site ^ 1].iter().all(|&site| world.state(site) == LaneState::Up);
         self.run_until(ms(120_000), is_up).expect("the tunnel should come up")
     }
 
@@ -176,7 +177,7 @@ impl World {
         let start = |worker: usize| {
             let seed =
                 [(self.boots ^ (worker as u64) << 56).to_le_bytes(); 4].as_flattened().try_into().unwrap();
-            let mut endpoint = Endpoint::new(&[index as u8 + 1; 32], Seat { worker, workers }, seed);
+            let mut endpoint = Endpoint::new(&[index as u8 + 1; 32], Shard { worker, workers }, seed);
             endpoint.add(site.config, rate.clone(), site.budget);
             endpoint
         };
@@ -188,7 +189,7 @@ impl World {
         self.sites[site].lane(0)
     }
 
-    pub(crate) fn lane_states(&mut self, site: usize) -> Vec<State> {
+    pub(crate) fn lane_states(&mut self, site: usize) -> Vec<LaneState> {
         let site = &mut self.sites[site];
         site.lanes().into_iter().map(|lane| site.lane(lane).state(self.now)).collect()
     }
@@ -204,7 +205,7 @@ impl World {
         self.sites.iter_mut().all(|site| site.lanes().into_iter().all(|lane| is_tidy(site.lane(lane))))
     }
 
-    pub(crate) fn state(&mut self, site: usize) -> State {
+    pub(crate) fn state(&mut self, site: usize) -> LaneState {
         let now = self.now;
         self.tunnel(site).state(now)
     }
@@ -324,10 +325,10 @@ impl World {
         // Data with an odd sequence number takes the short way where it can. The two must not differ.
         let is_odd = arrival.datagram.get(3).is_some_and(|byte| byte % 2 == 1);
         for id in endpoint.lanes(PEER).filter(|_| is_odd) {
-            if let Some(mut inlet) = endpoint.lane(id).inlet(arrival.path)
-                && inlet.takes(&arrival.datagram)
+            if let Some(mut fast_path) = endpoint.lane(id).fast_path(arrival.path)
+                && fast_path.takes(&arrival.datagram)
             {
-                let outcome = inlet.handle(self.now, arrival.datagram, arrival.congested, &mut wire);
+                let outcome = fast_path.handle(self.now, arrival.datagram, arrival.congested, &mut wire);
                 return site.rejections.extend(outcome.err().map(Rejection::from));
             }
         }

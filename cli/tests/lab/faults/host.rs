@@ -49,8 +49,10 @@ fn a_gateway_is_stopped_for_ten_seconds() {
 /// Stops one thread of a gateway, for as long as the calling thread lives.
 fn stop_a_worker(gateway: &Gateway) {
     let threads = fs::read_dir(format!("/proc/{}/task", gateway.process.id())).unwrap().map(Result::unwrap);
-    let is_worker = |thread: &fs::DirEntry| fs::read(thread.path().join("comm")).is_ok_and(|name| name == b"worker-0\n");
-    let id: libc::pid_t = threads.filter(is_worker).last().unwrap().file_name().to_str().unwrap().parse().unwrap();
+    let is_worker =
+        |thread: &fs::DirEntry| fs::read(thread.path().join("comm")).is_ok_and(|name| name == b"worker-0\n");
+    let id: libc::pid_t =
+        threads.filter(is_worker).last().unwrap().file_name().to_str().unwrap().parse().unwrap();
     for request in [libc::PTRACE_SEIZE, libc::PTRACE_INTERRUPT] {
         // SAFETY: neither request touches our memory.
         assert_eq!(unsafe { libc::ptrace(request, id, 0usize, 0usize) }, 0);

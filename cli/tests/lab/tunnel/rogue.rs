@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use base64::prelude::*;
 use longhaul_bench::{Family, Key, PATIENCE, Site, TunnelEnd};
-use longhaul_fuzz::peer::{self, Control, Frame, Greeting, Hello, Kind, Opened, Session};
+use longhaul_fuzz::peer::{self, Control, Frame, Hello, Kind, Opened, Session, TransportParameters};
 
 /// Few enough packets for any ring or socket buffer.
 const BATCH: usize = 64;
@@ -48,14 +48,17 @@ impl Rogue {
         self.lanes.clear();
         for lane in 0..workers as u32 {
             self.handshakes += 1;
-            let greeting =
-                Greeting { workers: workers as u32, budget: u32::MAX, ..Greeting::new(self.handshakes) };
-            let request = peer::cookie_request(greeting.socket_id, lane);
+            let parameters = TransportParameters {
+                workers: workers as u32,
+                budget: u32::MAX,
+                ..TransportParameters::new(self.handshakes)
+            };
+            let request = peer::cookie_request(parameters.socket_id, lane);
             let cookie = self.ask(
                 |_| request.clone(),
-                |_, reply| peer::cookie_in(reply).filter(|_| recipient(reply) == greeting.socket_id),
+                |_, reply| peer::cookie_in(reply).filter(|_| recipient(reply) == parameters.socket_id),
             );
-            let mut hello = Hello::new(&self.private_key, &self.gateway_key, cookie, lane, greeting);
+            let mut hello = Hello::new(&self.private_key, &self.gateway_key, cookie, lane, parameters);
             let request = hello.datagram.clone();
             let session = self.ask(|_| request.clone(), |_, reply| hello.finish(reply));
             self.lanes.push((session, 0));

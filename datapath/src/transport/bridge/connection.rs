@@ -5,7 +5,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use longhaul_proto::udt::{Config, Connection, Dialer, Kind, Terms};
+use longhaul_proto::udt::{Config, Connection, Dialer, Kind, Negotiated};
 use longhaul_proto::wire::{SeqNo, SocketId};
 use longhaul_proto::{Discard, Ending, Failure, Instant, Stream};
 
@@ -68,8 +68,8 @@ enum Stage {
 }
 
 impl Stage {
-    fn connected(now: Instant, terms: Terms, bridge: &Bridge) -> Self {
-        Self::Connected(Connection::new(now, terms, bridge.congestion.build()))
+    fn connected(now: Instant, negotiated: Negotiated, bridge: &Bridge) -> Self {
+        Self::Connected(Connection::new(now, negotiated, bridge.congestion.build()))
     }
 }
 
@@ -101,13 +101,13 @@ impl BridgeConnection {
 
     pub(super) fn accepted(
         route: Route,
-        terms: Terms,
+        negotiated: Negotiated,
         bridge: &Bridge,
         client: SocketId,
         flow: usize,
         context: &Context,
     ) -> Self {
-        Self::new(Stage::connected(context.now(), terms, bridge), route, flow, Some(client))
+        Self::new(Stage::connected(context.now(), negotiated, bridge), route, flow, Some(client))
     }
 
     pub(super) fn accept_again(&mut self) {
@@ -157,10 +157,10 @@ impl BridgeConnection {
         context: &mut Context,
     ) -> Option<Instant> {
         if let Stage::Dialing(dialer, attempt) = &mut self.state {
-            match dialer.transmit(context.now(), &mut context.network.io.outlet(self.route.clone())) {
+            match dialer.transmit(context.now(), &mut context.network.io.sink(self.route.clone())) {
                 None => return Some(dialer.deadline()),
-                Some(Ok(terms)) => {
-                    self.state = Stage::connected(context.now(), terms, &attempt.bridge);
+                Some(Ok(negotiated)) => {
+                    self.state = Stage::connected(context.now(), negotiated, &attempt.bridge);
                     flows.wake(self.flow?);
                 }
                 Some(Err(failure)) => {
@@ -185,7 +185,7 @@ impl BridgeConnection {
         if connection.take_peer_error() {
             connection.abort(context.now());
         }
-        connection.transmit(context.now(), &mut context.network.io.outlet(self.route.clone()));
+        connection.transmit(context.now(), &mut context.network.io.sink(self.route.clone()));
         match (self.flow, connection.ending()) {
             (Some(flow), new) if new != ending => {
                 if new == Some(Ending::Cut(Failure::TimedOut)) && context.runtime.may_log() {
@@ -201,7 +201,7 @@ impl BridgeConnection {
 
     pub(super) fn abandon(self, context: &mut Context) {
         if let Stage::Connected(connection) = self.state {
-            connection.abandon(context.now(), &mut context.network.io.outlet(self.route.clone()));
+            connection.abandon(context.now(), &mut context.network.io.sink(self.route.clone()));
         }
     }
 }

@@ -137,7 +137,7 @@ impl Bridges {
         } else {
             self.accept(&request, path, &bridge.clone(), flows, context)
         };
-        outcome.inspect_err(|_| request.refuse(&mut context.network.io.outlet(route)))
+        outcome.inspect_err(|_| request.refuse(&mut context.network.io.sink(route)))
     }
 
     fn accept(

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use longhaul_proto::udt::{Connection, CustomMessage, Delivery, Terms};
+use longhaul_proto::udt::{Connection, CustomMessage, Delivery, Negotiated};
 use longhaul_proto::{Buffer, Ending, Instant, Path, Stream};
 
 use crate::buffer::{Frame, Packet};
@@ -32,17 +32,17 @@ impl Established {
         now: Instant,
         endpoint: &Endpoint,
         path: Path,
-        terms: &Terms,
+        negotiated: &Negotiated,
         profile: &Profile,
     ) -> Self {
         endpoint.update(|state| {
             (state.local, state.peer) =
-                (Some(SocketAddr::new(terms.seen_as(path), path.local.port())), Some(path.remote));
-            state.output.capacity = profile.send_packets * terms.payload();
-            state.input.capacity = profile.config.window as usize * terms.payload();
+                (Some(SocketAddr::new(negotiated.seen_as(path), path.local.port())), Some(path.remote));
+            state.output.capacity = profile.send_packets * negotiated.payload();
+            state.input.capacity = profile.config.window as usize * negotiated.payload();
             state.baseline = Some((std::time::Instant::now(), Default::default()));
         });
-        let connection = Connection::new(now, *terms, (profile.controller)(endpoint));
+        let connection = Connection::new(now, *negotiated, (profile.controller)(endpoint));
         endpoint.record(&connection.statistics());
         endpoint.update(|state| state.move_to(Status::Connected));
         Self { connection, staged: Queue::default(), has_finished: false }
@@ -70,7 +70,7 @@ impl Established {
         });
         self.pack(datagram_offset(&route.path), context);
 
-        let (now, outlet) = (context.now(), &mut context.network.io.outlet(route.clone()));
+        let (now, sink) = (context.now(), &mut context.network.io.sink(route.clone()));
         if requested.is_drained && self.staged.is_empty() {
             if close_by.is_some() {
                 self.connection.close();
@@ -78,19 +78,19 @@ impl Established {
                 self.connection.finish();
             }
         }
-        self.connection.transmit(now, outlet);
+        self.connection.transmit(now, sink);
         // These come second, so that they cannot overtake a listener's acceptance.
         for notice in requested.notices {
             match notice {
-                Notice::PeerError => self.connection.send_peer_error(outlet),
+                Notice::PeerError => self.connection.send_peer_error(sink),
                 Notice::Custom { subtype, info, body } => {
-                    self.connection.send_custom(&CustomMessage { subtype, info, body: &body }, outlet);
+                    self.connection.send_custom(&CustomMessage { subtype, info, body: &body }, sink);
                 }
             }
         }
         if close_by.is_some_and(|limit| limit <= now) {
             self.connection.abort(now);
-            self.connection.transmit(now, outlet);
+            self.connection.transmit(now, sink);
         }
         if self.report(endpoint) { Some(now) } else { self.connection.deadline() }
     }

@@ -189,7 +189,7 @@ impl Sockets {
         }
         port.listener.as_ref().ok_or(Discard::Unexpected)?;
         self.accept(&request, path, context)
-            .inspect_err(|_| request.refuse(&mut context.network.io.outlet(route)))
+            .inspect_err(|_| request.refuse(&mut context.network.io.sink(route)))
     }
 
     fn accept(&mut self, request: &Request, path: Path, context: &mut Context) -> Result<(), Discard> {

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use longhaul_proto::udt::{Dialer, Rendezvous, Terms};
+use longhaul_proto::udt::{Dialer, Negotiated, Rendezvous};
 use longhaul_proto::wire::SocketId;
 use longhaul_proto::{Discard, Failure, Instant, earliest};
 
@@ -18,12 +18,16 @@ pub(super) enum Handshake {
 
 impl Handshake {
     /// The outcome, or when to call again.
-    fn transmit(&mut self, route: &Route, context: &mut Context) -> Result<Result<Terms, Failure>, Instant> {
+    fn transmit(
+        &mut self,
+        route: &Route,
+        context: &mut Context,
+    ) -> Result<Result<Negotiated, Failure>, Instant> {
         let now = context.now();
-        let outlet = &mut context.network.io.outlet(route.clone());
+        let sink = &mut context.network.io.sink(route.clone());
         match self {
-            Self::Client(dialer) => dialer.transmit(now, outlet).ok_or(dialer.deadline()),
-            Self::Rendezvous(rendezvous) => rendezvous.transmit(now, outlet).ok_or(rendezvous.deadline()),
+            Self::Client(dialer) => dialer.transmit(now, sink).ok_or(dialer.deadline()),
+            Self::Rendezvous(rendezvous) => rendezvous.transmit(now, sink).ok_or(rendezvous.deadline()),
         }
     }
 }
@@ -64,13 +68,13 @@ impl Session {
         endpoint: Endpoint,
         port: SocketAddr,
         route: Route,
-        terms: &Terms,
+        negotiated: &Negotiated,
         profile: &Profile,
         client: SocketId,
         context: &Context,
     ) -> Self {
         let stage =
-            Stage::Established(Established::new(context.now(), &endpoint, route.path, terms, profile));
+            Stage::Established(Established::new(context.now(), &endpoint, route.path, negotiated, profile));
         Self { stage, endpoint, port, route, client: Some(client), close_by: None, is_touched: false }
     }
 
@@ -117,11 +121,11 @@ impl Session {
         let Stage::Connecting(handshake, profile) = &mut self.stage else { return None };
         self.stage = match handshake.transmit(&self.route, context) {
             Err(deadline) => return Some(deadline),
-            Ok(Ok(terms)) => Stage::Established(Established::new(
+            Ok(Ok(negotiated)) => Stage::Established(Established::new(
                 context.now(),
                 &self.endpoint,
                 self.route.path,
-                &terms,
+                &negotiated,
                 profile,
             )),
             Ok(Err(failure)) => {

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use longhaul_proto::{Allowance, Instant};
+use longhaul_proto::{Instant, TokenBucket};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::resource::{Resource, getrlimit};
 
@@ -25,7 +25,7 @@ pub(super) struct Admission {
     /// In both directions.
     pub(super) flows: Gauge,
     connecting: Gauge,
-    opens: RefCell<Allowance>,
+    opens: RefCell<TokenBucket>,
 }
 
 impl Admission {

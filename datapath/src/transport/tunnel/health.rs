@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use longhaul_proto::tunnel::{Loss, State};
+use longhaul_proto::tunnel::{CloseReason, LaneState};
 use tracing::field::display;
 
 use crate::command::{LaneEvent, LaneName};
@@ -14,7 +14,7 @@ use crate::sys::mailbox::Address;
 pub(super) struct Health {
     pub(super) name: LaneName,
     /// What the balancer was last told.
-    pub(super) state: State,
+    pub(super) state: LaneState,
     /// The lane's flows, in both directions.
     pub(super) load: Gauge,
     /// Why the last attempt to dial failed.
@@ -24,7 +24,7 @@ pub(super) struct Health {
 
 impl Health {
     pub(super) fn new(name: LaneName, balancer: Address<LaneEvent>) -> Self {
-        Self { name, state: State::Down, load: Gauge::default(), dial_error: None, balancer }
+        Self { name, state: LaneState::Down, load: Gauge::default(), dial_error: None, balancer }
     }
 
     /// The first lane speaks for the tunnel in the log.
@@ -32,7 +32,7 @@ impl Health {
         self.name.number == 0 && runtime.may_log()
     }
 
-    pub(super) fn set_state(&mut self, state: State, runtime: &mut Runtime) {
+    pub(super) fn set_state(&mut self, state: LaneState, runtime: &mut Runtime) {
         let before = std::mem::replace(&mut self.state, state);
         if before == state {
             return;
@@ -41,13 +41,13 @@ impl Health {
         self.balancer.post(LaneEvent::Changed { lane: self.name.clone(), state, load: self.load.clone() });
         let peer = &*self.name.peer;
         match (before, state) {
-            (State::Up, State::Stalled) if self.may_speak(runtime) => {
+            (LaneState::Up, LaneState::Stalled) if self.may_speak(runtime) => {
                 tracing::warn!(peer, "the peer does not answer; its flows wait");
             }
-            (State::Up, State::Draining) if self.may_speak(runtime) => {
+            (LaneState::Up, LaneState::Draining) if self.may_speak(runtime) => {
                 tracing::info!(peer, "the peer is draining, and takes no new flows");
             }
-            (State::Stalled, State::Up) if self.may_speak(runtime) => {
+            (LaneState::Stalled, LaneState::Up) if self.may_speak(runtime) => {
                 tracing::info!(peer, "the peer answers again")
             }
             _ => {}
@@ -57,10 +57,10 @@ impl Health {
     /// A new session has begun.
     pub(super) fn on_up(&mut self, address: Option<SocketAddr>, runtime: &mut Runtime) {
         self.dial_error = None;
-        if self.state != State::Up {
+        if self.state != LaneState::Up {
             // Its session has ended, though the balancer may not have been told so.
-            self.state = State::Down;
-            self.set_state(State::Up, runtime);
+            self.state = LaneState::Down;
+            self.set_state(LaneState::Up, runtime);
         }
         if self.may_speak(runtime) {
             tracing::info!(peer = &*self.name.peer, address = address.map(display), "the tunnel is up");
@@ -68,12 +68,12 @@ impl Health {
     }
 
     /// The session has ended, and so many `flows` with it.
-    pub(super) fn on_down(&self, loss: Loss, flows: usize, runtime: &mut Runtime) {
+    pub(super) fn on_down(&self, reason: CloseReason, flows: usize, runtime: &mut Runtime) {
         let peer = &*self.name.peer;
         if self.may_speak(runtime) {
-            tracing::warn!(peer, flows, "the tunnel is down and its flows are reset: {loss}");
-        } else if (flows > 0 || loss == Loss::FalseAck) && runtime.may_log() {
-            tracing::warn!(peer, flows, "a lane is down and its flows are reset: {loss}");
+            tracing::warn!(peer, flows, "the tunnel is down and its flows are reset: {reason}");
+        } else if (flows > 0 || reason.is_protocol_error()) && runtime.may_log() {
+            tracing::warn!(peer, flows, "a lane is down and its flows are reset: {reason}");
         }
     }
 

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use longhaul_proto::tunnel::{Endpoint, Event, Lane, LaneId, State, Survey};
+use longhaul_proto::tunnel::{Endpoint, Event, Lane, LaneId, LaneState, SteeringProbe};
 use longhaul_proto::wire::SocketId;
 use longhaul_proto::{Instant, Path, Stream, earliest};
 use tracing::Span;
@@ -54,7 +54,7 @@ impl LaneDriver {
         port: Rc<TunnelPort>,
         context: &Context,
     ) -> Self {
-        let number = context.network.seat.lane_number(id.index);
+        let number = context.network.shard.lane_number(id.index);
         let peer_span = tracing::debug_span!(parent: None, "peer", name = &*peer.name);
         Self {
             id,
@@ -75,7 +75,7 @@ impl LaneDriver {
     }
 
     pub(super) fn is_up(&self) -> bool {
-        self.health.state == State::Up
+        self.health.state == LaneState::Up
     }
 
     pub(super) fn has_socket_id(&self, id: SocketId) -> bool {
@@ -105,13 +105,14 @@ impl LaneDriver {
         datagrams: &mut Datagrams<'_>,
         context: &mut Context,
     ) {
-        let Some(mut inlet) = lane.inlet(path) else { return };
+        let Some(mut fast_path) = lane.fast_path(path) else { return };
         let (now, max_len) = (context.now(), context.network.io.max_mtu);
         let mut router = IoRouter::new(&mut context.network.io, None);
-        while let Some(datagram) = datagrams.next_alike(|bytes| bytes.len() <= max_len && inlet.takes(bytes))
+        while let Some(datagram) =
+            datagrams.next_alike(|bytes| bytes.len() <= max_len && fast_path.takes(bytes))
         {
             let len = datagram.len();
-            match inlet.handle(now, datagram, congested, &mut router) {
+            match fast_path.handle(now, datagram, congested, &mut router) {
                 Ok(()) => self.traffic.count_received(len),
                 Err(reason) => context.runtime.counters.discard(reason),
             }
@@ -151,9 +152,9 @@ impl LaneDriver {
         if !lane.ids().eq(self.known_to_xdp.iter().copied()) {
             self.tell_xdp(lane.ids().collect(), context);
         }
-        let was_stalled = self.health.state == State::Stalled;
+        let was_stalled = self.health.state == LaneState::Stalled;
         self.health.set_state(lane.state(now), &mut context.runtime);
-        if self.health.state == State::Stalled && !was_stalled {
+        if self.health.state == LaneState::Stalled && !was_stalled {
             let peers = flows.fallback_peers(self.id);
             if !peers.is_empty() {
                 self.port.balancer.post(LaneEvent::WantsFailover { lane: self.health.name.clone(), peers });
@@ -201,23 +202,24 @@ impl LaneDriver {
                     self.opener(lane).accept(stream, &target, &self.health.load, services, flows, context);
                 }
                 Event::WantsAddress => self.look_up(endpoint, context),
-                Event::Trouble(error) => self.on_dial_error(error.to_string()),
-                Event::Survey(path, Survey::Question) => {
-                    let answer = if self.was_handed_over { Survey::HandedOver } else { Survey::Direct };
-                    lane.survey(path, answer, &mut IoRouter::new(&mut context.network.io, None));
+                Event::DialFailed(error) => self.on_dial_error(error.to_string()),
+                Event::SteeringProbe(path, SteeringProbe::Question) => {
+                    let answer =
+                        if self.was_handed_over { SteeringProbe::HandedOver } else { SteeringProbe::Direct };
+                    lane.send_steering_probe(path, answer, &mut IoRouter::new(&mut context.network.io, None));
                 }
-                Event::Survey(path, answer) => {
+                Event::SteeringProbe(path, answer) => {
                     let detours =
-                        usize::from(answer == Survey::HandedOver) + usize::from(self.was_handed_over);
+                        usize::from(answer == SteeringProbe::HandedOver) + usize::from(self.was_handed_over);
                     self.placement.on_answer(path, detours, lane);
                 }
                 Event::Up => {
                     self.route = None;
                     self.health.on_up(lane.path().map(|path| path.remote), &mut context.runtime);
                 }
-                Event::Down(loss) => {
+                Event::Down(reason) => {
                     let reset = flows.cut_off(self.id, &mut context.runtime);
-                    self.health.on_down(loss, reset, &mut context.runtime);
+                    self.health.on_down(reason, reset, &mut context.runtime);
                 }
             }
         }
@@ -247,7 +249,7 @@ impl LaneDriver {
         flows: &mut Flows,
         context: &mut Context,
     ) {
-        if self.health.state == State::Stalled {
+        if self.health.state == LaneState::Stalled {
             let is_accepted = |id| lane.stream(id).is_none_or(|stream| stream.is_accepted());
             for pending in flows.fail_over(self.id, up, is_accepted, &mut context.runtime) {
                 self.port.balancer.post(LaneEvent::Returned(pending));
@@ -284,7 +286,7 @@ impl LaneDriver {
 
     /// Its peer has been removed.
     pub(super) fn close(mut self, flows: &mut Flows, context: &mut Context) {
-        self.health.set_state(State::Down, &mut context.runtime);
+        self.health.set_state(LaneState::Down, &mut context.runtime);
         self.tell_xdp(Vec::new(), context);
         flows.cut_off(self.id, &mut context.runtime);
         context.memory.record(&mut self.account, Usage::default());
@@ -297,9 +299,9 @@ impl LaneDriver {
         PeerStatus {
             name: self.peer.name.to_string(),
             state,
-            lanes: usize::from(state == State::Up),
+            lanes: usize::from(state == LaneState::Up),
             address: lane.path().map(|path| path.remote),
-            dial_error: self.health.dial_error.clone().filter(|_| state != State::Up),
+            dial_error: self.health.dial_error.clone().filter(|_| state != LaneState::Up),
             statistics: lane.statistics(),
             traffic: self.traffic,
         }

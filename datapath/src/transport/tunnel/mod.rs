@@ -18,7 +18,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use lane::LaneDriver;
 use longhaul_proto::tunnel::{self, Endpoint, LaneId, Limit, PeerId, Rejection, StreamId};
-use longhaul_proto::{Allowance, Discard, Failure, Stream};
+use longhaul_proto::{Discard, Failure, Stream, TokenBucket};
 use router::IoRouter;
 
 use super::Context;
@@ -49,7 +49,7 @@ pub(super) struct Tunnels {
     /// Lanes to transmit for at the end of this turn.
     touched: Vec<LaneId>,
     /// For log lines about strangers, who must not crowd out those about peers.
-    refusals: Allowance,
+    refusals: TokenBucket,
 }
 
 fn find(lanes: &mut [Vec<LaneDriver>], id: LaneId) -> Option<&mut LaneDriver> {
@@ -67,11 +67,11 @@ impl Tunnels {
         match (command, tunnels) {
             (TunnelCommand::Open { socket, private_key, services, balancer }, tunnels) => {
                 *tunnels = Some(Self {
-                    endpoint: Endpoint::new(&private_key, context.network.seat, rand::random()),
+                    endpoint: Endpoint::new(&private_key, context.network.shard, rand::random()),
                     port: Rc::new(TunnelPort { address: socket.address(), services, balancer }),
                     lanes: Vec::new(),
                     touched: Vec::new(),
-                    refusals: Allowance::default(),
+                    refusals: TokenBucket::default(),
                 });
                 context.network.add_socket(socket, &mut context.runtime);
             }
@@ -145,7 +145,7 @@ impl Tunnels {
         for peer in &peers {
             self.remove_peer(&peer.name, flows, context);
         }
-        self.endpoint = Endpoint::new(private_key, context.network.seat, rand::random());
+        self.endpoint = Endpoint::new(private_key, context.network.shard, rand::random());
         self.lanes.clear();
         for peer in peers {
             self.add_peer(peer, context);
@@ -186,7 +186,7 @@ impl Tunnels {
         context: &Context,
     ) -> Option<(&LaneDriver, &mut Endpoint<Frame>)> {
         let id =
-            LaneId { peer: self.peer_named(&name.peer)?, index: name.number / context.network.seat.workers };
+            LaneId { peer: self.peer_named(&name.peer)?, index: name.number / context.network.shard.workers };
         self.touch(id);
         Some((find(&mut self.lanes, id)?, &mut self.endpoint))
     }
@@ -240,7 +240,7 @@ impl Tunnels {
         let lane = &mut self.lanes[id.peer.0][id.index];
         let _in_lane = lane.span.clone().entered();
         lane.on_packet(len, was_handed_over, replies);
-        if self.endpoint.lane(id).has_news() {
+        if self.endpoint.lane(id).has_lane_events() {
             lane.take_events(&mut self.endpoint, flows, context);
             // A new session may have changed which lanes the tunnel has.
             for sibling in self.endpoint.lanes(id.peer) {

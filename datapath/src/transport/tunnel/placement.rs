@@ -6,7 +6,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use longhaul_proto::tunnel::{Lane, Survey};
+use longhaul_proto::tunnel::{Lane, SteeringProbe};
 use longhaul_proto::{Instant, Path, earliest};
 
 use super::router::IoRouter;
@@ -119,14 +119,22 @@ impl Placement {
             }
             Step::Resting => {
                 (self.packets_at_check, self.cost, self.rounds) = (packets, 0, 0);
-                lane.survey(path, Survey::Question, &mut IoRouter::new(&mut context.network.io, None));
+                lane.send_steering_probe(
+                    path,
+                    SteeringProbe::Question,
+                    &mut IoRouter::new(&mut context.network.io, None),
+                );
                 (Step::Checking, timeout)
             }
             Step::Opening => {
                 for port in self.ports.iter_mut().filter(|port| port.is_candidate) {
                     let mut path = path;
                     path.local.set_port(port.number);
-                    lane.survey(path, Survey::Question, &mut IoRouter::new(&mut context.network.io, None));
+                    lane.send_steering_probe(
+                        path,
+                        SteeringProbe::Question,
+                        &mut IoRouter::new(&mut context.network.io, None),
+                    );
                     (port.is_candidate, port.close_at) = (false, Some(context.now() + timeout));
                 }
                 (Step::Asking { was_answered: false }, timeout)

@@ -1,7 +1,7 @@
 //! Lends the worker's sockets to the tunnel endpoint.
 
 use longhaul_proto::tunnel::Router;
-use longhaul_proto::{Outlet, Path};
+use longhaul_proto::{PacketSink, Path};
 
 use crate::buffer::Frame;
 use crate::net::{PacketIo, Route};
@@ -14,7 +14,7 @@ pub(super) struct IoRouter<'a> {
     io: &'a mut PacketIo,
     /// The route of the lane in hand, which spares a look-up.
     known: Option<&'a Route>,
-    /// The worker's count when it was first asked for an outlet. For most packets that come in, it never is.
+    /// The worker's count when it was first asked for a sink. For most packets that come in, it never is.
     sent_before: Option<Traffic>,
 }
 
@@ -30,11 +30,11 @@ impl<'a> IoRouter<'a> {
 }
 
 impl Router<Frame> for IoRouter<'_> {
-    fn outlet(&mut self, path: Path) -> impl Outlet<Frame> {
+    fn sink(&mut self, path: Path) -> impl PacketSink<Frame> {
         self.sent_before.get_or_insert_with(|| self.io.counters.sent());
         let known = self.known.filter(|route| route.path == path).cloned();
         let route = known.or_else(|| self.io.reply_route(path)).unwrap_or_else(|| Route::closed(path));
-        self.io.outlet(route)
+        self.io.sink(route)
     }
 
     fn mtu(&mut self, path: Path) -> usize {

@@ -67,7 +67,7 @@ impl Opener<'_> {
             context.cpu.is_saturated(),
         );
         if permit.is_none() || context.is_draining {
-            tracing::debug!(?stream, is_draining = context.is_draining, "a new flow is not admitted");
+            tracing::debug!(%stream, is_draining = context.is_draining, "a new flow is not admitted");
             return self.lane.release(stream, Some(Failure::Overloaded));
         }
         let details = Details {

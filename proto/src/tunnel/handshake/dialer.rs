@@ -5,10 +5,10 @@ use std::time::Duration;
 use super::noise::{Established, Identity, Initiator, Prologue};
 use super::parameters::{TransportParameters, Verdict};
 use crate::tunnel::config::PublicKey;
-use crate::tunnel::event::Trouble;
+use crate::tunnel::event::DialError;
 use crate::tunnel::wire::{Hello, UNREADABLE, WELCOME};
 use crate::wire::{ControlKind, Dialect, HEADER_LEN, Handshake, Header, SocketId, Step};
-use crate::{Buffer, Discard, Instant, Outlet, Path};
+use crate::{Buffer, Discard, Instant, PacketSink, Path};
 
 /// The gap between two tries starts here, and doubles.
 const FIRST_GAP: Duration = Duration::from_millis(150);
@@ -20,7 +20,7 @@ const STEP_TIMEOUT: Duration = Duration::from_millis(1500);
 pub(in crate::tunnel) enum Answer {
     Accepted { handshake: Established, rtt: Duration },
     StillUp,
-    Refused(Trouble),
+    Refused(DialError),
 }
 
 pub(in crate::tunnel) struct Dialer {
@@ -38,7 +38,7 @@ pub(in crate::tunnel) struct Dialer {
     next_try: Instant,
     gap: Duration,
     /// What to report if the attempt fails. Unauthenticated packets can change this, and nothing else.
-    pub(in crate::tunnel) likely_error: Trouble,
+    pub(in crate::tunnel) likely_error: DialError,
 }
 
 impl Dialer {
@@ -74,7 +74,7 @@ impl Dialer {
             rtt: Duration::ZERO,
             next_try: now,
             gap: FIRST_GAP,
-            likely_error: Trouble::Unanswered,
+            likely_error: DialError::Unanswered,
         }
     }
 
@@ -87,7 +87,7 @@ impl Dialer {
         let Header::Control { kind, .. } = Header::parse(datagram)? else { return Err(Discard::Unexpected) };
         match kind {
             ControlKind::Handshake => self.on_cookie(now, identity, &Handshake::parse(datagram)?),
-            UNREADABLE => self.likely_error = Trouble::WrongKey,
+            UNREADABLE => self.likely_error = DialError::WrongKey,
             WELCOME => {
                 let (_, initiator) = self.hello.as_mut().ok_or(Discard::Unexpected)?;
                 let handshake = initiator.finish(&datagram[HEADER_LEN..])?;
@@ -96,8 +96,8 @@ impl Dialer {
                         Answer::Accepted { handshake, rtt: self.rtt.min(now - self.step_began) }
                     }
                     Verdict::StillUp => Answer::StillUp,
-                    Verdict::UnknownKey => Answer::Refused(Trouble::UnknownToPeer),
-                    Verdict::Incompatible => Answer::Refused(Trouble::Incompatible),
+                    Verdict::UnknownKey => Answer::Refused(DialError::UnknownToPeer),
+                    Verdict::Incompatible => Answer::Refused(DialError::Incompatible),
                 }));
             }
             _ => return Err(Discard::Unexpected),
@@ -107,7 +107,7 @@ impl Dialer {
 
     fn on_cookie(&mut self, now: Instant, identity: &Identity, reply: &Handshake) {
         if reply.dialect != Dialect::TunnelAnswer {
-            self.likely_error = Trouble::NotATunnel;
+            self.likely_error = DialError::NotATunnel;
         } else if self.hello.is_none()
             && let Ok(initiator) = Initiator::new(
                 identity,
@@ -132,18 +132,18 @@ impl Dialer {
         self.next_try.min(self.give_up_at())
     }
 
-    pub(in crate::tunnel) fn transmit<B: Buffer>(&mut self, now: Instant, outlet: &mut impl Outlet<B>) {
+    pub(in crate::tunnel) fn transmit<B: Buffer>(&mut self, now: Instant, sink: &mut impl PacketSink<B>) {
         if now < self.next_try {
             return;
         }
         let mut packet = match &self.hello {
-            None => self.request.emit(SocketId::LISTENER, outlet.allocate()),
+            None => self.request.emit(SocketId::LISTENER, sink.allocate()),
             Some((cookie, initiator)) => {
                 Hello { lane: self.lane, cookie: *cookie, dialler: self.id, message: initiator.message() }
-                    .emit(outlet.allocate())
+                    .emit(sink.allocate())
             }
         };
-        outlet.send(&mut packet);
+        sink.send(&mut packet);
         self.next_try = now + self.gap;
         self.gap = (2 * self.gap).min(LONGEST_GAP);
     }

@@ -1,9 +1,9 @@
 //! How two gateways come to share keys and agree on what they speak.
 
 mod dialer;
-pub mod knock;
 mod noise;
 mod parameters;
+pub mod reachability;
 
 pub(super) use dialer::{Answer, Dialer};
 pub(super) use noise::{Established, Identity, Prologue, Responder, public_key};

@@ -21,11 +21,11 @@ use limit::LimitHistory;
 use path::PathState;
 use protection::PacketProtection;
 use rand::rngs::StdRng;
-pub use receive::Inlet;
+pub use receive::FastPath;
 pub use statistics::Statistics;
 
 use super::config::Config;
-use super::event::{Event, Loss};
+use super::event::{CloseReason, Event};
 use super::handshake::{Established, Negotiated};
 use super::streams::Streams;
 use super::usage::{PeerUsage, Usage, UsageShare};
@@ -75,7 +75,7 @@ pub(super) struct Session<B> {
     is_draining: bool,
     pub(super) is_peer_draining: bool,
     /// Set when a packet has ended the session.
-    close_reason: Option<Loss>,
+    close_reason: Option<CloseReason>,
     /// The event for a steering probe that has arrived.
     steering_probe: Option<Event>,
 }
@@ -216,9 +216,9 @@ impl<B: Buffer> Session<B> {
     }
 
     /// Why the session is over, if it is.
-    pub(super) fn close_reason(&self, now: Instant) -> Option<Loss> {
+    pub(super) fn close_reason(&self, now: Instant) -> Option<CloseReason> {
         let has_timed_out = self.path.dead_at() <= now || self.protection.is_exhausted();
-        self.close_reason.or(has_timed_out.then_some(Loss::TimedOut))
+        self.close_reason.or(has_timed_out.then_some(CloseReason::TimedOut))
     }
 
     pub(super) fn buffers(&self) -> usize {

@@ -10,7 +10,7 @@ use crate::tunnel::config::Config;
 use crate::tunnel::handshake::Established;
 use crate::tunnel::wire::{Control, ControlHeader, DataHeader, Epoch, PacketNumber};
 use crate::wire::{HEADER_LEN, SeqNo, SocketId};
-use crate::{Buffer, Discard, Instant, Outlet, Packet};
+use crate::{Buffer, Discard, Instant, Packet, PacketSink};
 
 /// A control packet this far behind the newest is taken for a replay, as in RFC 4303, section 3.4.3.
 const REPLAY_WINDOW: u64 = 4096;
@@ -137,16 +137,16 @@ impl PacketProtection {
     pub(super) fn send_control<B: Buffer>(
         &mut self,
         control: Control,
-        outlet: &mut impl Outlet<B>,
+        sink: &mut impl PacketSink<B>,
         fill: impl FnOnce(&mut Packet<B>),
     ) -> usize {
         let header = ControlHeader { control, epoch: self.sealer.epoch(), counter: self.next_counter };
         self.next_counter += 1;
-        let mut packet = outlet.allocate();
+        let mut packet = sink.allocate();
         header.emit(self.peer_id, &mut packet);
         fill(&mut packet);
         self.sealer.seal(PacketNonce::Control(header.counter), &mut packet);
-        outlet.send(&mut packet);
+        sink.send(&mut packet);
         packet.len()
     }
 
@@ -155,9 +155,9 @@ impl PacketProtection {
         &mut self,
         control: Control,
         number: u64,
-        outlet: &mut impl Outlet<B>,
+        sink: &mut impl PacketSink<B>,
     ) -> usize {
-        self.send_control(control, outlet, |packet| packet.append(&number.to_be_bytes()))
+        self.send_control(control, sink, |packet| packet.append(&number.to_be_bytes()))
     }
 
     /// Leaves the packet's window on the body.

@@ -4,7 +4,7 @@ use tracing::{debug, trace};
 
 use super::path::BadAck;
 use super::{Session, log};
-use crate::tunnel::event::{Event, Loss, Survey};
+use crate::tunnel::event::{CloseReason, Event, SteeringProbe};
 use crate::tunnel::streams::Refusal;
 use crate::tunnel::wire::{
     Ack, Close, Control, DataHeader, FrameError, Header, PacketNumber, REPAIR_HEADER_LEN, RepairHeader,
@@ -19,9 +19,9 @@ const LEAST_SLACK: usize = 256 * 1024;
 /// The receive fast path. It takes data packets that come by a session's own path, as
 /// [`Endpoint::handle`](crate::tunnel::Endpoint::handle) would. They need no look-up, and cause no events but
 /// those about streams.
-pub struct Inlet<'a, B>(pub(in crate::tunnel) &'a mut Session<B>);
+pub struct FastPath<'a, B>(pub(in crate::tunnel) &'a mut Session<B>);
 
-impl<B: Buffer> Inlet<'_, B> {
+impl<B: Buffer> FastPath<'_, B> {
     /// Whether the datagram that starts with `bytes` is such a packet.
     #[inline]
     pub fn takes(&self, bytes: &[u8]) -> bool {
@@ -73,7 +73,7 @@ impl<B: Buffer> Session<B> {
     #[inline]
     fn ack_if_overdue(&mut self, now: Instant, router: &mut impl Router<B>) {
         if self.path.received.is_overdue() {
-            self.send_ack(now, &mut router.outlet(self.addresses()));
+            self.send_ack(now, &mut router.sink(self.addresses()));
         }
     }
 
@@ -142,8 +142,8 @@ impl<B: Buffer> Session<B> {
         let reason = match refusal {
             Refusal::NoRoom => return Err(Discard::NoRoom),
             Refusal::Frame(_) if !self.negotiated.has_extensible_frames() => return Err(Discard::Malformed),
-            Refusal::Frame(FrameError::Unknown(kind)) => Loss::UnknownFrame(kind),
-            Refusal::Frame(FrameError::Malformed(kind)) => Loss::MalformedFrame(kind),
+            Refusal::Frame(FrameError::Unknown(kind)) => CloseReason::UnknownFrame(kind),
+            Refusal::Frame(FrameError::Malformed(kind)) => CloseReason::MalformedFrame(kind),
         };
         // No error is returned: the host transmits, and so closes, only on a lane that has taken a packet.
         self.close_reason.get_or_insert(reason);
@@ -165,7 +165,7 @@ impl<B: Buffer> Session<B> {
             Control::Challenge => {
                 // The response takes the path that the challenge came by (RFC 9000, section 8.2.2).
                 let number = leading_number(&body)?;
-                self.protection.send_number(Control::Response, number, &mut router.outlet(path));
+                self.protection.send_number(Control::Response, number, &mut router.sink(path));
             }
             Control::Response => {
                 self.path.on_response(now, path, leading_number(&body)?, || router.mtu(path));
@@ -179,8 +179,8 @@ impl<B: Buffer> Session<B> {
             Control::Repair => self.on_repair(now, body)?,
             Control::Close => self.on_close(&body),
             Control::SteeringProbe => {
-                let probe = Survey::from_repr(leading_number(&body)?).ok_or(Discard::Unexpected)?;
-                self.steering_probe = Some(Event::Survey(path, probe));
+                let probe = SteeringProbe::from_repr(leading_number(&body)?).ok_or(Discard::Unexpected)?;
+                self.steering_probe = Some(Event::SteeringProbe(path, probe));
             }
         }
         Ok(())
@@ -189,10 +189,10 @@ impl<B: Buffer> Session<B> {
     fn on_close(&mut self, body: &[u8]) {
         let close = if self.negotiated.has_extensible_frames() { Close::parse(body) } else { Close::Plain };
         self.close_reason.get_or_insert(match close {
-            Close::Plain => Loss::Closed,
-            Close::Frame(FrameError::Unknown(kind)) => Loss::FrameUnknownToPeer(kind),
-            Close::Frame(FrameError::Malformed(kind)) => Loss::FrameMalformedToPeer(kind),
-            Close::Other(reason) => Loss::PeerError(reason),
+            Close::Plain => CloseReason::Closed,
+            Close::Frame(FrameError::Unknown(kind)) => CloseReason::FrameUnknownToPeer(kind),
+            Close::Frame(FrameError::Malformed(kind)) => CloseReason::FrameMalformedToPeer(kind),
+            Close::Other(reason) => CloseReason::PeerError(reason),
         });
     }
 
@@ -224,7 +224,7 @@ impl<B: Buffer> Session<B> {
             Ok(fates) => fates,
             Err(BadAck::Impossible) => return Err(Discard::Unexpected),
             Err(BadAck::Optimistic) => {
-                self.close_reason = Some(Loss::FalseAck);
+                self.close_reason = Some(CloseReason::FalseAck);
                 return Ok(());
             }
         };

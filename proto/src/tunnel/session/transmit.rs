@@ -7,13 +7,13 @@ use tracing::trace;
 
 use super::path::MAX_SPAN;
 use super::{Limit, Session, log};
-use crate::tunnel::event::{Loss, Survey};
+use crate::tunnel::event::{CloseReason, SteeringProbe};
 use crate::tunnel::streams::Content;
 use crate::tunnel::wire::{
     Ack, Close, Control, FrameError, MtuProbe, PacketNumber, RepairHeader, TAG_LEN, in_kib,
 };
 use crate::wire::append_words;
-use crate::{Buffer, Instant, Outlet, Router, earliest};
+use crate::{Buffer, Instant, PacketSink, Router, earliest};
 
 /// A close is never acknowledged.
 const CLOSE_COPIES: usize = 3;
@@ -29,11 +29,11 @@ impl<B: Buffer> Session<B> {
         self.update_usage(now);
         self.protection.rotate_if_due(now, self.path.sent.span());
         if let Some((path, number)) = self.path.validation.take_challenge() {
-            self.protection.send_number(Control::Challenge, number, &mut router.outlet(path));
+            self.protection.send_number(Control::Challenge, number, &mut router.sink(path));
         }
-        let outlet = &mut router.outlet(self.addresses());
+        let sink = &mut router.sink(self.addresses());
         if self.path.received.ack_at().is_some_and(|at| at <= now) {
-            self.send_ack(now, outlet);
+            self.send_ack(now, sink);
         }
         self.streams.tick(now);
         self.decoder.tick(now, self.others.decoders);
@@ -41,14 +41,14 @@ impl<B: Buffer> Session<B> {
             self.protect_tail(now);
         }
         if self.send_at().is_some_and(|at| at <= now) {
-            self.send_batch(now, outlet);
+            self.send_batch(now, sink);
         }
         self.limits.enter(now, self.limit(now));
         if self.path.ping_at() <= now {
-            self.send_ping(now, outlet);
+            self.send_ping(now, sink);
         }
         for size in self.path.mtu.take_probes(now, &self.path.rtt) {
-            self.send_mtu_probe(MtuProbe { sent_at: now, size }, outlet);
+            self.send_mtu_probe(MtuProbe { sent_at: now, size }, sink);
         }
     }
 
@@ -61,19 +61,23 @@ impl<B: Buffer> Session<B> {
     pub(in crate::tunnel) fn close(mut self: Box<Self>, router: &mut impl Router<B>) {
         self.path.congestion.close();
         let close = match self.close_reason {
-            Some(Loss::UnknownFrame(kind)) => Close::Frame(FrameError::Unknown(kind)),
-            Some(Loss::MalformedFrame(kind)) => Close::Frame(FrameError::Malformed(kind)),
+            Some(CloseReason::UnknownFrame(kind)) => Close::Frame(FrameError::Unknown(kind)),
+            Some(CloseReason::MalformedFrame(kind)) => Close::Frame(FrameError::Malformed(kind)),
             _ => Close::Plain,
         };
         debug_assert!(close == Close::Plain || self.negotiated.has_extensible_frames());
-        let outlet = &mut router.outlet(self.addresses());
+        let sink = &mut router.sink(self.addresses());
         for _ in 0..CLOSE_COPIES {
-            self.protection.send_number(Control::Close, close.number(), outlet);
+            self.protection.send_number(Control::Close, close.number(), sink);
         }
     }
 
-    pub(in crate::tunnel) fn send_steering_probe(&mut self, probe: Survey, outlet: &mut impl Outlet<B>) {
-        self.protection.send_number(Control::SteeringProbe, probe as u64, outlet);
+    pub(in crate::tunnel) fn send_steering_probe(
+        &mut self,
+        probe: SteeringProbe,
+        sink: &mut impl PacketSink<B>,
+    ) {
+        self.protection.send_number(Control::SteeringProbe, probe as u64, sink);
     }
 
     /// Why nothing more is sent now.
@@ -90,7 +94,7 @@ impl<B: Buffer> Session<B> {
         }
     }
 
-    pub(super) fn send_ack(&mut self, now: Instant, outlet: &mut impl Outlet<B>) {
+    pub(super) fn send_ack(&mut self, now: Instant, sink: &mut impl PacketSink<B>) {
         let (ack, ranges) = self.path.received.take_ack(now);
         let ack = Ack {
             budget: in_kib(self.budget),
@@ -98,20 +102,20 @@ impl<B: Buffer> Session<B> {
             is_draining: self.is_draining,
             ..ack
         };
-        self.protection.send_control(Control::Ack, outlet, |packet| ack.emit(ranges, packet));
+        self.protection.send_control(Control::Ack, sink, |packet| ack.emit(ranges, packet));
     }
 
     /// Its number is the time, which loss recovery gets back in the ACK.
-    fn send_ping(&mut self, now: Instant, outlet: &mut impl Outlet<B>) {
+    fn send_ping(&mut self, now: Instant, sink: &mut impl PacketSink<B>) {
         trace!(unacknowledged = self.path.sent.span_len(), "ping sent");
-        self.protection.send_number(Control::Ping, (now - Instant::ZERO).as_nanos() as u64, outlet);
+        self.protection.send_number(Control::Ping, (now - Instant::ZERO).as_nanos() as u64, sink);
         self.path.liveness.on_ping_sent(now);
     }
 
     /// A probe is padding and carries no data, so its loss costs nothing (RFC 8899, section 4.1).
-    fn send_mtu_probe(&mut self, probe: MtuProbe, outlet: &mut impl Outlet<B>) {
+    fn send_mtu_probe(&mut self, probe: MtuProbe, sink: &mut impl PacketSink<B>) {
         let unsealed_len = probe.size.saturating_sub(self.addresses().overhead() + TAG_LEN);
-        self.protection.send_control(Control::Challenge, outlet, |packet| {
+        self.protection.send_control(Control::Challenge, sink, |packet| {
             packet.append(&probe.number().to_be_bytes());
             packet.append(&vec![0; unsealed_len.saturating_sub(packet.len())]);
         });
@@ -135,24 +139,24 @@ impl<B: Buffer> Session<B> {
         Some(ready_at.max(self.path.congestion.next_batch_at()))
     }
 
-    fn send_batch(&mut self, now: Instant, outlet: &mut impl Outlet<B>) {
+    fn send_batch(&mut self, now: Instant, sink: &mut impl PacketSink<B>) {
         let mut batch = self.path.congestion.begin_batch();
         let is_repairing = self.encoder.planner.is_active(self.path.rtt.min());
         if !is_repairing {
             self.encoder.planner.reset();
         }
         let repairing = is_repairing.then_some(batch.period);
-        for _ in 0..outlet.room() {
+        for _ in 0..sink.room() {
             if !self.path.congestion.allows(now) {
                 break;
             }
             let bytes = if let Some((header, shard)) = self.encoder.next_repair() {
-                self.send_repair(header, &shard, outlet)
+                self.send_repair(header, &shard, sink)
             } else if !self.path.is_window_open() {
                 break;
             } else if let Some(number) = self.path.sent.next_lost() {
-                self.resend(now, number, outlet)
-            } else if let Some(bytes) = self.send_new(now, repairing, outlet) {
+                self.resend(now, number, sink)
+            } else if let Some(bytes) = self.send_new(now, repairing, sink) {
                 bytes
             } else {
                 break;
@@ -167,12 +171,12 @@ impl<B: Buffer> Session<B> {
         &mut self,
         now: Instant,
         repairing: Option<Duration>,
-        outlet: &mut impl Outlet<B>,
+        sink: &mut impl PacketSink<B>,
     ) -> Option<usize> {
         if !self.may_send_new() {
             return None;
         }
-        let (mut packet, content) = self.streams.assemble(self.capacity(), outlet)?;
+        let (mut packet, content) = self.streams.assemble(self.capacity(), sink)?;
         if let Some(skipped) = self.path.skip_number_if_due(now)
             && let Some(period) = repairing
         {
@@ -183,7 +187,7 @@ impl<B: Buffer> Session<B> {
         log::payload("sent", number, &packet);
         self.protection.seal_data(number, repairing.is_some(), &mut packet);
         debug_assert!(packet.len() <= self.path.max_datagram());
-        outlet.send(&mut packet);
+        sink.send(&mut packet);
         let bytes = self.path.on_sent(now, packet, content != Content::Credit);
         if let Some(period) = repairing {
             self.plan_repairs(now, number, content, period);
@@ -192,14 +196,14 @@ impl<B: Buffer> Session<B> {
     }
 
     /// Returns the bytes sent.
-    fn resend(&mut self, now: Instant, number: PacketNumber, outlet: &mut impl Outlet<B>) -> usize {
+    fn resend(&mut self, now: Instant, number: PacketNumber, sink: &mut impl PacketSink<B>) -> usize {
         let max_len = self.path.max_datagram();
         let len = match self.path.sent.datagram(number) {
             Some(datagram) if datagram.len() <= max_len => {
                 // A buffer that is still shared has not left yet, so sending it again would add nothing.
                 if datagram.get_mut().is_some() {
                     log::sealed("retransmitted", number, datagram, &self.protection);
-                    outlet.resend(datagram);
+                    sink.resend(datagram);
                 }
                 datagram.len()
             }
@@ -210,7 +214,7 @@ impl<B: Buffer> Session<B> {
                     log::sealed("requeued for a smaller packet", number, &datagram, &self.protection);
                     self.streams.requeue(&self.protection.unseal(number, &datagram));
                 }
-                self.protection.send_number(Control::Skip, number.0, outlet)
+                self.protection.send_number(Control::Skip, number.0, sink)
             }
         };
         self.path.on_resent(now, number, len)
@@ -259,8 +263,8 @@ impl<B: Buffer> Session<B> {
     }
 
     /// Returns the bytes sent.
-    fn send_repair(&mut self, header: RepairHeader, shard: &[u8], outlet: &mut impl Outlet<B>) -> usize {
-        let len = self.protection.send_control(Control::Repair, outlet, |packet| {
+    fn send_repair(&mut self, header: RepairHeader, shard: &[u8], sink: &mut impl PacketSink<B>) -> usize {
+        let len = self.protection.send_control(Control::Repair, sink, |packet| {
             append_words(packet, &header.words());
             packet.append(shard);
         });

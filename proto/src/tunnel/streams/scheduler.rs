@@ -14,7 +14,7 @@ use crate::tunnel::wire::{
     FRAME_HEADER_LEN, FrameHeader, FrameKind, StreamId, StreamOffset, TAG_LEN, frames, reset_code,
 };
 use crate::wire::HEADER_LEN;
-use crate::{Buffer, Ending, Instant, Outlet, Packet, earliest};
+use crate::{Buffer, Ending, Instant, Packet, PacketSink, earliest};
 
 /// Among this many busy streams, turns are longer: each finds its sockets out of cache, which is then the main cost.
 const MANY_STREAMS: usize = 64;
@@ -155,12 +155,12 @@ impl<B: Buffer> Scheduler<B> {
 
 /// A payload in the making.
 struct PacketBuilder<'a, B, O> {
-    outlet: &'a mut O,
+    sink: &'a mut O,
     capacity: usize,
     packet: Option<(Packet<B>, Content)>,
 }
 
-impl<B: Buffer, O: Outlet<B>> PacketBuilder<'_, B, O> {
+impl<B: Buffer, O: PacketSink<B>> PacketBuilder<'_, B, O> {
     /// The longest body that still fits; `None` if not even a header does.
     fn room(&self) -> Option<usize> {
         self.capacity
@@ -176,7 +176,7 @@ impl<B: Buffer, O: Outlet<B>> PacketBuilder<'_, B, O> {
     fn copy(&mut self, frame: FrameHeader, body: &[u8], content: Content) -> usize {
         let len = body.len().min(self.room().unwrap_or(0));
         let (packet, held) = self.packet.get_or_insert_with(|| {
-            let mut packet = self.outlet.allocate();
+            let mut packet = self.sink.allocate();
             packet.grow_back(HEADER_LEN);
             packet.advance(HEADER_LEN);
             (packet, content)
@@ -235,14 +235,14 @@ impl<B: Buffer> Streams<B> {
     pub(in crate::tunnel) fn assemble(
         &mut self,
         capacity: usize,
-        outlet: &mut impl Outlet<B>,
+        sink: &mut impl PacketSink<B>,
     ) -> Option<(Packet<B>, Content)> {
-        let mut builder = PacketBuilder { outlet, capacity, packet: None };
+        let mut builder = PacketBuilder { sink, capacity, packet: None };
         while builder.room().is_some() && (self.add_urgent(&mut builder) || self.add_data(&mut builder)) {}
         builder.packet
     }
 
-    fn add_urgent(&mut self, builder: &mut PacketBuilder<'_, B, impl Outlet<B>>) -> bool {
+    fn add_urgent(&mut self, builder: &mut PacketBuilder<'_, B, impl PacketSink<B>>) -> bool {
         let Some((frame, body)) = self.scheduler.urgent.front_mut() else { return false };
         let bytes = body.as_deref().unwrap_or_default();
         if !builder.takes(bytes.len()) {
@@ -261,7 +261,7 @@ impl<B: Buffer> Streams<B> {
     }
 
     /// Serves the stream whose turn it is. Returns whether to go on.
-    fn add_data(&mut self, builder: &mut PacketBuilder<'_, B, impl Outlet<B>>) -> bool {
+    fn add_data(&mut self, builder: &mut PacketBuilder<'_, B, impl PacketSink<B>>) -> bool {
         let scheduler = &mut self.scheduler;
         let is_new = !scheduler.new_streams.is_empty();
         let list = if is_new { &mut scheduler.new_streams } else { &mut scheduler.old_streams };

@@ -3,7 +3,8 @@
 use std::cell::RefCell;
 use std::ops::RangeInclusive;
 
-use longhaul_proto::congestion::{Ack, Controller, Event, Loss, Setup, Timers};
+use longhaul_proto::congestion::{Ack, Controller, Loss, Setup};
+use longhaul_proto::udt::{Ccc, Event, Timers};
 
 use super::*;
 
@@ -22,6 +23,16 @@ impl Controller for Steady {
 
     fn on_loss(&mut self, _: &Loss) {}
 
+    fn period(&self) -> Duration {
+        ms(1)
+    }
+
+    fn window(&self) -> u64 {
+        u64::MAX
+    }
+}
+
+impl Ccc for Steady {
     fn on_event(&mut self, event: Event<'_>) {
         match event {
             Event::Lost(list) => LOSSES.with_borrow_mut(|losses| losses.extend(list.ranges())),
@@ -33,20 +44,12 @@ impl Controller for Steady {
     fn timers(&self) -> Timers {
         Timers { ack_period: Some(ms(2)), ack_interval: None, timeout: Some(ms(1500)) }
     }
-
-    fn period(&self) -> Duration {
-        ms(1)
-    }
-
-    fn window(&self) -> u64 {
-        u64::MAX
-    }
 }
 
 #[test]
 fn it_hears_of_losses_and_sets_both_timers() {
     let mut pair = Pair::with(CONFIG, Shape::CLEAN, 0, 1000, [App::open(100 * FULL), App::open(0)]);
-    pair.congestion.algorithm = Algorithm::Custom(|| Box::new(Steady));
+    pair.controller = |_| AnyController::Ccc(Box::new(Steady));
     pair.drop_first(CLIENT, 3, |datagram| [1005, 1006].contains(&word(datagram, 0)));
     pair.run_for(ms(1000));
     assert_eq!((LOSSES.take(), pair.apps[SERVER].read), (vec![1005..=1006, 1005..=1005], 100 * FULL));

@@ -31,7 +31,7 @@ pub struct Arrival<B> {
 }
 
 /// The host's way out to one peer.
-pub trait Outlet<B> {
+pub trait PacketSink<B> {
     /// How many more data packets the host can take now. Control packets are not held back by it.
     fn room(&self) -> usize;
 
@@ -51,7 +51,7 @@ pub trait Outlet<B> {
 /// The host's way out to any address.
 pub trait Router<B> {
     /// The way out along `path`.
-    fn outlet(&mut self, path: Path) -> impl Outlet<B>;
+    fn sink(&mut self, path: Path) -> impl PacketSink<B>;
 
     /// The largest IP packet that our own interface lets out along `path`.
     fn mtu(&mut self, path: Path) -> usize;

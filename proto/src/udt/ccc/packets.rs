@@ -6,7 +6,7 @@ use crate::wire::{ControlKind, FINISH, FINISH_SEEN, HEADER_LEN, nak, words};
 
 /// A data packet.
 #[derive(Clone, Copy, Debug)]
-pub struct DataPacket<'a>(pub(crate) &'a [u8]);
+pub struct DataPacket<'a>(pub(in crate::udt) &'a [u8]);
 
 impl DataPacket<'_> {
     /// The four words of its header: sequence number, message number with its flags, timestamp, destination.
@@ -50,7 +50,7 @@ impl CustomMessage<'_> {
 
 /// The packets that a NAK names.
 #[derive(Clone, Copy, Debug)]
-pub struct LossList<'a>(pub(crate) &'a [u8]);
+pub struct LossList<'a>(pub(in crate::udt) &'a [u8]);
 
 impl LossList<'_> {
     /// Their sequence numbers.

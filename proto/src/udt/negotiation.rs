@@ -69,7 +69,7 @@ pub(super) enum Role {
 
 /// The outcome of a handshake.
 #[derive(Clone, Copy, Debug)]
-pub struct Terms {
+pub struct Negotiated {
     pub(super) config: Config,
     pub(super) role: Role,
     pub(super) peer_id: SocketId,
@@ -87,7 +87,7 @@ pub struct Terms {
     pub(super) seen_as: [u32; 4],
 }
 
-impl Terms {
+impl Negotiated {
     pub(super) fn agree(config: Config, ours: &Handshake, theirs: &Handshake) -> Result<Self, Discard> {
         if theirs.mss < MIN_MSS || theirs.window < 2 {
             return Err(Discard::Malformed);
