@@ -43,6 +43,7 @@ pub struct Config {
     gateway: String,
     tables: String,
     memory: Option<&'static str>,
+    pub(super) environment: Vec<(&'static str, &'static str)>,
 }
 
 impl Config {
@@ -55,13 +56,19 @@ impl Config {
     /// A gateway on this datapath, with defaults for the rest.
     pub fn full_size(datapath: Datapath) -> Self {
         let gateway = format!("datapath = \"{datapath}\"\napi_socket = \"{API_SOCKET}\"\n");
-        Self { gateway, tables: String::new(), memory: None }
+        Self { gateway, tables: String::new(), memory: None, environment: Vec::new() }
     }
 
     /// Adds a line of TOML to the `[gateway]` table.
     pub fn gateway(mut self, line: &str) -> Self {
         self.memory = self.memory.filter(|_| !line.contains("memory ="));
         self.gateway.extend([line, "\n"]);
+        self
+    }
+
+    /// Sets a variable in the environment of the gateway that starts with this file.
+    pub fn env(mut self, name: &'static str, value: &'static str) -> Self {
+        self.environment.push((name, value));
         self
     }
 

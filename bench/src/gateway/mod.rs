@@ -6,7 +6,6 @@ mod pair;
 mod status;
 mod tunnel;
 
-use std::ffi::OsStr;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::{fs, thread};
@@ -46,8 +45,12 @@ pub struct Gateway {
 impl Gateway {
     /// Writes `config` to a file, has `binary` check it, runs it in `site` and waits until it is ready.
     pub fn start(binary: &Path, site: &Site, config: &Config) -> Result<Self> {
-        let installation =
-            Installation { binary: binary.to_owned(), site: site.clone(), directory: Scratch::new()? };
+        let installation = Installation {
+            binary: binary.to_owned(),
+            site: site.clone(),
+            directory: Scratch::new()?,
+            environment: config.environment.clone(),
+        };
         installation.write(config)?;
         installation.spawn("check")?.finish(PATIENCE)?;
         Ok(Self { process: installation.run()?, installation })
@@ -141,6 +144,7 @@ struct Installation {
     binary: PathBuf,
     site: Site,
     directory: Scratch,
+    environment: Vec<(&'static str, &'static str)>,
 }
 
 impl Installation {
@@ -149,8 +153,9 @@ impl Installation {
     }
 
     fn spawn(&self, subcommand: &str) -> Result<Process> {
-        let config = self.directory.path(CONFIG_FILE);
-        self.site.spawn(&self.binary, [OsStr::new(subcommand), config.as_os_str()])
+        let mut command = self.site.command(&self.binary);
+        command.arg(subcommand).arg(self.directory.path(CONFIG_FILE)).envs(self.environment.iter().copied());
+        Process::spawn(command)
     }
 
     fn run(&self) -> Result<Process> {

@@ -3,7 +3,7 @@
 use longhaul_bench::{Family, Key, Route, Scratch, Signal, TunnelPlan, require_root, wait_until};
 
 use super::*;
-use crate::support::{await_log, tool};
+use crate::support::{Via, await_log, emulated_lab, short_path, tool};
 
 const METRICS_LISTEN: &str = "127.0.0.1:9464";
 
@@ -114,4 +114,31 @@ fn logs_have_a_level_and_a_format_and_one_line_for_each_event() {
     let events: Vec<Value> = json.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     assert!(events.iter().any(|event| event["level"] == "INFO" && event["message"] == "ready"), "{json}");
     assert!(events.iter().any(|event| event["level"] == "ERROR" && event["timestamp"].is_string()), "{json}");
+}
+
+#[test]
+fn a_debug_log_follows_a_flow_and_the_controller_within_their_lane() {
+    require_root!();
+    let config = Config::new(Datapath::Udp);
+    let (verbose, lab) = (config.clone().env("LONGHAUL_LOG_LEVEL", "debug"), emulated_lab(short_path()));
+    let pair = Pair::configured(Via::Tunnel, lab, Family::V4, verbose, config);
+    pair.open_flow().exchange(16 << 20);
+    await_log(&pair.near, "a flow ends");
+
+    let (log, lane) = (pair.near.process.stderr(), r#"peer{name="other"}:lane{number=0}:"#);
+    let flow = format!("{lane}flow{{id=64 stream=0}}:");
+    for (span, words) in [
+        (lane, "stream opened"),
+        (&flow, "a flow begins"),
+        (lane, "stream accepted by the peer"),
+        (lane, "slow start ended"),
+        (&flow, "the socket has no more to read"),
+        (&flow, "a flow ends"),
+    ] {
+        assert!(
+            log.lines().any(|line| line.contains(span) && line.contains(words)),
+            "{span} {words}:\n{log}"
+        );
+    }
+    assert!(!pair.far.process.stderr().contains("lane{"));
 }

@@ -1,16 +1,14 @@
 //! A driver that takes zero-copy, and then does not deliver what it should.
 
-use std::fs;
-use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
 use longhaul_bench::load::MIB;
 use longhaul_bench::{
-    Conditions, Config, Datapath, Family, Gateway, Lab, Nic, PATIENCE, Rate, Route, Scratch, wait_until,
+    Conditions, Config, Datapath, Family, Gateway, Lab, Nic, PATIENCE, Rate, Route, wait_until,
 };
 
 use super::{assert_takes_full_size_pings, has_zero_copy_socket};
-use crate::support::{Flow, await_log, binary, mode, start_gateway};
+use crate::support::{Flow, await_log, mode, start_gateway};
 use crate::xdp::has_xdp_program;
 
 /// A bridge to a gateway at site `b`, whose chunks igb rounds down to 1 KiB. Only small packets have crossed it.
@@ -23,18 +21,13 @@ struct SmallChunks {
 
 impl SmallChunks {
     fn open(datapath: Datapath) -> Self {
-        let (lab, scratch) =
-            (Lab::builder().nic(Nic::Igb).queues(4).build().unwrap(), Scratch::new().unwrap());
+        let lab = Lab::builder().nic(Nic::Igb).queues(4).build().unwrap();
         // Otherwise the gateway's own pings would show the fault before there is a flow.
         lab.a.sysctl("net/ipv4/icmp_echo_ignore_all", "1").unwrap();
-        let wrapper = scratch.path("longhaul");
-        let script = format!("#!/bin/sh\nLONGHAUL_LAB_SMALL_CHUNKS=1 exec '{}' \"$@\"\n", binary().display());
-        fs::write(&wrapper, script).unwrap();
-        fs::set_permissions(&wrapper, fs::Permissions::from_mode(0o755)).unwrap();
-
         let route = Route::to(&lab.b, Family::V4);
-        let config = Config::new(datapath).gateway("cores = [0, 1, 2, 3]");
-        let far = Gateway::start(&wrapper, &lab.b, &route.far_bridge(config)).unwrap();
+        let config =
+            Config::new(datapath).gateway("cores = [0, 1, 2, 3]").env("LONGHAUL_LAB_SMALL_CHUNKS", "1");
+        let far = start_gateway(&lab.b, &route.far_bridge(config));
         let near = start_gateway(&lab.a, &route.near_bridge(Config::new(Datapath::Udp)));
         assert_takes_small_pings(&lab);
         let flow = Flow::open(&lab, &route);

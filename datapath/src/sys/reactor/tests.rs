@@ -4,8 +4,9 @@ use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 
 use super::*;
-use crate::buffer::Packet;
 use crate::sys::set_option;
+
+type Packet = longhaul_proto::Packet<std::rc::Rc<[u8]>>;
 
 /// The number of events in each of three waits.
 fn events_in_waits(reactor: &mut Reactor<char>) -> [usize; 3] {
