@@ -131,7 +131,7 @@ fn a_debug_log_follows_a_flow_and_the_controller_within_their_lane() {
         (lane, "stream opened"),
         (&flow, "a flow begins"),
         (lane, "stream accepted by the peer"),
-        (lane, "slow start ended"),
+        (lane, "pace set phase=Startup"),
         (&flow, "the socket has no more to read"),
         (&flow, "a flow ends"),
     ] {
