@@ -13,8 +13,8 @@ pub mod load;
 
 pub use emulator::{Conditions, Counters, Direction, Emulator, Loss, Policer, Rate, Reordering};
 pub use gateway::{
-    BridgePair, Config, Datapath, DatapathStatus, Footprint, Gateway, Key, PeerStatus, Route, Session,
-    Status, TunnelEnd, TunnelPair, TunnelPlan,
+    BridgePair, Config, Datapath, DatapathStatus, Footprint, Gateway, Key, PEER_NAME, PeerStatus, Route,
+    Session, Status, TunnelEnd, TunnelPair, TunnelPlan,
 };
 pub use lab::{
     Family, INTERFACE, Lab, LabBuilder, Nic, PATIENCE, Process, Protocol, Scratch, Site, UdpCounters,

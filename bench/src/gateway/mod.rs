@@ -17,7 +17,7 @@ pub use self::config::{Config, Datapath};
 pub use self::key::Key;
 pub use self::pair::{BridgePair, Route};
 pub use self::status::{DatapathStatus, PeerStatus, Session, Status};
-pub use self::tunnel::{TunnelEnd, TunnelPair, TunnelPlan};
+pub use self::tunnel::{PEER_NAME, TunnelEnd, TunnelPair, TunnelPlan};
 use crate::lab::{PATIENCE, Process, Scratch, Site, wait_until};
 
 const CONFIG_FILE: &str = "longhaul.toml";

@@ -9,7 +9,7 @@ use super::{Config, Gateway, Key, Route};
 use crate::lab::Site;
 
 /// What each gateway calls the other.
-const PEER_NAME: &str = "other";
+pub const PEER_NAME: &str = "other";
 
 /// The settings of one gateway of a tunnel.
 #[derive(Debug)]

@@ -1,5 +1,5 @@
 //! Traffic to put through the lab: data that can be checked, a cheap built-in load, and unmodified
-//! curl, iperf3 and ping.
+//! curl, iperf3, ping and PostgreSQL.
 
 mod bulk;
 mod churn;
@@ -10,7 +10,9 @@ mod iperf3;
 mod latency;
 mod payload;
 mod ping;
+mod replica;
 mod replies;
+mod slow_readers;
 
 pub use self::bulk::Bulk;
 pub use self::churn::{Churn, ChurnTotals};
@@ -21,7 +23,9 @@ pub use self::iperf3::iperf3;
 pub use self::latency::{Latencies, calls, fetches};
 pub use self::payload::{Digest, Payload};
 pub use self::ping::{PingResults, ping};
+pub use self::replica::Replica;
 pub use self::replies::Service;
+pub use self::slow_readers::{Crawlers, Paused};
 
 /// One mebibyte.
 pub const MIB: u64 = 1 << 20;

@@ -106,19 +106,28 @@ pub(super) struct Client {
 impl Client {
     /// Asks for `length` bytes and discards them, telling `progress` of each batch.
     pub(super) fn call(&mut self, length: u64, mut progress: impl FnMut(u64)) -> io::Result<()> {
-        let mut request = [0; REQUEST_BYTES];
-        request[..8].copy_from_slice(&length.to_be_bytes());
-        self.stream.write_all(&request)?;
+        self.request(length)?;
         let mut left = length;
         while left > 0 {
-            let count =
-                SockRef::from(&self.stream).recv_with_flags(&mut self.unused, libc::MSG_TRUNC)? as u64;
-            if count == 0 {
-                return Err(ErrorKind::UnexpectedEof.into());
-            }
+            let count = self.discard(u64::MAX, 0)?;
             left = left.checked_sub(count).ok_or_else(|| io::Error::other("the reply is too long"))?;
             progress(count);
         }
         Ok(())
+    }
+
+    pub(super) fn request(&mut self, length: u64) -> io::Result<()> {
+        let mut request = [0; REQUEST_BYTES];
+        request[..8].copy_from_slice(&length.to_be_bytes());
+        self.stream.write_all(&request)
+    }
+
+    /// Drops up to `most` bytes of the reply, and returns how many there were.
+    pub(super) fn discard(&mut self, most: u64, flags: libc::c_int) -> io::Result<u64> {
+        let room = &mut self.unused[..most.min(CHUNK_BYTES as u64) as usize];
+        match SockRef::from(&self.stream).recv_with_flags(room, libc::MSG_TRUNC | flags)? {
+            0 => Err(ErrorKind::UnexpectedEof.into()),
+            count => Ok(count as u64),
+        }
     }
 }

@@ -22,6 +22,19 @@ pub(super) enum Figure {
     JainIndex,
     HalvingSeconds,
     DoublingSeconds,
+    /// The median time of a fetch, against that on an idle path.
+    FetchRatio,
+    /// Of one flow's goodput alone.
+    Beside20Percent,
+    Beside100Percent,
+    P99RoundTrips,
+    /// Of the goodput of all flows.
+    SharePercent,
+    LagP99Ms,
+    /// Of its goodput alone, less the WAL's rate.
+    BackupPercent,
+    /// The most that either gateway has had resident, against its `memory`.
+    MemoryPercent,
 }
 
 impl Figure {
@@ -36,12 +49,21 @@ impl Figure {
             Self::JainIndex => "Jain index",
             Self::HalvingSeconds => "halving, s",
             Self::DoublingSeconds => "doubling, s",
+            Self::FetchRatio => "fetch, times alone",
+            Self::Beside20Percent => "bulk beside 20, %",
+            Self::Beside100Percent => "bulk beside 100, %",
+            Self::P99RoundTrips => "p99, round trips",
+            Self::SharePercent => "share, %",
+            Self::LagP99Ms => "lag p99, ms",
+            Self::BackupPercent => "backup, % of the rest",
+            Self::MemoryPercent => "memory, %",
         }
     }
 
     pub(super) fn decimals(self) -> usize {
         match self {
-            Self::P50Ms | Self::P99Ms => 0,
+            Self::P50Ms | Self::P99Ms | Self::LagP99Ms => 0,
+            Self::FetchRatio | Self::P99RoundTrips => 2,
             Self::JainIndex => 3,
             _ => 1,
         }
@@ -52,6 +74,7 @@ impl Figure {
 pub(super) enum Target {
     AtLeast(f64),
     AtMost(f64),
+    Between(f64, f64),
 }
 
 impl Target {
@@ -59,6 +82,7 @@ impl Target {
         match self {
             Self::AtLeast(bound) => value >= bound,
             Self::AtMost(bound) => value <= bound,
+            Self::Between(least, most) => (least..=most).contains(&value),
         }
     }
 }
@@ -68,6 +92,7 @@ impl fmt::Display for Target {
         match self {
             Self::AtLeast(bound) => write!(f, "≥ {bound}"),
             Self::AtMost(bound) => write!(f, "≤ {bound}"),
+            Self::Between(least, most) => write!(f, "{least} to {most}"),
         }
     }
 }

@@ -4,6 +4,7 @@ mod chart;
 mod contender;
 mod figure;
 mod instance;
+mod isolation;
 mod record;
 mod scenario;
 mod table;
@@ -16,10 +17,14 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
 use longhaul_bench::Lab;
+use longhaul_bench::load::Replica;
 
 use self::contender::{Contender, Tuning};
+use self::isolation::Mix;
 use self::record::Records;
 use self::scenario::Scenario;
+use self::workload::Workload;
+use super::raise_descriptor_limit;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -55,11 +60,19 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 fn measure(options: &Options) -> Result<Records> {
     ensure!(Lab::is_permitted(), "the lab needs root; run this with sudo");
     let contenders = contender::prepare_all(&options.contender, &options.tuning)?;
-    let scenarios = if options.scenario.is_empty() { Scenario::value_variants() } else { &options.scenario };
+    let mut scenarios = options.scenario.clone();
+    if scenarios.is_empty() {
+        scenarios = Scenario::value_variants().to_vec();
+        if let Err(error) = Replica::programs() {
+            eprintln!("leaving out replica: {error}");
+            scenarios.retain(|scenario| scenario.workload != Workload::Mixed(Mix::Replica));
+        }
+    }
+    raise_descriptor_limit()?;
     let mut records = Records::default();
     // Contenders take turns, so that a slow spell of the machine falls on all alike.
     for round in 1..=options.rounds.get() {
-        for scenario in scenarios {
+        for scenario in &scenarios {
             for contender in &contenders {
                 let record = trial::run(scenario, contender, round)?;
                 println!("{record}");

@@ -6,7 +6,8 @@ use clap::builder::PossibleValue;
 use longhaul_bench::{Conditions, Rate, Reordering};
 
 use super::figure::Figure::{self, *};
-use super::figure::Target::{self, AtLeast, AtMost};
+use super::figure::Target::{self, AtLeast, AtMost, Between};
+use super::isolation::Mix;
 use super::workload::Workload;
 
 pub(super) const ROUND_TRIP: Duration = Duration::from_millis(100);
@@ -16,6 +17,7 @@ pub(super) const ROUND_TRIP: Duration = Duration::from_millis(100);
 pub(super) struct Path {
     pub(super) mbit: u64,
     pub(super) loss_percent: f64,
+    round_trip: Duration,
     queue: Duration,
     reordering: Reordering,
 }
@@ -24,6 +26,7 @@ impl Path {
     pub(super) const CLEAN: Self = Self {
         mbit: 500,
         loss_percent: 0.0,
+        round_trip: ROUND_TRIP,
         queue: Duration::from_millis(50),
         reordering: Reordering { share: 0.0, late_by: Duration::ZERO },
     };
@@ -33,7 +36,8 @@ impl Path {
     }
 
     pub(super) fn conditions(self) -> Conditions {
-        let wan = Conditions::wan(Rate::mbit(self.mbit), ROUND_TRIP).with_loss(self.loss_percent / 100.0);
+        let wan =
+            Conditions::wan(Rate::mbit(self.mbit), self.round_trip).with_loss(self.loss_percent / 100.0);
         Conditions { queue: self.queue, reordering: self.reordering, ..wan }
     }
 
@@ -74,6 +78,15 @@ const SOME_LATE: Reordering = Reordering { share: 0.05, late_by: Duration::from_
 const fn bulk(name: &'static str, path: Path, targets: &'static [(Figure, Target)]) -> Scenario {
     Scenario { name, path, workload: Workload::Bulk, targets }
 }
+
+const fn mixed(name: &'static str, mix: Mix, targets: &'static [(Figure, Target)]) -> Scenario {
+    Scenario { name, path: Path::CLEAN, workload: Workload::Mixed(mix), targets }
+}
+
+const IN_MEMORY: (Figure, Target) = (MemoryPercent, AtMost(100.0));
+const QUICK_FETCH: (Figure, Target) = (FetchRatio, AtMost(1.5));
+const QUICK_CALLS: &[(Figure, Target)] = &[(P99RoundTrips, AtMost(1.5)), IN_MEMORY];
+const FIRST: &[(Figure, Target)] = &[(SharePercent, AtLeast(85.0)), IN_MEMORY];
 
 pub(super) const SCENARIOS: &[Scenario] = &[
     bulk("loss-0", Path::CLEAN, FULL),
@@ -125,5 +138,25 @@ pub(super) const SCENARIOS: &[Scenario] = &[
         path: Path::CLEAN,
         workload: Workload::ChangingCapacity,
         targets: &[(HalvingSeconds, AtMost(3.0)), (DoublingSeconds, AtMost(3.0))],
+    },
+    mixed(
+        "paused-readers",
+        Mix::PausedReaders,
+        &[QUICK_FETCH, (Beside20Percent, AtLeast(80.0)), (Beside100Percent, AtLeast(25.0)), IN_MEMORY],
+    ),
+    mixed("slow-readers", Mix::SlowReaders, &[QUICK_FETCH, IN_MEMORY]),
+    mixed("capped-readers", Mix::CappedReaders, &[QUICK_FETCH, IN_MEMORY]),
+    mixed("paused-peers", Mix::PausedPeers, QUICK_CALLS),
+    mixed("least-memory", Mix::LeastMemory, QUICK_CALLS),
+    mixed("priority", Mix::Priority { workers: 1 }, FIRST),
+    mixed("priority-2", Mix::Priority { workers: 2 }, FIRST),
+    mixed("weights", Mix::Weights, &[(SharePercent, Between(70.0, 80.0)), IN_MEMORY]),
+    Scenario {
+        path: Path { mbit: 200, round_trip: Duration::from_millis(120), ..Path::losing(0.5) },
+        ..mixed(
+            "replica",
+            Mix::Replica,
+            &[(LagP99Ms, AtMost(300.0)), (BackupPercent, AtLeast(90.0)), IN_MEMORY],
+        )
     },
 ];

@@ -23,8 +23,8 @@ pub(super) fn run(scenario: &Scenario, contender: &Prepared, round: u64) -> Resu
         gateways: Vec::new(),
     };
     let outcome = start_instances(&lab, scenario.workload, &contender.transport).and_then(|instances| {
-        let services: Vec<_> = instances.iter().map(|instance| &instance.service).collect();
-        let figures = scenario.workload.run(&Bottleneck { link: lab.link(), path: scenario.path }, &services);
+        let figures =
+            scenario.workload.run(&Bottleneck { link: lab.link(), path: scenario.path }, &instances);
         record.mishandled =
             [Direction::AToB, Direction::BToA].map(|way| lab.link().counters(way).mishandled).iter().sum();
         record.gateways.extend(instances.iter().flat_map(Instance::gateways));
@@ -38,12 +38,15 @@ pub(super) fn run(scenario: &Scenario, contender: &Prepared, round: u64) -> Resu
 }
 
 /// The contender's instance, and that of whatever shares the bottleneck with it.
-fn start_instances(lab: &Lab, workload: Workload, transport: &Transport) -> Result<Vec<Instance>> {
+fn start_instances<'a>(lab: &'a Lab, workload: Workload, transport: &Transport) -> Result<Vec<Instance<'a>>> {
     let neighbour = match workload {
         Workload::LateTwin => Some(transport),
         Workload::BesideCubic => Some(&Transport::Tcp { congestion: "cubic" }),
         _ => None,
     };
     let transports = [transport].into_iter().chain(neighbour);
-    transports.zip(0..).map(|(transport, number)| Instance::open(lab, transport, workload, number)).collect()
+    transports
+        .zip(0..)
+        .map(|(transport, number)| Instance::open(lab, transport, &workload.layout(), number))
+        .collect()
 }

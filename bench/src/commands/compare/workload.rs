@@ -1,5 +1,6 @@
 //! The loads, and the figures that each yields. Data always flows from site `b` to site `a`.
 
+use std::slice::from_ref;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -9,10 +10,12 @@ use longhaul_bench::{Counters, Direction, Emulator, Rate, wait_until};
 
 use super::figure::Figure::*;
 use super::figure::Figures;
+use super::instance::{Instance, Layout};
+use super::isolation::Mix;
 use super::scenario::{Path, ROUND_TRIP};
 
-const WARM_UP: Duration = Duration::from_secs(4);
-const MEASURED: Duration = Duration::from_secs(8);
+pub(super) const WARM_UP: Duration = Duration::from_secs(4);
+pub(super) const MEASURED: Duration = Duration::from_secs(8);
 const CALLERS: u32 = 10;
 
 /// Capacity counts as tracked from the first second with this much goodput and this little overflow.
@@ -32,19 +35,33 @@ pub(super) enum Workload {
     LateTwin,
     BesideCubic,
     ChangingCapacity,
+    Mixed(Mix),
 }
 
 impl Workload {
-    /// `services` are the contender's, and then that of any neighbour on the bottleneck.
-    pub(super) fn run(self, bottleneck: &Bottleneck, services: &[&Service]) -> Result<Figures> {
+    pub(super) fn layout(self) -> Layout {
         match self {
-            Self::Bulk => bottleneck.bulk(services[0]),
-            Self::Fetch => bottleneck.fetch(services[0]),
-            Self::Calls => timed_calls(services[0]),
-            Self::CallsBesideBulk => bottleneck.calls_beside_bulk(services[0]),
-            Self::LateTwin => bottleneck.late_twin(services[0], services[1]),
-            Self::BesideCubic => bottleneck.beside_cubic(services[0], services[1]),
-            Self::ChangingCapacity => bottleneck.changing_capacity(services[0]),
+            Self::Mixed(mix) => mix.layout(),
+            _ => Layout {
+                has_twin: self == Self::LateTwin,
+                has_bulk: self != Self::Calls,
+                ..Layout::default()
+            },
+        }
+    }
+
+    /// `instances` are the contender's, and then that of any neighbour on the bottleneck.
+    pub(super) fn run(self, bottleneck: &Bottleneck, instances: &[Instance]) -> Result<Figures> {
+        let serve = |instance: usize| instances[instance].serve(0);
+        match self {
+            Self::Bulk => bottleneck.bulk(&serve(0)?),
+            Self::Fetch => bottleneck.fetch(&serve(0)?),
+            Self::Calls => timed_calls(&serve(0)?),
+            Self::CallsBesideBulk => bottleneck.calls_beside_bulk(&serve(0)?),
+            Self::LateTwin => bottleneck.late_twin(&serve(0)?, &serve(1)?),
+            Self::BesideCubic => bottleneck.beside_cubic(&serve(0)?, &serve(1)?),
+            Self::ChangingCapacity => bottleneck.changing_capacity(&serve(0)?),
+            Self::Mixed(mix) => mix.run(bottleneck, &instances[0]),
         }
     }
 }
@@ -59,7 +76,7 @@ impl Bottleneck<'_> {
     fn bulk(&self, service: &Service) -> Result<Figures> {
         let flow = Bulk::start(service)?;
         sleep(WARM_UP);
-        let [goodput] = self.goodputs([&flow], MEASURED);
+        let goodput = self.total_goodput(from_ref(&flow), MEASURED);
         let overflow = overflow_percent(&Counters::default(), &self.counters());
         flow.stop()?;
         Ok([
@@ -71,23 +88,31 @@ impl Bottleneck<'_> {
     }
 
     fn fetch(&self, service: &Service) -> Result<Figures> {
-        const STRAGGLERS: u64 = 20;
+        self.warm_up(service)?;
+        Ok([(P50Ms, milliseconds(&fetches(service, MIB, MEASURED)?, 50.0))].into())
+    }
+
+    pub(super) fn warm_up(&self, service: &Service) -> Result<()> {
         let flow = Bulk::start(service)?;
         sleep(WARM_UP);
         flow.stop()?;
-        wait_until("the warming transfer has left the path", || {
+        self.await_quiet()
+    }
+
+    pub(super) fn await_quiet(&self) -> Result<()> {
+        const STRAGGLERS: u64 = 20;
+        wait_until("the last transfer has left the path", || {
             let before = self.counters().offered;
             sleep(2 * ROUND_TRIP);
             Ok(self.counters().offered - before <= STRAGGLERS)
-        })?;
-        Ok([(P50Ms, milliseconds(&fetches(service, MIB, MEASURED)?, 50.0))].into())
+        })
     }
 
     fn calls_beside_bulk(&self, service: &Service) -> Result<Figures> {
         let flow = Bulk::start(service)?;
-        let start = self.sample(&flow);
+        let start = self.sample(from_ref(&flow));
         let mut figures = timed_calls(service)?;
-        figures.insert(GoodputMbit, self.sample(&flow).goodput_since(&start));
+        figures.insert(GoodputMbit, self.sample(from_ref(&flow)).goodput_since(&start));
         flow.stop()?;
         Ok(figures)
     }
@@ -97,7 +122,7 @@ impl Bottleneck<'_> {
         sleep(WARM_UP);
         let late = Bulk::start(second)?;
         sleep(Duration::from_secs(8));
-        let goodputs = self.goodputs([&early, &late], Duration::from_secs(2));
+        let goodputs = self.goodputs([&early, &late].map(from_ref), Duration::from_secs(2));
         early.stop().and(late.stop())?;
         Ok([(JainIndex, jain_index(&goodputs)), (GoodputPercent, self.path.percent(goodputs.iter().sum()))]
             .into())
@@ -107,8 +132,9 @@ impl Bottleneck<'_> {
         let (flow, neighbour) = (Bulk::start(service)?, Bulk::start(cubic)?);
         sleep(WARM_UP);
         // Twice as long as the others, since CUBIC takes many seconds to regain its window.
-        let [own, cubic] =
-            self.goodputs([&flow, &neighbour], 2 * MEASURED).map(|mbit| self.path.percent(mbit));
+        let [own, cubic] = self
+            .goodputs([&flow, &neighbour].map(from_ref), 2 * MEASURED)
+            .map(|mbit| self.path.percent(mbit));
         flow.stop().and(neighbour.stop())?;
         Ok([(GoodputPercent, own), (CubicGoodputPercent, cubic)].into())
     }
@@ -124,10 +150,10 @@ impl Bottleneck<'_> {
 
     fn seconds_to_track(&self, flow: &Bulk, mbit: u64) -> f64 {
         self.link.change(|link| link.rate = Some(Rate::mbit(mbit)));
-        let mut samples = vec![self.sample(flow)];
+        let mut samples = vec![self.sample(from_ref(flow))];
         for _ in 0..CAPACITY_SECONDS * SAMPLES_PER_SECOND {
             sleep(Duration::from_secs(1) / SAMPLES_PER_SECOND);
-            samples.push(self.sample(flow));
+            samples.push(self.sample(from_ref(flow)));
         }
         let mut seconds = samples.iter().zip(&samples[SAMPLES_PER_SECOND as usize..]);
         let tracked = seconds.find(|(start, end)| {
@@ -137,15 +163,23 @@ impl Bottleneck<'_> {
         tracked.map_or(CAPACITY_SECONDS.into(), |(start, _)| (start.time - samples[0].time).as_secs_f64())
     }
 
-    /// In Mbit/s, over the coming `period`.
-    fn goodputs<const N: usize>(&self, flows: [&Bulk; N], period: Duration) -> [f64; N] {
-        let starts = flows.map(|flow| (flow, self.sample(flow)));
-        sleep(period);
-        starts.map(|(flow, start)| self.sample(flow).goodput_since(&start))
+    pub(super) fn total_goodput(&self, flows: &[Bulk], period: Duration) -> f64 {
+        self.goodputs([flows], period)[0]
     }
 
-    fn sample(&self, flow: &Bulk) -> Sample {
-        Sample { counters: self.counters(), time: Instant::now(), received: flow.received() }
+    /// Of each group of flows, in Mbit/s, over the coming `period`.
+    pub(super) fn goodputs<const N: usize>(&self, groups: [&[Bulk]; N], period: Duration) -> [f64; N] {
+        let starts = groups.map(|flows| (flows, self.sample(flows)));
+        sleep(period);
+        starts.map(|(flows, start)| self.sample(flows).goodput_since(&start))
+    }
+
+    fn sample(&self, flows: &[Bulk]) -> Sample {
+        Sample {
+            counters: self.counters(),
+            time: Instant::now(),
+            received: flows.iter().map(Bulk::received).sum(),
+        }
     }
 
     fn counters(&self) -> Counters {
@@ -166,12 +200,12 @@ impl Sample {
     }
 }
 
-fn timed_calls(service: &Service) -> Result<Figures> {
+pub(super) fn timed_calls(service: &Service) -> Result<Figures> {
     let latencies = calls(service, CALLERS, WARM_UP..WARM_UP + MEASURED)?;
     Ok([(P50Ms, milliseconds(&latencies, 50.0)), (P99Ms, milliseconds(&latencies, 99.0))].into())
 }
 
-fn milliseconds(latencies: &Latencies, percent: f64) -> f64 {
+pub(super) fn milliseconds(latencies: &Latencies, percent: f64) -> f64 {
     latencies.percentile(percent).as_secs_f64() * 1e3
 }
 
