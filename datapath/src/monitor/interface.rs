@@ -165,8 +165,12 @@ impl Interface {
         if let XdpState::Absent { refused_by } = &mut self.state {
             match netlink.links()?.into_iter().find(|link| link.name == self.link.name && link.up) {
                 Some(link) if *refused_by != Some((link.index, Nic::read(&link))) => {
+                    let event = match refused_by {
+                        Some(_) => "the interface suits XDP again, and XDP has resumed",
+                        None => "the interface is back, and XDP has resumed",
+                    };
                     self.link = link;
-                    self.resume("the interface is back, and XDP has resumed", netlink);
+                    self.resume(event, netlink);
                 }
                 Some(_) => {}
                 None => *refused_by = None,

@@ -7,7 +7,7 @@ use std::{fs, thread};
 use longhaul_bench::load::MIB;
 use longhaul_bench::{
     Config, Datapath, Family, Gateway, INTERFACE, Lab, LabBuilder, Nic, PATIENCE, Route, Scratch, Signal,
-    Site, wait_until,
+    Site, UdpCounters, wait_until,
 };
 
 use super::{assert_nothing_was_damaged, assert_takes_full_size_pings, assert_zero_copy, survives_loss};
@@ -48,14 +48,13 @@ fn count(pair: &Pair, name: &str) -> u64 {
 /// Moves data, and checks that AF_XDP has carried it in both directions.
 #[track_caller]
 fn assert_bypasses_the_kernel(pair: &Pair, flows: &[Flow]) {
-    let by_kernel = || -> u64 {
-        let counters = [&pair.lab.a, &pair.lab.b].map(|site| site.udp_counters().unwrap());
-        counters.iter().map(|counters| counters.sent + counters.received).sum()
-    };
-    let (before, received) = (by_kernel(), count(pair, "packets_received"));
+    let udp_counters = || [&pair.lab.a, &pair.lab.b].map(|site| site.udp_counters().unwrap());
+    let total = |sites: &[UdpCounters; 2]| sites.iter().map(|site| site.sent + site.received).sum::<u64>();
+    let (before, received) = (udp_counters(), count(pair, "packets_received"));
     exchange_on_all(flows, MIB);
-    let (by_kernel, received) = (by_kernel() - before, count(pair, "packets_received") - received);
-    assert!(by_kernel < received / 50, "the kernel has handled {by_kernel} of {received} packets");
+    let (after, received) = (udp_counters(), count(pair, "packets_received") - received);
+    println!("{before:?} became {after:?} over {received} packets");
+    assert!(total(&after) - total(&before) < received / 50, "the kernel should handle next to none");
     assert_zero_copy(pair);
 }
 

@@ -80,9 +80,10 @@ pub(crate) fn zero_copy_rings(nic: &Nic, layout: Layout, workers: usize) -> Resu
     let (queues, for_driver) = (nic.queues().div_ceil(workers), Driver::of(nic).chunks_per_queue(nic));
     RxRings::for_zero_copy(layout, queues, for_driver).ok_or_else(|| Obstacle {
         cause: format!(
-            "for zero-copy, {} needs {for_driver} buffers for each of a worker's {queues} queues, \
-             which is too much of its {} MiB of frames",
+            "for zero-copy, the rings of {} need a worker with {queues} of its queues to have {} MiB of frames, \
+             and it has {}, which is just under half of its share of `memory`",
             nic.name,
+            RxRings::least_pool(layout.chunk_size, queues, for_driver).div_ceil(1 << 20),
             layout.bytes() >> 20
         ),
         remedy: format!(

@@ -48,6 +48,11 @@ impl RxRings {
         (lent * queues <= layout.chunks() / 2).then_some(Self { rx, lent })
     }
 
+    /// The smallest pool, in bytes, for which [`for_zero_copy`](Self::for_zero_copy) has an answer.
+    pub(super) fn least_pool(chunk_size: usize, queues: usize, for_driver: usize) -> usize {
+        2 * queues * (for_driver + RX_BATCH + MIN_RX_RING) * chunk_size
+    }
+
     pub(super) fn fill_ring(self) -> usize {
         self.lent.next_power_of_two()
     }
@@ -96,7 +101,7 @@ mod tests {
                     prop_assert!(rings.lent >= rings.rx + RX_BATCH + for_driver && rings.fill_ring() >= rings.lent);
                     prop_assert!(rings.lent * queues <= layout.chunks() / 2);
                 }
-                None => prop_assert!((for_driver + RX_BATCH + MIN_RX_RING) * queues > layout.chunks() / 2),
+                None => prop_assert!(RxRings::least_pool(4096, queues, for_driver) > layout.bytes()),
             }
         }
     }
