@@ -14,6 +14,7 @@ mod notify;
 mod reload;
 mod run;
 mod service;
+mod spool;
 mod status;
 mod table;
 mod text;
@@ -67,15 +68,10 @@ fn main() -> ExitCode {
         Command::Completions(arguments) => manual::completions(&arguments, Command::command()),
         Command::Man(arguments) => manual::pages(&arguments, Command::command()),
     };
+    logging::finish(outcome.as_ref().err().map(|error| format!("error: {error:#}")).as_deref());
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {error:#}");
-            if error.is::<run::DriverFailure>() {
-                run::DriverFailure::EXIT_STATUS.into()
-            } else {
-                ExitCode::FAILURE
-            }
-        }
+        Err(error) if error.is::<run::DriverFailure>() => run::DriverFailure::EXIT_STATUS.into(),
+        Err(_) => ExitCode::FAILURE,
     }
 }

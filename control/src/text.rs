@@ -2,13 +2,20 @@
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::os::fd::AsFd;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::poll::{PollFd, PollFlags, poll};
 use zeroize::Zeroizing;
 
 use crate::Invalid;
 
 const BYTE_ORDER_MARK: char = '\u{feff}';
+/// How long a pipe may be without a writer.
+const WRITER_TIMEOUT_MS: u16 = 3000;
 
 /// Reads at most `max_len` bytes of UTF-8 or UTF-16, and gives plain text with `\n` line ends.
 ///
@@ -16,9 +23,14 @@ const BYTE_ORDER_MARK: char = '\u{feff}';
 pub(crate) fn read(path: &Path, max_len: usize) -> Result<Zeroizing<String>, Invalid> {
     // Reserved in full, as a buffer that grows leaves unwiped copies behind.
     let mut bytes = Zeroizing::new(Vec::with_capacity(max_len + 1));
-    File::open(path)
-        .and_then(|file| file.take(max_len as u64 + 1).read_to_end(&mut bytes))
-        .map_err(unreadable)?;
+    let (file, is_readable) = open(path).map_err(unreadable)?;
+    file.take(max_len as u64 + 1).read_to_end(&mut bytes).map_err(unreadable)?;
+    if bytes.is_empty() && !is_readable {
+        return Err(Invalid::new(
+            "a pipe that nothing writes to",
+            "name a regular file, or start its writer first",
+        ));
+    }
     if bytes.len() > max_len {
         return Err(Invalid::new(
             format!("larger than {max_len} bytes"),
@@ -30,6 +42,21 @@ pub(crate) fn read(path: &Path, max_len: usize) -> Result<Zeroizing<String>, Inv
         return Err(Invalid::new("not UTF-8 or UTF-16 text", "save the file as UTF-8"));
     }
     Ok(text)
+}
+
+/// Also says whether there was something to read in time. A plain `open` would wait for ever for a FIFO's writer.
+fn open(path: &Path) -> io::Result<(File, bool)> {
+    let flags = OFlag::O_NONBLOCK | OFlag::O_NOCTTY;
+    let file = File::options().read(true).custom_flags(flags.bits()).open(path)?;
+    let is_readable = loop {
+        match poll(&mut [PollFd::new(file.as_fd(), PollFlags::POLLIN)], WRITER_TIMEOUT_MS) {
+            Err(Errno::EINTR) => {}
+            ready => break ready? > 0,
+        }
+    };
+    // A writer that is there may take its time.
+    fcntl(&file, FcntlArg::F_SETFL(OFlag::empty()))?;
+    Ok((file, is_readable))
 }
 
 fn unreadable(error: io::Error) -> Invalid {

@@ -36,7 +36,7 @@ pub(crate) enum Counter {
     FlowsFinished,
     /// TCP flows that ended in a reset
     FlowsReset,
-    /// Flows from peers whose target the allow list does not name
+    /// Flows from peers whose target `allow` does not name, or `deny` does
     FlowsDenied,
     /// Packets that the XDP program steered to AF_XDP
     XdpRedirected,

@@ -25,7 +25,7 @@ use crate::net::ip::Service;
 use crate::net::udp;
 use crate::plan::Plan;
 use crate::request::{Application, End, Filter, PendingFlow, Request, Services};
-use crate::settings::{Bridge, Mode, Peer, Report, Settings};
+use crate::settings::{Bridge, Keepalive, Mode, Peer, Report, Settings};
 use crate::status::{FlowStatus, PeerStatus};
 use crate::sys::mailbox::mailbox;
 use crate::sys::{lock, retry_while_busy};
@@ -44,6 +44,7 @@ pub struct Datapath {
     /// It comes with the tunnel port.
     balancer: OnceLock<Balancer>,
     monitor: Option<Monitor>,
+    keepalive: Keepalive,
 }
 
 impl Datapath {
@@ -98,6 +99,7 @@ impl Datapath {
             peers: Mutex::default(),
             balancer: OnceLock::new(),
             monitor,
+            keepalive: settings.keepalive,
         };
         let handoffs = Handoff::for_workers(plan.workers(), plan.mtu).map_err(Error::Resources)?;
         let (cookies, epoch) = (CookieJar::new(rand::random()), Instant::now());
@@ -108,6 +110,7 @@ impl Datapath {
                 shard: Shard { worker: index, workers: plan.workers() },
                 core: plan.topology.cores[index],
                 busy_poll: settings.busy_poll,
+                keepalive: settings.keepalive,
                 layout,
                 receive_budget: plan.topology.half_share,
                 mtu: plan.mtu,
@@ -209,7 +212,7 @@ impl Datapath {
 
     /// Listens on TCP, and dials UDT for each flow.
     pub fn bridge_tcp_to_udt(&self, bridge: &Bridge) -> Result<(), Error> {
-        let listener = listen_tcp(bridge.listen, false)?;
+        let listener = listen_tcp(bridge.listen, false, self.keepalive)?;
         for worker in self.workers.iter() {
             // A port of its own, so that the replies come to this worker.
             let socket = bind_udp((Ipv6Addr::UNSPECIFIED, 0).into(), Service::Plain, false)
@@ -418,6 +421,10 @@ fn bind_udp(address: SocketAddr, service: Service, shared: bool) -> Result<udp::
 
 /// A listener that never blocks, with the options that flows need and inherit. A `transparent` one takes what
 /// TPROXY diverts to it.
-pub fn listen_tcp(address: SocketAddr, transparent: bool) -> Result<Socket, Error> {
-    tcp::listen(address, transparent).map_err(|cause| Error::Bind { protocol: "TCP", address, cause })
+pub fn listen_tcp(address: SocketAddr, transparent: bool, keepalive: Keepalive) -> Result<Socket, Error> {
+    tcp::listen(address, transparent, keepalive).map_err(|cause| Error::Bind {
+        protocol: "TCP",
+        address,
+        cause,
+    })
 }

@@ -57,6 +57,6 @@ pub use handle::{Datapath, listen_tcp};
 pub use request::{
     Answer, Application, Cap, Filter, Policy, Reply, Request, Resolver, ServiceAnswer, Services, Target,
 };
-pub use settings::{Bridge, Mode, Peer, Preference, Report, Settings};
+pub use settings::{Bridge, Keepalive, Mode, Peer, Preference, Report, Settings};
 pub use socket_host::SocketHost;
 pub use status::{FlowDirection, FlowState, FlowStatus, PeerStatus, Traffic};

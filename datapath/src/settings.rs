@@ -26,6 +26,8 @@ pub struct Settings {
     pub memory: Option<usize>,
     /// Whether workers spin instead of sleeping.
     pub busy_poll: bool,
+    /// For the TCP sockets that the workers dial, and those that their bridges accept.
+    pub keepalive: Keepalive,
     /// Looks up names, away from the workers.
     pub resolver: Arc<dyn Resolver>,
 }
@@ -41,8 +43,26 @@ impl Default for Settings {
             cores: Vec::new(),
             memory: None,
             busy_poll: false,
+            keepalive: Keepalive::default(),
             resolver: Arc::new(NoNames),
         }
+    }
+}
+
+/// How a TCP client or target that has vanished is noticed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Keepalive {
+    /// The silence before the first probe, in whole seconds.
+    pub time: Duration,
+    /// The time between probes, in whole seconds. If absent, it is the system's.
+    pub interval: Option<Duration>,
+    /// How many unanswered probes end the connection. If absent, it is the system's.
+    pub probes: Option<u32>,
+}
+
+impl Default for Keepalive {
+    fn default() -> Self {
+        Self { time: Duration::from_secs(60), interval: None, probes: None }
     }
 }
 

@@ -5,6 +5,7 @@
 mod api;
 mod bad_input;
 mod compat;
+mod dialling;
 mod faults;
 mod flows;
 mod ingress;
@@ -14,6 +15,7 @@ mod notify;
 mod programs;
 mod setup;
 mod sockets;
+mod stalls;
 mod support;
 mod tunnel;
 mod xdp;

@@ -103,3 +103,17 @@ fn the_watchdog_starves_while_one_worker_hangs() {
     service.socket.set_nonblocking(false).unwrap();
     assert_eq!(service.next().unwrap(), "WATCHDOG=1");
 }
+
+#[test]
+fn a_reload_that_waits_for_a_stuck_worker_delays_no_signal() {
+    require_root!();
+    let mut service = Supervised::start(&[]);
+    assert_eq!(service.next().unwrap(), "READY=1");
+    let frozen = Frozen::new(service.thread("worker-1"));
+    service.gateway.signal(Signal::SIGHUP).unwrap();
+    assert!(service.next().unwrap().starts_with("RELOADING=1"));
+    service.gateway.signal(Signal::SIGTERM).unwrap();
+    assert!(std::iter::from_fn(|| service.next()).any(|message| message == "STOPPING=1"));
+    drop(frozen);
+    assert!(service.gateway.wait(PATIENCE).unwrap().success());
+}

@@ -229,7 +229,7 @@ fn without_zero_copy_auto_takes_udp_and_says_why() {
     let datapath = pair.far.status().unwrap().datapath;
     assert_eq!(datapath.mode, "udp");
     assert!(datapath.reason.contains("no zero-copy") && datapath.reason.contains("faster"), "{datapath:?}");
-    assert!(pair.far.process.stderr().contains(&datapath.reason), "the log should give the reason too");
+    await_log(&pair.far, &datapath.reason);
     assert!(!has_xdp_program(&pair.lab.b));
     pair.open_flow().exchange(MIB);
 }

@@ -1,7 +1,7 @@
 //! The gateway, as requests reach it.
 
 use std::pin::Pin;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -11,7 +11,9 @@ use tokio::sync::Semaphore;
 use tokio::{task, time};
 
 use super::Services;
-use super::documents::{DatapathStatus, Peer, Reload, Status};
+use super::documents::{DatapathStatus, LOG_LINES_DROPPED, Peer, Reload, Status};
+use super::routes::Route;
+use super::slots::{Slot, Slots};
 use crate::config::{self, Config};
 use crate::http1::Response;
 
@@ -32,6 +34,11 @@ pub(super) struct Backend {
     queries: Arc<Semaphore>,
     daemon: Box<dyn Daemon>,
     pub(super) services: Services,
+    /// Each kind has its own, so that clients who are stuck on one delay no other.
+    flow_lists: Slots,
+    peer_lists: Slots,
+    metrics_pages: Slots,
+    dropped_log_lines: Arc<AtomicU64>,
     started: Instant,
     wants_xdp: bool,
     is_draining: AtomicBool,
@@ -43,12 +50,17 @@ impl Backend {
         datapath: &Arc<Datapath>,
         daemon: Box<dyn Daemon>,
         services: Services,
+        dropped_log_lines: Arc<AtomicU64>,
     ) -> Self {
         Self {
             datapath: Arc::downgrade(datapath),
             queries: Arc::new(Semaphore::new(MAX_QUERIES)),
             daemon,
             services,
+            flow_lists: Slots::new(),
+            peer_lists: Slots::new(),
+            metrics_pages: Slots::new(),
+            dropped_log_lines,
             started: Instant::now(),
             wants_xdp: config.gateway.datapath != config::Datapath::Udp,
             is_draining: AtomicBool::new(false),
@@ -65,6 +77,17 @@ impl Backend {
 
     pub(super) fn datapath(&self) -> Result<Arc<Datapath>, Response> {
         self.datapath.upgrade().ok_or_else(|| unavailable("the gateway has stopped"))
+    }
+
+    /// Waits for a slot, if the route's answer grows with the number of flows or peers.
+    pub(super) async fn slot_for(&self, route: &Route) -> Result<Option<Slot>, Response> {
+        let slots = match route {
+            Route::Flows => &self.flow_lists,
+            Route::Status | Route::Peers => &self.peer_lists,
+            Route::Metrics => &self.metrics_pages,
+            _ => return Ok(None),
+        };
+        slots.take().await.map(Some)
     }
 
     /// Asks the workers, unless too many queries are waiting for them already.
@@ -109,6 +132,8 @@ impl Backend {
         let peers = self.peers().await?;
         let datapath = self.datapath()?;
         let totals = datapath.totals();
+        let counts = totals.counts().map(|count| (count.name.into(), count.value));
+        let log_count = (LOG_LINES_DROPPED.into(), self.dropped_log_lines.load(Relaxed));
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: self.started.elapsed().as_secs_f64(),
@@ -116,7 +141,7 @@ impl Backend {
             datapath: DatapathStatus::new(&datapath.report(), self.wants_xdp),
             flows_open: totals.flows_open(),
             peers,
-            counters: totals.counts().map(|count| (count.name.into(), count.value)).collect(),
+            counters: counts.chain([log_count]).collect(),
             drops: totals.drops().map(|(reason, count)| (reason.into(), count)).collect(),
         })
     }

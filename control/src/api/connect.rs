@@ -4,7 +4,7 @@ use longhaul_proto::Failure;
 
 use super::backend::Backend;
 use super::connection::Connection;
-use crate::config::Target;
+use crate::config::{Host, HostPort, Target};
 use crate::http1::{ESTABLISHED, Request, Response};
 
 const PEER_HEADER: &str = "Longhaul-Peer";
@@ -51,7 +51,12 @@ impl Destination {
 
     fn refusal(&self, failure: Failure) -> Response {
         let remedy = match (failure, &self.target) {
-            (Failure::NotAllowed, _) => "add it to `allow` on the far gateway",
+            (Failure::NotAllowed, _) => {
+                "add it to `allow` on the far gateway, and see that no `deny` names it"
+            }
+            (Failure::Refused, Target::Host(HostPort { host: Host::Name(_), .. })) => {
+                "check that the name resolves there to an allowed address, and that something listens"
+            }
             (Failure::Refused, Target::Host(_)) => "check that something listens there",
             (Failure::Refused, Target::Service(_)) => {
                 "check that a program there accepts streams under that name"

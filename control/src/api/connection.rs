@@ -16,10 +16,13 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::time::timeout;
 
+use super::slots::Slot;
 use crate::http1::{Request, Response};
 
 /// How long a client has to send its request, and then again to take the answer.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
+/// While all slots are taken, a client that reads nothing for this long loses its own.
+const STALL_TIMEOUT: Duration = Duration::from_millis(250);
 
 pub(super) struct Connection(AsyncFd<Socket>);
 
@@ -62,12 +65,28 @@ impl Connection {
         self.0.async_io(Interest::READABLE, receive).await
     }
 
-    pub(super) async fn send(&self, mut bytes: &[u8]) -> io::Result<()> {
+    pub(super) async fn send(&self, bytes: &[u8]) -> io::Result<()> {
+        self.send_in(None, bytes).await
+    }
+
+    async fn send_in(&self, slot: Option<Slot>, mut bytes: &[u8]) -> io::Result<()> {
+        let mut is_stalled = false;
         while !bytes.is_empty() {
             // It tries before it waits, because `closed` forgets that the socket is writable.
             match self.0.get_ref().send_with_flags(bytes, MsgFlags::MSG_NOSIGNAL.bits()) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => self.0.writable().await?.clear_ready(),
-                sent => bytes = &bytes[sent?..],
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    if is_stalled && slot.as_ref().is_some_and(Slot::is_wanted) {
+                        return Err(ErrorKind::TimedOut.into());
+                    }
+                    match timeout(STALL_TIMEOUT, self.0.writable()).await {
+                        Ok(event) => event?.clear_ready(),
+                        Err(_) => is_stalled = true,
+                    }
+                }
+                sent => {
+                    bytes = &bytes[sent?..];
+                    is_stalled = false;
+                }
             }
         }
         Ok(())
@@ -88,8 +107,13 @@ impl Connection {
 
     /// Sends `response`, and closes.
     pub(super) async fn answer(self, response: Response) {
+        self.answer_in(None, response).await;
+    }
+
+    /// The same for a response that was made in `slot`, which is free again once the kernel has all of it.
+    pub(super) async fn answer_in(self, slot: Option<Slot>, response: Response) {
         let answer = async {
-            self.send(&response.into_bytes()).await?;
+            self.send_in(slot, &response.into_bytes()).await?;
             self.0.get_ref().shutdown(Shutdown::Write)?;
             // Closing over unread input would be an error for the client, and on TCP might destroy the answer.
             let mut ignored = vec![0; Request::MAX_LEN];

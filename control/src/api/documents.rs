@@ -6,6 +6,9 @@ use std::net::SocketAddr;
 use longhaul_datapath::{FlowStatus, Mode, PeerStatus, Report};
 use serde::{Deserialize, Serialize};
 
+/// The one name in `counters` that is not the datapath's.
+pub(super) const LOG_LINES_DROPPED: &str = "log_lines_dropped";
+
 /// The answer to `GET /v1/status`.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Status {

@@ -41,7 +41,11 @@ fn metrics_keep_their_names_and_labels() {
     let status = serde_json::from_value(frozen("status")).unwrap();
     let page = String::from_utf8(metrics::render(&status, &Totals::default()).into_bytes()).unwrap();
     let page = page.replace("{}", "");
-    for series in include_str!("../../tests/frozen/0.1/series.txt").lines() {
+    let releases = [
+        include_str!("../../tests/frozen/0.1/series.txt"),
+        include_str!("../../tests/frozen/0.2/series.txt"),
+    ];
+    for series in releases.into_iter().flat_map(str::lines) {
         assert!(page.contains(&format!("\n{series} ")), "{series} is not in:\n{page}");
     }
 }

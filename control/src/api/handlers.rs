@@ -12,6 +12,7 @@ use super::connection::Connection;
 use super::documents::Flow;
 use super::metrics;
 use super::routes::{Role, Route};
+use super::slots::Slot;
 use crate::config::ServiceName;
 use crate::http1::{Request, Response};
 
@@ -31,18 +32,28 @@ pub(super) async fn serve(connection: Connection, role: Role, backend: Arc<Backe
         Err(refusal) => return connection.answer(refusal).await,
     };
     tracing::debug!(method = request.method, target = request.target, "an API request");
-    match handle(&request, role, &backend).await.unwrap_or_else(Outcome::Answer) {
+    let (outcome, slot) = match admit(&request, role, &backend).await {
+        Ok((route, slot)) => (handle(route, &request, &backend).await.unwrap_or_else(Outcome::Answer), slot),
+        Err(refusal) => (Outcome::Answer(refusal), None),
+    };
+    match outcome {
         Outcome::Answer(response) if request.method == "HEAD" => {
-            connection.answer(response.without_body()).await
+            connection.answer_in(slot, response.without_body()).await
         }
-        Outcome::Answer(response) => connection.answer(response).await,
+        Outcome::Answer(response) => connection.answer_in(slot, response).await,
         Outcome::Connect(destination) => destination.connect(connection, &backend).await,
         Outcome::Accept(name) => backend.services.accept(name, connection).await,
     }
 }
 
-async fn handle(request: &Request, role: Role, backend: &Backend) -> Result<Outcome, Response> {
-    Ok(Outcome::Answer(match Route::find(request, role)? {
+async fn admit(request: &Request, role: Role, backend: &Backend) -> Result<(Route, Option<Slot>), Response> {
+    let route = Route::find(request, role)?;
+    let slot = backend.slot_for(&route).await?;
+    Ok((route, slot))
+}
+
+async fn handle(route: Route, request: &Request, backend: &Backend) -> Result<Outcome, Response> {
+    Ok(Outcome::Answer(match route {
         Route::Connect => {
             ensure_stream_may_begin(request, backend)?;
             return Destination::read(request, backend).await.map(Outcome::Connect);

@@ -10,7 +10,7 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
-use super::documents::{Peer, Session, Status};
+use super::documents::{LOG_LINES_DROPPED, Peer, Session, Status};
 use crate::http1::Response;
 
 type Labels = Vec<(&'static str, String)>;
@@ -86,6 +86,12 @@ impl Page {
         for count in totals.counts() {
             self.counter(count.name, count.help, [(Labels::new(), count.value)]);
         }
+        let lines = status.counters.get(LOG_LINES_DROPPED).copied().unwrap_or_default();
+        self.counter(
+            LOG_LINES_DROPPED,
+            "Log lines that could not be written in time",
+            [(Labels::new(), lines)],
+        );
         let drops = totals.drops().map(|(reason, count)| (vec![("reason", reason.into())], count));
         self.counter("packets_dropped", "Received packets that had no effect", drops);
     }

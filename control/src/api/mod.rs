@@ -12,6 +12,7 @@ mod metrics;
 mod routes;
 mod server;
 mod services;
+mod slots;
 
 pub(crate) use self::backend::Daemon;
 pub use self::documents::{Flow, Peer, Reload, Session, Status};

@@ -1,6 +1,7 @@
 //! Opens the API's listeners, and serves them.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use longhaul_datapath::Datapath;
 use tokio::task::JoinSet;
@@ -29,9 +30,10 @@ impl Server {
         datapath: &Arc<Datapath>,
         daemon: Box<dyn Daemon>,
         services: Services,
+        dropped_log_lines: Arc<AtomicU64>,
     ) -> Result<Self, String> {
         let mut server = Self {
-            backend: Arc::new(Backend::new(config, datapath, daemon, services)),
+            backend: Arc::new(Backend::new(config, datapath, daemon, services, dropped_log_lines)),
             tasks: JoinSet::new(),
         };
         for (socket, role) in bind_all(config)? {

@@ -20,7 +20,7 @@ use crate::config::ServiceName;
 
 /// How long a stream waits for a program to accept it.
 const ACCEPT_TIMEOUT: Duration = Duration::from_secs(3);
-/// Counted by peer, so that none can crowd out the others.
+/// Counted by peer and name, so that neither a peer nor a silent service can crowd out the others.
 const MAX_WAITING_STREAMS: usize = 1024;
 const MAX_WAITING_ACCEPTS: usize = 1024;
 
@@ -38,7 +38,7 @@ struct Shared {
 struct Waiting {
     /// Oldest first.
     acceptors: VecDeque<(ServiceName, oneshot::Sender<Offer>)>,
-    slots_by_peer: HashMap<String, Arc<Semaphore>>,
+    slots: HashMap<(String, ServiceName), Arc<Semaphore>>,
     /// Only the oldest stream to a name looks out for acceptors, lest each of those wake every stream.
     /// The names are those on allow lists.
     turns: HashMap<ServiceName, Arc<Semaphore>>,
@@ -94,9 +94,9 @@ impl Services {
     }
 
     async fn open(&self, peer: &str, name: &str) -> Result<Socket, Failure> {
-        let name = name.parse().map_err(|_| Failure::Refused)?;
+        let name: ServiceName = name.parse().map_err(|_| Failure::Refused)?;
         let new_slots = || Arc::new(Semaphore::new(MAX_WAITING_STREAMS));
-        let slots = self.waiting().slots_by_peer.entry(peer.into()).or_insert_with(new_slots).clone();
+        let slots = self.waiting().slots.entry((peer.into(), name.clone())).or_insert_with(new_slots).clone();
         let _slot = slots.try_acquire().map_err(|_| Failure::Overloaded)?;
         timeout(ACCEPT_TIMEOUT, self.offer_until_taken(peer, &name)).await.map_err(|_| Failure::Refused)
     }

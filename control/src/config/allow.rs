@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use ipnet::{IpNet, Ipv4Net};
 
-use super::{ServiceName, address};
+use super::{HostPort, ServiceName, address};
 use crate::Invalid;
 
 /// The bits of an IPv4-mapped IPv6 address that come before the IPv4 address.
@@ -13,28 +13,41 @@ const MAPPED_PREFIX_LEN: u8 = 96;
 
 /// The targets that a peer may dial through this gateway. The default permits nothing.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct AllowList(pub(super) Vec<Rule>);
+pub(crate) struct AllowList {
+    pub(super) allowed: Vec<Rule>,
+    /// These win over `allowed`.
+    pub(super) denied: Vec<Rule>,
+}
 
 impl AllowList {
-    /// Whether `target`, the address about to be dialled, is on the list.
+    /// Whether `target`, the address about to be dialled, is permitted.
     ///
     /// IPv4-mapped IPv6 counts as IPv4. Unspecified, multicast and broadcast addresses are never permitted.
     pub(crate) fn permits(&self, target: SocketAddr) -> bool {
         let ip = target.ip().to_canonical();
-        let matches = |rule: &Rule| match rule {
-            Rule::Hosts { network, ports } => {
-                network.is_none_or(|network| network.contains(&ip)) && ports.contains(&target.port())
-            }
-            Rule::Service(_) => false,
-        };
-        address::is_dialable(ip) && self.0.iter().any(matches)
+        address::is_dialable(ip) && self.decide(|rule| rule.covers(Some(ip.into()), target.port()))
     }
 
-    /// Whether the service `name`, given without its `@`, is on the list. No wildcard covers services.
+    /// Whether the service `name`, given without its `@`, is permitted. No wildcard covers services.
     pub(crate) fn permits_service(&self, name: &str) -> bool {
-        self.0
-            .iter()
-            .any(|rule| matches!(rule, Rule::Service(listed) if listed.as_str().eq_ignore_ascii_case(name)))
+        self.decide(
+            |rule| matches!(rule, Rule::Service(listed) if listed.as_str().eq_ignore_ascii_case(name)),
+        )
+    }
+
+    /// Whether `text` is a well-formed `HOST:PORT`, and some address might be permitted at that port.
+    pub(crate) fn permits_lookup(&self, text: &str) -> bool {
+        let Ok(HostPort { port, .. }) = text.parse() else { return false };
+        self.allowed.iter().any(|rule| match rule {
+            Rule::Hosts { network, ports } => {
+                ports.contains(&port) && !self.denied.iter().any(|denied| denied.covers(*network, port))
+            }
+            Rule::Service(_) => false,
+        })
+    }
+
+    fn decide(&self, matches: impl Fn(&Rule) -> bool) -> bool {
+        self.allowed.iter().any(&matches) && !self.denied.iter().any(&matches)
     }
 }
 
@@ -49,6 +62,13 @@ pub(super) enum Rule {
 }
 
 impl Rule {
+    /// Whether it names `port` at all of `hosts`, where `None` stands for every address.
+    fn covers(&self, hosts: Option<IpNet>, port: u16) -> bool {
+        let Self::Hosts { network, ports } = self else { return false };
+        ports.contains(&port)
+            && network.is_none_or(|network| hosts.is_some_and(|hosts| network.contains(&hosts)))
+    }
+
     pub(super) fn parse(text: &str) -> Result<Self, Invalid> {
         if let Some(name) = text.strip_prefix('@') {
             return name.parse().map(Self::Service);
@@ -103,8 +123,31 @@ fn parse_cidr(text: &str) -> Option<IpNet> {
 mod tests {
     use super::*;
 
+    fn list(allowed: &[&str], denied: &[&str]) -> AllowList {
+        let parse = |rules: &[&str]| rules.iter().map(|rule| Rule::parse(rule).unwrap()).collect();
+        AllowList { allowed: parse(allowed), denied: parse(denied) }
+    }
+
     fn permits(rule: &str, target: &str) -> bool {
-        AllowList(vec![Rule::parse(rule).unwrap()]).permits(target.parse().unwrap())
+        list(&[rule], &[]).permits(target.parse().unwrap())
+    }
+
+    #[test]
+    fn deny_wins_over_allow_however_the_target_is_spelled() {
+        let list = list(&["*:*", "10.1.9.1:22", "@one", "@two"], &["10.1.9.0/24:1-1023", "@Two"]);
+        let targets = ["10.1.9.1:22", "[::ffff:10.1.9.1]:22", "10.1.9.1:1024", "10.1.8.1:22"];
+        assert_eq!(targets.map(|target| list.permits(target.parse().unwrap())), [false, false, true, true]);
+        assert!(list.permits_service("one") && !list.permits_service("TWO"));
+    }
+
+    #[test]
+    fn only_a_well_formed_name_with_a_port_that_could_be_permitted_is_looked_up() {
+        let list = list(&["10.1.0.0/16:80-82", "@db"], &["10.0.0.0/8:81", "10.1.9.0/24:82"]);
+        assert!(list.permits_lookup("db.test:80") && list.permits_lookup("db.test:82"));
+        for name in ["db.test:81", "db.test:83", "db.test", "a b:80", "a\0.test:80", "10.1.1:80", ""] {
+            assert!(!list.permits_lookup(name), "{name:?}");
+        }
+        assert!(!AllowList::default().permits_lookup("db.test:80"));
     }
 
     #[test]
@@ -136,7 +179,7 @@ mod tests {
 
     #[test]
     fn a_service_is_permitted_only_by_its_name() {
-        let list = AllowList(["*:*", "@Backup"].map(|rule| Rule::parse(rule).unwrap()).into());
+        let list = list(&["*:*", "@Backup"], &[]);
         assert!(list.permits_service("backup") && !list.permits_service("backups"));
         assert!(!permits("@backup", "127.0.0.1:1"));
     }

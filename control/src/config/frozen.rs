@@ -6,6 +6,7 @@ use std::fs;
 use std::num::NonZeroU64;
 use std::time::Duration;
 
+use longhaul_datapath::Keepalive;
 use toml::de::DeTable;
 
 use super::*;
@@ -130,6 +131,23 @@ fn bridges_keep_their_meaning() {
         (Some(1400), fixed(40, 50), Congestion::Model)
     );
     assert_admits_only_the_lan(&full.sources);
+}
+
+#[test]
+fn keepalive_keeps_its_meaning() {
+    let (time, interval) = (Duration::from_secs(120), Some(Duration::from_secs(10)));
+    let set = Config::load(frozen("0.2/every-key.toml")).unwrap().gateway.keepalive;
+    assert_eq!(set, Keepalive { time, interval, probes: Some(3) });
+    let unset = Keepalive { time: Duration::from_secs(60), interval: None, probes: None };
+    assert_eq!(every_key().gateway.keepalive, unset);
+}
+
+#[test]
+fn deny_keeps_its_meaning() {
+    let list = &Config::load(frozen("0.2/every-key.toml")).unwrap().peers[0].allow;
+    let targets = ["10.1.8.1:80", "10.1.9.1:80", "10.1.8.1:22"];
+    assert_eq!(targets.map(|target| list.permits(target.parse().unwrap())), [true, false, false]);
+    assert!(list.permits_service("backup") && !list.permits_service("restore"));
 }
 
 #[test]

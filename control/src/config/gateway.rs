@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use longhaul_datapath::Keepalive;
 use longhaul_datapath::probe::parse_cpu_list;
 
 use super::listeners::{Listeners, Transport};
@@ -19,6 +20,9 @@ const MAX_WORKERS: usize = 64;
 const MIN_MEMORY_PER_WORKER: u64 = 32 * MIB;
 /// `IFNAMSIZ`, less its terminator.
 const MAX_INTERFACE_LEN: usize = 15;
+/// Linux takes up to 32,767 s, and up to 127 probes.
+const MAX_KEEPALIVE_TIME: Duration = Duration::from_secs(9 * 3600);
+const MAX_KEEPALIVE_PROBES: u16 = 127;
 
 /// How packets reach the network.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -61,6 +65,8 @@ pub struct Gateway {
     pub(crate) busy_poll: bool,
     /// How long open flows may take to finish after SIGTERM.
     pub(crate) drain_timeout: Duration,
+    /// How TCP clients and targets that have vanished are noticed.
+    pub(crate) keepalive: Keepalive,
 }
 
 impl Gateway {
@@ -82,6 +88,9 @@ impl Gateway {
         "memory",
         "busy_poll",
         "drain_timeout",
+        "tcp_keepalive_time",
+        "tcp_keepalive_interval",
+        "tcp_keepalive_probes",
     ];
 
     pub(super) fn read(
@@ -105,6 +114,7 @@ impl Gateway {
             drain_timeout: table
                 .optional("drain_timeout", units::duration(Duration::ZERO))?
                 .unwrap_or(Duration::from_secs(30)),
+            keepalive: read_keepalive(table)?,
         };
 
         if has_peers && gateway.listen.is_none() {
@@ -141,6 +151,23 @@ fn load_key(folder: &Path, text: &str) -> Result<(PathBuf, PrivateKey), Invalid>
         return Err(Invalid::new(cause, "correct the path, or make a key there with `longhaul keygen`"));
     }
     PrivateKey::load(&path).map(|key| (path, key))
+}
+
+fn read_keepalive(table: &Table<'_>) -> Result<Keepalive, ConfigError> {
+    let seconds = |text: &str| match units::duration(Duration::from_secs(1))(text)? {
+        time if time > MAX_KEEPALIVE_TIME => Err(Invalid::new("too large", "use at most 9h")),
+        time if time.subsec_nanos() != 0 => {
+            Err(Invalid::new("the kernel counts this in whole seconds", "round it to one"))
+        }
+        time => Ok(time),
+    };
+    Ok(Keepalive {
+        time: table.optional("tcp_keepalive_time", seconds)?.unwrap_or(Keepalive::default().time),
+        interval: table.optional("tcp_keepalive_interval", seconds)?,
+        probes: table
+            .optional("tcp_keepalive_probes", units::integer(1..=MAX_KEEPALIVE_PROBES))?
+            .map(u32::from),
+    })
 }
 
 fn parse_interface(text: &str) -> Result<String, Invalid> {

@@ -23,7 +23,7 @@ pub struct Peer {
     pub(crate) public_key: PublicKey,
     /// Where to dial it, in the order to try. Without any, it dials us.
     pub addresses: Vec<HostPort>,
-    /// What it may reach through this gateway.
+    /// What it may reach through this gateway: `allow`, less `deny`.
     pub(crate) allow: AllowList,
     /// How long flows outlive silence from the peer.
     pub(crate) outage_timeout: Duration,
@@ -41,6 +41,7 @@ impl Peer {
         "public_key",
         "address",
         "allow",
+        "deny",
         "outage_timeout",
         "rekey_interval",
         "rekey_volume",
@@ -60,7 +61,10 @@ impl Peer {
             name,
             public_key,
             addresses: table.some("address", str::parse)?.unwrap_or_default(),
-            allow: AllowList(table.list("allow", Rule::parse)?.unwrap_or_default()),
+            allow: AllowList {
+                allowed: table.list("allow", Rule::parse)?.unwrap_or_default(),
+                denied: table.list("deny", Rule::parse)?.unwrap_or_default(),
+            },
             outage_timeout: interval("outage_timeout")?.unwrap_or(usual.outage_timeout),
             rekey_interval: interval("rekey_interval")?.unwrap_or(usual.rekey_interval),
             rekey_volume: table

@@ -1,10 +1,12 @@
 //! Turns a configuration into a running gateway.
 
+mod loader;
 mod reload;
 mod translate;
 mod tunnels;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use longhaul_datapath::{self as datapath, Datapath, Mode, Settings};
@@ -37,13 +39,15 @@ pub struct Gateway {
     api: api::Server,
     datapath: Arc<Datapath>,
     running: Arc<Mutex<Running>>,
+    reloader: Reloader,
 }
 
 impl Gateway {
     /// Starts the workers and opens every listener. If XDP is to be attached, `before_attach` says how long
-    /// that must wait.
+    /// that must wait. `dropped_log_lines` is shown among the counters.
     pub async fn start(
         config: &Config,
+        dropped_log_lines: Arc<AtomicU64>,
         before_attach: impl FnOnce() -> Duration,
     ) -> Result<Self, StartError> {
         let settings = Settings { resolver: Arc::new(SystemResolver::new()), ..settings(config) };
@@ -53,7 +57,7 @@ impl Gateway {
         }
         let services = api::Services::new();
         let tunnels = Tunnels::new(Arc::downgrade(&datapath), Arc::new(services.clone()));
-        let ingress = Ingress::new(Arc::downgrade(&datapath));
+        let ingress = Ingress::new(Arc::downgrade(&datapath), config.gateway.keepalive);
         let running = Running::start(config, tunnels, ingress).await.map_err(StartError)?;
         let running = Arc::new(Mutex::new(running));
 
@@ -70,9 +74,11 @@ impl Gateway {
         }
 
         // The socket comes last, so that its presence means that the gateway is ready.
-        let reloader = Box::new(Reloader(Arc::downgrade(&running)));
-        let api = api::Server::start(config, &datapath, reloader, services).map_err(StartError)?;
-        Ok(Self { api, datapath, running })
+        let reloader = Reloader::new(config, &running);
+        let api =
+            api::Server::start(config, &datapath, Box::new(reloader.clone()), services, dropped_log_lines)
+                .map_err(StartError)?;
+        Ok(Self { api, datapath, running, reloader })
     }
 
     /// Waits until the configured datapath turns out not to work, which it may never. Returns the cause.
@@ -82,7 +88,7 @@ impl Gateway {
 
     /// A handle by which to reload this gateway.
     pub fn reloader(&self) -> Reloader {
-        Reloader(Arc::downgrade(&self.running))
+        self.reloader.clone()
     }
 
     /// Whether every worker answers within `timeout`.

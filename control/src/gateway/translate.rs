@@ -32,6 +32,7 @@ pub(crate) fn settings(config: &Config) -> Settings {
         cores: gateway.cores.clone().unwrap_or_default(),
         memory: gateway.memory.map(|bytes| usize::try_from(bytes).unwrap_or(usize::MAX)),
         busy_poll: gateway.busy_poll,
+        keepalive: gateway.keepalive,
         ..Settings::default()
     }
 }
@@ -77,6 +78,10 @@ struct AllowPolicy(config::AllowList);
 impl datapath::Policy for AllowPolicy {
     fn permits(&self, target: SocketAddr) -> bool {
         self.0.permits(target)
+    }
+
+    fn permits_lookup(&self, name: &str) -> bool {
+        self.0.permits_lookup(name)
     }
 
     fn permits_service(&self, name: &str) -> bool {

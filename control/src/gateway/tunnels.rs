@@ -1,5 +1,6 @@
 //! Keeps the datapath's tunnel port, key and peers in step with the configuration.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 
@@ -77,11 +78,14 @@ impl Tunnels {
 
     fn set_peers(&mut self, datapath: &Datapath, peers: &[Peer]) {
         // Removals come first, and include peers with a new key, so that no two ever share one.
-        let stays =
-            |old: &Peer| peers.iter().any(|new| (&new.name, new.public_key) == (&old.name, old.public_key));
-        self.peers.iter().filter(|old| !stays(old)).for_each(|old| datapath.remove_peer(&old.name));
-        let changed = peers.iter().filter(|new| !self.peers.contains(new));
-        changed.for_each(|new| datapath.set_peer(translate::peer(new)));
+        let keys: HashMap<_, _> = peers.iter().map(|new| (&new.name, new.public_key)).collect();
+        for old in self.peers.iter().filter(|old| keys.get(&old.name) != Some(&old.public_key)) {
+            datapath.remove_peer(&old.name);
+        }
+        let known: HashMap<_, _> = self.peers.iter().map(|old| (&old.name, old)).collect();
+        for new in peers.iter().filter(|new| known.get(&new.name) != Some(new)) {
+            datapath.set_peer(translate::peer(new));
+        }
         self.peers = peers.to_vec();
     }
 }

@@ -67,8 +67,10 @@ impl Response {
         Self { body: Vec::new(), ..self }
     }
 
-    pub(crate) fn into_bytes(self) -> Vec<u8> {
+    pub(crate) fn into_bytes(mut self) -> Vec<u8> {
         let head = format!("HTTP/1.1 {}\r\n{}Connection: close\r\n\r\n", self.status, self.headers);
-        [head.into_bytes(), self.body].concat()
+        // In place, since the body may be megabytes.
+        self.body.splice(..0, head.into_bytes());
+        self.body
     }
 }

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use longhaul_datapath::Keepalive;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
@@ -26,10 +27,13 @@ pub(super) struct Bound {
 
 impl Bound {
     /// Binds each address, as a transparent socket where its flag says so, or else none.
-    pub(super) async fn all(wanted: Vec<(SocketAddr, bool)>) -> Result<Vec<Self>, String> {
-        let bind = |(address, transparent)| {
-            let socket =
-                longhaul_datapath::listen_tcp(address, transparent).map_err(|error| error.to_string())?;
+    pub(super) async fn all(
+        wanted: Vec<(SocketAddr, bool)>,
+        keepalive: Keepalive,
+    ) -> Result<Vec<Self>, String> {
+        let bind = move |(address, transparent)| {
+            let socket = longhaul_datapath::listen_tcp(address, transparent, keepalive)
+                .map_err(|error| error.to_string())?;
             let socket = TcpListener::from_std(socket.into());
             Ok(Self {
                 address,

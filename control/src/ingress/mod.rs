@@ -18,7 +18,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 
-use longhaul_datapath::Datapath;
+use longhaul_datapath::{Datapath, Keepalive};
 
 use self::acceptor::Shared;
 use self::admitted::AdmittedFlows;
@@ -33,6 +33,7 @@ pub(crate) struct Ingress {
     caps: Caps,
     admitted: AdmittedFlows,
     shared: Arc<Shared>,
+    keepalive: Keepalive,
 }
 
 /// A change of frontends that can no longer fail. It ends in `commit` or in `roll_back`.
@@ -47,12 +48,13 @@ pub(crate) struct Change {
 }
 
 impl Ingress {
-    pub(crate) fn new(datapath: Weak<Datapath>) -> Self {
+    pub(crate) fn new(datapath: Weak<Datapath>, keepalive: Keepalive) -> Self {
         Self {
             listeners: BTreeMap::new(),
             caps: Caps::default(),
             admitted: AdmittedFlows::default(),
             shared: Arc::new(Shared::new(datapath)),
+            keepalive,
         }
     }
 
@@ -77,7 +79,7 @@ impl Ingress {
         let taken: ListenAddresses = self.listeners.keys().copied().collect();
         let is_free = |&(address, _): &_| taken.conflict(address).is_none();
         let (free, blocked): (Vec<_>, Vec<_>) = wanted.filter(is_missing).partition(is_free);
-        change.bound = Bound::all(free).await?;
+        change.bound = Bound::all(free, self.keepalive).await?;
 
         // Whatever needs an old listener closed comes last, so that most failures have nothing to undo.
         let needed: ListenAddresses = blocked.iter().map(|&(address, _)| address).collect();
@@ -86,14 +88,14 @@ impl Ingress {
             change.displaced.push((address, listener.frontend()));
             listener.close().await;
         }
-        change.bound.extend(Bound::all(blocked).await?);
+        change.bound.extend(Bound::all(blocked, self.keepalive).await?);
         Ok(())
     }
 
     pub(crate) async fn roll_back(&mut self, Change { bound, displaced, .. }: Change) {
         drop(bound);
         for (address, frontend) in displaced {
-            match Bound::all(vec![(address, frontend.is_transparent())]).await {
+            match Bound::all(vec![(address, frontend.is_transparent())], self.keepalive).await {
                 Ok(sockets) => {
                     for bound in sockets {
                         self.open(bound, frontend.clone());

@@ -3,6 +3,9 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use longhaul_proto::Instant;
+
+use super::Permit;
 use crate::counters::Counted;
 use crate::request::{Policy, Request, Target};
 use crate::status::FlowDirection;
@@ -18,7 +21,7 @@ pub(crate) struct Details {
     /// The request for the remaining peers, should this one never answer.
     pub(crate) fallback: Option<Box<Request>>,
     /// Held until the far side has been told that its target has taken the flow.
-    pub(crate) connecting: Option<Counted>,
+    pub(crate) connecting: Option<Permit>,
     /// Its part in the load of its lane, and of its peer.
     pub(crate) _load: Option<[Counted; 2]>,
 }
@@ -40,6 +43,21 @@ impl Details {
 
     pub(super) fn permits(&self, address: SocketAddr) -> bool {
         self.policy.as_ref().is_none_or(|policy| policy.permits(address))
+    }
+
+    pub(super) fn permits_lookup(&self, name: &str) -> bool {
+        self.policy.as_ref().is_none_or(|policy| policy.permits_lookup(name))
+    }
+
+    /// The earliest time at which it may dial.
+    pub(super) fn not_before(&self) -> Instant {
+        self.connecting.as_ref().map_or(Instant::ZERO, |permit| permit.not_before)
+    }
+
+    /// `dialing` counts the flows of its peer that have their turn to dial.
+    pub(super) fn may_take_descriptor(&self, dialing: usize) -> bool {
+        let share = self.connecting.as_ref().and_then(|permit| permit.share.as_ref());
+        share.is_none_or(|share| share.has_room(dialing))
     }
 
     pub(super) fn permits_service(&self, name: &str) -> bool {

@@ -1,7 +1,9 @@
 //! Flows: the local ends of streams, whichever transport carries those.
 
 mod details;
+mod dial_queue;
 mod in_process;
+mod permit;
 mod phase;
 mod runtime;
 mod table;
@@ -13,6 +15,7 @@ pub(crate) use details::Details;
 use longhaul_proto::tunnel::{LaneId, PeerId, StreamId};
 use longhaul_proto::wire::SocketId;
 use longhaul_proto::{Failure, Stream};
+pub(crate) use permit::{DescriptorShare, Permit};
 pub(crate) use runtime::{Runtime, Token};
 pub(crate) use table::{Flows, refuse};
 

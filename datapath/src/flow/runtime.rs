@@ -8,9 +8,11 @@ use longhaul_proto::tunnel::LaneId;
 use longhaul_proto::wire::SocketId;
 use longhaul_proto::{Instant, TokenBucket};
 
+use super::dial_queue::DialQueue;
 use crate::buffer::Pool;
 use crate::command::Lookups;
 use crate::counters::Counters;
+use crate::settings::Keepalive;
 use crate::sys::Timers;
 use crate::sys::reactor::Reactor;
 
@@ -43,6 +45,9 @@ pub(crate) struct Runtime {
     pub(crate) pool: Pool,
     pub(crate) counters: Arc<Counters>,
     pub(crate) lookups: Lookups,
+    /// For the sockets that are dialled.
+    pub(super) keepalive: Keepalive,
+    pub(super) dials: DialQueue,
     log: TokenBucket,
 }
 
@@ -53,6 +58,7 @@ impl Runtime {
         pool: Pool,
         counters: Arc<Counters>,
         lookups: Lookups,
+        keepalive: Keepalive,
     ) -> io::Result<Self> {
         Ok(Self {
             now: Instant::ZERO + epoch.elapsed(),
@@ -62,6 +68,8 @@ impl Runtime {
             pool,
             counters,
             lookups,
+            keepalive,
+            dials: DialQueue::default(),
             log: TokenBucket::default(),
         })
     }

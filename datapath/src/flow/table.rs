@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use longhaul_proto::tunnel::{LaneId, MAX_LANES, PeerId, StreamId};
-use longhaul_proto::{Failure, Instant, Stream};
+use longhaul_proto::{Ending, Failure, Instant, Stream, earliest};
 use nix::poll::PollFlags;
 use rustc_hash::FxHashSet;
 use slab::Slab;
@@ -15,7 +15,7 @@ use tracing::Span;
 
 use super::in_process::InProcess;
 use super::phase::Phase;
-use super::tcp::{self, Leg, Verdict};
+use super::tcp::{self, Leg, RESET_GRACE, Verdict};
 use super::{Carrier, Details, FrameAccounts, FrameBudget, Runtime, StreamTable, Token};
 use crate::buffer::Frame;
 use crate::command::FlowRef;
@@ -154,7 +154,7 @@ impl Flows {
     ) {
         if let Some(flow) = self.resume(asker) {
             let _in_flow = flow.span.enter();
-            flow.phase = Phase::connecting(asker.key, &flow.details, addresses, runtime);
+            flow.phase = Phase::connecting(asker, &flow.details, addresses, runtime);
         }
     }
 
@@ -243,6 +243,9 @@ impl Flows {
                 (Verdict::Finished, _) => self.remove(key, None, streams, runtime),
                 (Verdict::Reset(failure), _) => self.remove(key, Some(failure), streams, runtime),
             }
+        }
+        while let Some(key) = runtime.dials.next_called() {
+            self.wake(key);
         }
     }
 
@@ -339,12 +342,20 @@ impl Flows {
             flow.details.policy = Some(policy.clone());
             match (flow.details.target.service(), &mut flow.phase) {
                 (Some(name), _) => !policy.permits_service(name),
-                (None, Phase::Dialing(dial)) => !dial.retain(|address| policy.permits(address)),
+                (None, Phase::Queued(addresses, _)) => {
+                    addresses.retain(|&address| policy.permits(address));
+                    addresses.is_empty()
+                }
+                (None, Phase::Dialing(dial, _)) => !dial.retain(|address| policy.permits(address), runtime),
                 (None, Phase::Open(leg)) => leg.dialled.is_some_and(|address| !policy.permits(address)),
                 _ => false,
             }
         };
-        self.fail_where(is_forbidden, Failure::NotAllowed, runtime)
+        let forbidden = self.keys_where(is_forbidden);
+        for &key in &forbidden {
+            self.fail(key, Failure::NotAllowed, runtime);
+        }
+        forbidden.len()
     }
 
     /// The other peers that the flows of `lane` could have gone to.
@@ -442,11 +453,27 @@ impl Flow {
     /// Also returns whether more bytes could move at once.
     fn settle(&mut self, streams: &mut impl StreamTable, runtime: &Runtime) -> (Verdict, bool) {
         let _in_flow = self.span.enter();
+        if self.phase.is_connecting() {
+            return (self.settle_dial(streams, runtime), false);
+        }
         let settled = streams.with_stream(self.carrier, |stream, _| {
             let verdict = self.phase.settle(Some(stream), runtime);
             (verdict, !self.is_starved && self.phase.can_move(stream))
         });
         settled.unwrap_or_else(|| (self.phase.settle(None, runtime), false))
+    }
+
+    /// A dial ends with its stream. Data that came before the reset gets a moment to find its target.
+    fn settle_dial(&self, streams: &mut impl StreamTable, runtime: &Runtime) -> Verdict {
+        let deadline = self.phase.dial_deadline(&self.details, runtime);
+        let grace_ends = self.began + RESET_GRACE;
+        match streams.with_stream(self.carrier, |stream, _| (stream.ending(), stream.inbox().is_empty())) {
+            Some((Some(Ending::Cut(_)), false)) if runtime.now < grace_ends => {
+                Verdict::Continue(earliest([deadline, Some(grace_ends)]))
+            }
+            Some((Some(Ending::Cut(failure)), _)) => Verdict::Reset(failure),
+            _ => Verdict::Continue(deadline),
+        }
     }
 
     fn can_move(&self, stream: &dyn Stream<Frame>) -> bool {

@@ -10,7 +10,7 @@ use socket2::Socket;
 
 use super::Application;
 
-/// An address, or a name that is looked up afresh each time.
+/// An address, or a name that is looked up for each use.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Target {
     /// Needs no look-up.
@@ -73,6 +73,12 @@ pub type Filter = Arc<dyn Fn(SocketAddr) -> bool + Send + Sync>;
 pub trait Policy: Send + Sync {
     /// Whether it may have `target` dialled.
     fn permits(&self, target: SocketAddr) -> bool;
+
+    /// Whether `name`, which is any text that the peer sent, is worth looking up. Its addresses are judged
+    /// afterwards.
+    fn permits_lookup(&self, _name: &str) -> bool {
+        true
+    }
 
     /// Whether it may open the service `@name`.
     fn permits_service(&self, name: &str) -> bool;

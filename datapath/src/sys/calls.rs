@@ -64,6 +64,18 @@ pub(crate) fn unacknowledged(fd: BorrowedFd<'_>) -> io::Result<usize> {
     Ok(bytes as usize)
 }
 
+/// What `fd` is ready for now. nix would give nothing at all once `POLLRDHUP` is among it.
+pub(crate) fn readiness(fd: BorrowedFd<'_>, interest: PollFlags) -> io::Result<PollFlags> {
+    let mut entry = libc::pollfd { fd: fd.as_raw_fd(), events: interest.bits(), revents: 0 };
+    // SAFETY: the pointer and count describe `entry`.
+    while let Err(errno) = Errno::result(unsafe { libc::poll(&raw mut entry, 1, 0) }) {
+        if errno != Errno::EINTR {
+            return Err(errno.into());
+        }
+    }
+    Ok(PollFlags::from_bits_retain(entry.revents))
+}
+
 /// Sleeps until one of `sources` is readable, a signal comes, or `timeout` has passed.
 pub(crate) fn await_readable<const N: usize>(sources: [BorrowedFd<'_>; N], timeout: Option<Duration>) {
     _ = ppoll(&mut sources.map(|fd| PollFd::new(fd, PollFlags::POLLIN)), timeout.map(Into::into), None);

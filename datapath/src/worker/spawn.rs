@@ -13,6 +13,7 @@ use crate::counters::Counters;
 use crate::error::Error;
 use crate::flow::Runtime;
 use crate::net::PacketIo;
+use crate::settings::Keepalive;
 use crate::sys::mailbox::Mailbox;
 use crate::transport::{Accountant, Context, CpuLoad, MonitorLink, Network};
 
@@ -21,6 +22,7 @@ pub(crate) struct WorkerConfig {
     pub(crate) shard: Shard,
     pub(crate) core: Option<usize>,
     pub(crate) busy_poll: bool,
+    pub(crate) keepalive: Keepalive,
     pub(crate) layout: Layout,
     pub(crate) receive_budget: usize,
     pub(crate) mtu: usize,
@@ -63,7 +65,7 @@ fn build(config: WorkerConfig) -> Result<Worker, Error> {
     let pool = Pool::new(memory.map_err(Error::Resources)?);
     let io = PacketIo::new(pool.clone(), config.mtu, may_get_xdp, config.counters.clone());
     let context = Context {
-        runtime: Runtime::new(config.epoch, pool.clone(), config.counters, config.lookups)
+        runtime: Runtime::new(config.epoch, pool.clone(), config.counters, config.lookups, config.keepalive)
             .map_err(Error::IoUring)?,
         network: Network::new(io, config.shard, config.monitor, config.cookies),
         memory: Accountant::new(pool, config.receive_budget),

@@ -101,6 +101,8 @@ fn log_with(options: &str) -> String {
     gateway.wait_until_ready(|_| Ok(UnixStream::connect(scratch.path("api.sock")).is_ok())).unwrap();
     fs::remove_file(file).unwrap();
     call(&scratch.path("api.sock"), "POST /v1/reload", 422);
+    gateway.signal(Signal::SIGTERM).unwrap();
+    assert!(gateway.wait(PATIENCE).unwrap().success());
     gateway.stderr()
 }
 

@@ -1,6 +1,7 @@
 //! Who gets a tunnel, and what they may reach through it.
 
-use std::fs;
+use std::time::Duration;
+use std::{fs, thread};
 
 use longhaul_bench::load::MIB;
 use longhaul_bench::{Datapath, Family, Key, Route, Scratch, TunnelEnd, TunnelPlan, require_root};
@@ -35,6 +36,8 @@ fn a_name_is_resolved_at_the_far_side_and_judged_by_its_address() {
     pair.open_flow().exchange(MIB);
 
     fs::write(&hosts, "127.0.0.2 service.test\n").unwrap();
+    // The gateway keeps an answer for this long.
+    thread::sleep(Duration::from_secs(1));
     let forbidden = pair.lab.b.listen(([127, 0, 0, 2], pair.route.target.port()).into()).unwrap();
     assert_new_flow_is_reset(&pair.lab.a, &pair.route);
     await_counter(&pair.far, "flows_denied", 1);

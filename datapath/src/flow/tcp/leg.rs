@@ -18,14 +18,15 @@ use crate::counters::Counter;
 use crate::flow::{FrameBudget, Runtime, Token};
 use crate::request::{Cap, Throttle};
 use crate::sys::reactor::{Batch, Direction, Done, POLLRDHUP, Watch};
-use crate::sys::unacknowledged;
+use crate::sys::{readiness, unacknowledged};
 
+const INTEREST: PollFlags = PollFlags::POLLIN.union(PollFlags::POLLOUT).union(POLLRDHUP);
 const MIN_READ_PACKETS: usize = 4;
 const MAX_PACKETS: usize = 256;
 /// A reader that takes nothing for this long has its data copied out of the frames.
 const SPILL_AFTER: Duration = Duration::from_millis(50);
 /// How long the data before a reset may stand still before the reset goes ahead of it.
-const RESET_GRACE: Duration = Duration::from_secs(1);
+pub(crate) const RESET_GRACE: Duration = Duration::from_secs(1);
 /// The kernel has no event for "everything was acknowledged".
 const FLUSH_POLL: Duration = Duration::from_millis(5);
 
@@ -74,8 +75,7 @@ fn is_cut(stream: &dyn Stream<Frame>) -> bool {
 
 impl Leg {
     pub(super) fn new(socket: Socket, token: Token, runtime: &mut Runtime) -> Self {
-        let watch =
-            runtime.reactor.watch(socket.as_fd(), PollFlags::POLLIN | PollFlags::POLLOUT | POLLRDHUP, token);
+        let watch = runtime.reactor.watch(socket.as_fd(), INTEREST, token);
         Self {
             socket,
             hold: None,
@@ -150,8 +150,10 @@ impl Leg {
         }
     }
 
-    /// For a socket that was dialled: whether it has connected.
-    pub(super) fn connection(&self) -> io::Result<bool> {
+    /// For a socket that was dialled: whether it has connected. It asks the kernel, because a flow's events do
+    /// not say which of its attempts they are for.
+    pub(super) fn poll_connection(&mut self) -> io::Result<bool> {
+        self.on_ready(readiness(self.socket.as_fd(), INTEREST)?);
         match self.error.as_ref().map(|error| (error.kind(), error.raw_os_error())) {
             // The target accepted and then reset; what it said in between is still to be read.
             Some((io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe, _)) => Ok(true),

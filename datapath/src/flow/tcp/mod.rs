@@ -9,33 +9,40 @@ use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::time::Duration;
 
-pub(crate) use dial::{Dial, Progress};
-pub(crate) use leg::{ByteCounts, Leg, Verdict};
+pub(crate) use dial::Dial;
+pub(crate) use leg::{ByteCounts, Leg, RESET_GRACE, Verdict};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
+use crate::settings::Keepalive;
 use crate::sys::{retry_while_busy, set_option};
 
 /// Unsent bytes that the kernel takes per socket. Beyond this, a stalled reader's data counts against our
 /// own budget instead of growing the kernel's memory.
 const UNSENT_LIMIT: libc::c_int = 256 * 1024;
-const KEEPALIVE_AFTER: Duration = Duration::from_secs(60);
 
 /// A socket with our options, which accepted sockets inherit.
-fn socket(address: SocketAddr) -> io::Result<Socket> {
+fn socket(address: SocketAddr, keepalive: Keepalive) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
     socket.set_tcp_nodelay(true)?;
     // An urgent byte cannot be passed on as such, but must not vanish from the stream.
     socket.set_out_of_band_inline(true)?;
     // Closing resets unless this is undone, so not even SIGKILL can pass a cut-off stream for a whole one.
     socket.set_linger(Some(Duration::ZERO))?;
-    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_AFTER))?;
+    let mut probing = TcpKeepalive::new().with_time(keepalive.time);
+    if let Some(interval) = keepalive.interval {
+        probing = probing.with_interval(interval);
+    }
+    if let Some(probes) = keepalive.probes {
+        probing = probing.with_retries(probes);
+    }
+    socket.set_tcp_keepalive(&probing)?;
     set_option(socket.as_fd(), libc::IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT, UNSENT_LIMIT)?;
     Ok(socket)
 }
 
 /// `[::]` takes IPv4 as well.
-pub(crate) fn listen(address: SocketAddr, transparent: bool) -> io::Result<Socket> {
-    let socket = socket(address)?;
+pub(crate) fn listen(address: SocketAddr, transparent: bool, keepalive: Keepalive) -> io::Result<Socket> {
+    let socket = socket(address, keepalive)?;
     socket.set_reuse_address(true)?;
     if address.is_ipv6() {
         socket.set_only_v6(false)?;

@@ -1,5 +1,6 @@
 //! Flows on real sockets and a real reactor, with a stream whose far end the test plays, on a clock that it sets.
 
+mod dial;
 mod leg;
 mod table;
 
@@ -16,6 +17,7 @@ use super::{Carrier, Details, Flows, FrameAccounts, Runtime, StreamTable, Token,
 use crate::buffer::{Frame, Layout, Memory, Packet, Pool};
 use crate::command::{Command, Lookups};
 use crate::request::{End, NoNames};
+use crate::settings::Keepalive;
 use crate::status::FlowDirection;
 use crate::sys::mailbox::{Mailbox, mailbox};
 
@@ -126,7 +128,8 @@ struct Rig {
 
 /// A client, and the gateway's end of its connection.
 fn connection() -> (TcpStream, Socket) {
-    let listener = TcpListener::from(tcp::listen(([127, 0, 0, 1], 0).into(), false).unwrap());
+    let listener =
+        TcpListener::from(tcp::listen(([127, 0, 0, 1], 0).into(), false, Keepalive::default()).unwrap());
     listener.set_nonblocking(false).unwrap();
     let client = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
     client.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
@@ -158,7 +161,14 @@ impl Rig {
             flows: Flows::new(0),
             stream: FakeStream { room: usize::MAX, ..FakeStream::default() },
             frames: Frames { left: usize::MAX, waiting: Vec::new() },
-            runtime: Runtime::new(std::time::Instant::now(), pool, Arc::default(), lookups).unwrap(),
+            runtime: Runtime::new(
+                std::time::Instant::now(),
+                pool,
+                Arc::default(),
+                lookups,
+                Keepalive::default(),
+            )
+            .unwrap(),
             commands,
         }
     }

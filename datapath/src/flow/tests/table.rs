@@ -24,7 +24,7 @@ impl Policy for Only {
 }
 
 impl Rig {
-    fn states(&self) -> Vec<FlowState> {
+    pub(super) fn states(&self) -> Vec<FlowState> {
         self.flows.list(self.runtime.now).iter().map(|flow| flow.state).collect()
     }
 
@@ -34,13 +34,13 @@ impl Rig {
     }
 
     /// The flow that has asked for a name.
-    fn asker(&self) -> crate::command::FlowRef {
+    pub(super) fn asker(&self) -> crate::command::FlowRef {
         let Some(Command::Resolved(Lookup::Flow(flow), _)) = self.commands.take() else { panic!("none has") };
         flow
     }
 }
 
-fn target() -> (TcpListener, SocketAddr) {
+pub(super) fn target() -> (TcpListener, SocketAddr) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
     (listener, address)
@@ -66,13 +66,17 @@ fn a_late_answer_is_not_given_to_the_flow_that_has_taken_the_key() {
 #[test]
 fn the_policy_judges_the_addresses_of_a_name_and_open_flows_when_it_changes() {
     let (mut rig, (_listener, allowed), (_other, forbidden)) = (Rig::new(), target(), target());
-    rig.dial(LANE, "name.test:1", allowed);
-    rig.flows.on_resolved(rig.asker(), Ok(vec![forbidden]), &mut rig.runtime);
+    rig.dial(LANE, &forbidden.to_string(), allowed);
+    rig.turn();
+    for answer in [Ok(vec![forbidden]), Err(ErrorKind::NotFound.into())] {
+        rig.dial(LANE, "name.test:1", allowed);
+        rig.flows.on_resolved(rig.asker(), answer, &mut rig.runtime);
+    }
     for lane in [LANE, OTHER_LANE] {
         rig.dial(lane, &allowed.to_string(), allowed);
     }
     rig.run_until(|rig| rig.states() == [FlowState::Open; 2]);
-    assert_eq!(rig.stream.released, [Some(Failure::NotAllowed)]);
+    assert_eq!(rig.stream.released, [Failure::NotAllowed, Failure::Refused, Failure::Refused].map(Some));
 
     let mut apply = |allowed| {
         let policy: Arc<dyn Policy> = Arc::new(Only(allowed));

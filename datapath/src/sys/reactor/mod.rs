@@ -166,7 +166,9 @@ impl<T: Copy> Reactor<T> {
         if let Err(error) = result
             && !matches!(error.raw_os_error(), Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN))
         {
-            tracing::error!(%error, "io_uring failed while it may hold buffers");
+            // The panic hook writes out the log, and nothing that owns a buffer is unwound.
+            let cause = error.to_string();
+            _ = std::panic::catch_unwind(|| panic!("io_uring failed while it may hold buffers: {cause}"));
             std::process::abort();
         }
     }
