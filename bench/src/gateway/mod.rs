@@ -6,7 +6,6 @@ mod pair;
 mod status;
 mod tunnel;
 
-use std::ffi::OsStr;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::{fs, thread};
@@ -18,7 +17,7 @@ pub use self::config::{Config, Datapath};
 pub use self::key::Key;
 pub use self::pair::{BridgePair, Route};
 pub use self::status::{DatapathStatus, PeerStatus, Session, Status};
-pub use self::tunnel::{TunnelEnd, TunnelPair, TunnelPlan};
+pub use self::tunnel::{PEER_NAME, TunnelEnd, TunnelPair, TunnelPlan};
 use crate::lab::{PATIENCE, Process, Scratch, Site, wait_until};
 
 const CONFIG_FILE: &str = "longhaul.toml";
@@ -46,8 +45,12 @@ pub struct Gateway {
 impl Gateway {
     /// Writes `config` to a file, has `binary` check it, runs it in `site` and waits until it is ready.
     pub fn start(binary: &Path, site: &Site, config: &Config) -> Result<Self> {
-        let installation =
-            Installation { binary: binary.to_owned(), site: site.clone(), directory: Scratch::new()? };
+        let installation = Installation {
+            binary: binary.to_owned(),
+            site: site.clone(),
+            directory: Scratch::new()?,
+            environment: config.environment.clone(),
+        };
         installation.write(config)?;
         installation.spawn("check")?.finish(PATIENCE)?;
         Ok(Self { process: installation.run()?, installation })
@@ -141,6 +144,7 @@ struct Installation {
     binary: PathBuf,
     site: Site,
     directory: Scratch,
+    environment: Vec<(&'static str, &'static str)>,
 }
 
 impl Installation {
@@ -149,8 +153,9 @@ impl Installation {
     }
 
     fn spawn(&self, subcommand: &str) -> Result<Process> {
-        let config = self.directory.path(CONFIG_FILE);
-        self.site.spawn(&self.binary, [OsStr::new(subcommand), config.as_os_str()])
+        let mut command = self.site.command(&self.binary);
+        command.arg(subcommand).arg(self.directory.path(CONFIG_FILE)).envs(self.environment.iter().copied());
+        Process::spawn(command)
     }
 
     fn run(&self) -> Result<Process> {
