@@ -33,7 +33,9 @@ pub(super) async fn serve(connection: Connection, role: Role, backend: Arc<Backe
     };
     tracing::debug!(method = request.method, target = request.target, "an API request");
     let (outcome, slot) = match admit(&request, role, &backend).await {
-        Ok((route, slot)) => (handle(route, &request, &backend).await.unwrap_or_else(Outcome::Answer), slot),
+        Ok((route, slot)) => {
+            (handle(route, slot.clone(), &request, &backend).await.unwrap_or_else(Outcome::Answer), slot)
+        }
         Err(refusal) => (Outcome::Answer(refusal), None),
     };
     match outcome {
@@ -52,7 +54,12 @@ async fn admit(request: &Request, role: Role, backend: &Backend) -> Result<(Rout
     Ok((route, slot))
 }
 
-async fn handle(route: Route, request: &Request, backend: &Backend) -> Result<Outcome, Response> {
+async fn handle(
+    route: Route,
+    slot: Option<Slot>,
+    request: &Request,
+    backend: &Backend,
+) -> Result<Outcome, Response> {
     Ok(Outcome::Answer(match route {
         Route::Connect => {
             ensure_stream_may_begin(request, backend)?;
@@ -64,7 +71,7 @@ async fn handle(route: Route, request: &Request, backend: &Backend) -> Result<Ou
         Route::Status => Response::json(&backend.status().await?),
         Route::Peers => Response::json(&backend.peers().await?),
         Route::Peer(name) => Response::json(find_peer(&backend.peers().await?, &name)?),
-        Route::Flows => flows(&request.parameters("peer")?, backend).await?,
+        Route::Flows => flows(&request.parameters("peer")?, slot, backend).await?,
         Route::Flow(id) => flow(id, backend).await?,
         Route::CloseFlow(id) => close_flow(id, backend).await?,
         Route::Reload => Response::json(&backend.reload().await?),
@@ -84,23 +91,19 @@ fn ensure_stream_may_begin(request: &Request, backend: &Backend) -> Result<(), R
 }
 
 /// The flows of `peers`, or all if none is named, oldest first.
-async fn flows(peers: &[String], backend: &Backend) -> Result<Response, Response> {
+async fn flows(peers: &[String], slot: Option<Slot>, backend: &Backend) -> Result<Response, Response> {
     let peers = backend.canonical_peer_names(peers).await?;
     let is_wanted =
         move |flow: &Flow| peers.is_empty() || flow.peer.as_ref().is_some_and(|peer| peers.contains(peer));
-    let list = backend.query(|datapath| {
-        let flows = datapath.flows();
-        async {
-            let mut flows = flows.await;
-            // There may be tens of thousands, so their JSON is made away from the control plane's thread.
-            tokio::task::spawn_blocking(move || {
-                flows.sort_by_key(|flow| Reverse(flow.age));
-                Response::json(&flows.into_iter().map(Flow::new).filter(is_wanted).collect::<Vec<_>>())
-            })
-            .await
-        }
+    let mut flows = backend.query(Datapath::flows).await?;
+    // There may be tens of thousands, so their JSON is made away from the control plane's thread.
+    let list = tokio::task::spawn_blocking(move || {
+        // This goes on even if the client is cut off.
+        let _slot = slot;
+        flows.sort_by_key(|flow| Reverse(flow.age));
+        Response::json(&flows.into_iter().map(Flow::new).filter(is_wanted).collect::<Vec<_>>())
     });
-    list.await?.map_err(|error| unavailable(error.to_string()))
+    list.await.map_err(|error| unavailable(error.to_string()))
 }
 
 async fn flow(id: u64, backend: &Backend) -> Result<Response, Response> {

@@ -15,8 +15,9 @@ const WAIT_TIMEOUT: Duration = Duration::from_secs(20);
 /// The answers of one kind that may exist at a time.
 pub(super) struct Slots(Arc<Semaphore>);
 
-/// The right to make an answer, and to hold it until it is sent.
-pub(super) struct Slot(OwnedSemaphorePermit);
+/// The right to make an answer, and to hold it until it is sent. It is free once every clone has gone.
+#[derive(Clone)]
+pub(super) struct Slot(Arc<OwnedSemaphorePermit>);
 
 impl Slots {
     pub(super) fn new() -> Self {
@@ -25,7 +26,10 @@ impl Slots {
 
     pub(super) async fn take(&self) -> Result<Slot, Response> {
         let permit = timeout(WAIT_TIMEOUT, self.0.clone().acquire_owned()).await.ok().and_then(Result::ok);
-        permit.map(Slot).ok_or_else(|| unavailable("too many clients ask for this at once; try again later"))
+        permit
+            .map(Arc::new)
+            .map(Slot)
+            .ok_or_else(|| unavailable("too many clients ask for this at once; try again later"))
     }
 }
 
