@@ -16,6 +16,7 @@ pub(crate) use driver::ZERO_COPY_CHUNK;
 pub use driver::{Driver, Obstacle};
 use libc::xdp_desc;
 use longhaul_proto::Path;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 pub use refusal::MAX_MTU;
 pub(crate) use refusal::{Refusal, check, zero_copy_rings};
 use sizing::{MAX_SENDING, RX_BATCH};
@@ -48,6 +49,7 @@ pub(crate) struct Sockets {
     may_be_stalled: bool,
     interface: u32,
     pub(super) zero_copy: bool,
+    prefers_busy_polling: bool,
     next_id: u16,
 }
 
@@ -65,9 +67,10 @@ impl Sockets {
             may_be_stalled: false,
             interface,
             zero_copy,
+            prefers_busy_polling: busy_poll && zero_copy,
             next_id: rand::random(),
         };
-        if busy_poll {
+        if port.prefers_busy_polling {
             port.prefer_busy_polling();
         }
         port
@@ -85,7 +88,7 @@ impl Sockets {
             (libc::SO_BUSY_POLL, 20),
             (libc::SO_BUSY_POLL_BUDGET, RX_BATCH as _),
         ];
-        for fd in self.fds().filter(|_| self.zero_copy) {
+        for fd in self.fds() {
             options.into_iter().for_each(|(name, value)| _ = set_option(fd, libc::SOL_SOCKET, name, value));
         }
     }
@@ -181,6 +184,11 @@ impl Sockets {
             }
         }
         let needs_another_wakeup = tx.backlog() > 0;
+        // Under busy polling a send runs the receive queue's NAPI in place of a wake-up, and virtio_net sends from
+        // another. A poll wakes the driver whatever the socket prefers.
+        if needs_another_wakeup && self.prefers_busy_polling {
+            _ = poll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLOUT)], PollTimeout::ZERO);
+        }
         self.may_be_stalled &= needs_another_wakeup;
         self.reap_completions();
         self.fruitless_flushes = self.fruitless_flushes.saturating_add(1);
