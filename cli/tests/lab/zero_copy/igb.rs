@@ -45,16 +45,22 @@ fn count(pair: &Pair, name: &str) -> u64 {
     pair.gateways().iter().map(|gateway| gateway.status().unwrap().counters[name]).sum()
 }
 
-/// Moves data, and checks that AF_XDP has carried it in both directions.
-#[track_caller]
-fn assert_bypasses_the_kernel(pair: &Pair, flows: &[Flow]) {
+/// Moves data. Returns how many datagrams the kernels have handled meanwhile, and how many the gateways received.
+fn count_datagrams(pair: &Pair, flows: &[Flow]) -> (u64, u64) {
     let udp_counters = || [&pair.lab.a, &pair.lab.b].map(|site| site.udp_counters().unwrap());
     let total = |sites: &[UdpCounters; 2]| sites.iter().map(|site| site.sent + site.received).sum::<u64>();
     let (before, received) = (udp_counters(), count(pair, "packets_received"));
     exchange_on_all(flows, MIB);
     let (after, received) = (udp_counters(), count(pair, "packets_received") - received);
     println!("{before:?} became {after:?} over {received} packets");
-    assert!(total(&after) - total(&before) < received / 50, "the kernel should handle next to none");
+    (total(&after) - total(&before), received)
+}
+
+/// Moves data, and checks that AF_XDP has carried it in both directions.
+#[track_caller]
+fn assert_bypasses_the_kernel(pair: &Pair, flows: &[Flow]) {
+    let (by_kernel, received) = count_datagrams(pair, flows);
+    assert!(by_kernel < received / 50, "the kernel should handle next to none");
     assert_zero_copy(pair);
 }
 
@@ -187,6 +193,8 @@ fn a_flow_outlasts_resets_of_the_nic_and_more_queues() {
         is_over.store(true, Relaxed);
     });
     assert_eq!(sockets(&pair.lab.b), QUEUES);
+    // A reset can cost either site its neighbour entry, and the kernel sends until that is back.
+    wait_until("AF_XDP carries every packet", || Ok(count_datagrams(&pair, &flows).0 == 0)).unwrap();
     assert_bypasses_the_kernel(&pair, &flows);
     assert_nothing_was_damaged(&pair);
 }
