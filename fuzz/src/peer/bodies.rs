@@ -12,14 +12,15 @@ pub enum Kind {
     Reset,
     Credit,
     Accept,
+    Class,
     /// One that the specification does not define, by its code.
     Other(u8),
 }
 
 impl Kind {
     /// Every defined kind, in the order of their codes.
-    pub const ALL: [Self; 6] =
-        [Self::Open, Self::Data, Self::Finish, Self::Reset, Self::Credit, Self::Accept];
+    pub const ALL: [Self; 7] =
+        [Self::Open, Self::Data, Self::Finish, Self::Reset, Self::Credit, Self::Accept, Self::Class];
 
     /// The kind that `code` stands for.
     pub fn from_code(code: u8) -> Self {
@@ -35,6 +36,7 @@ impl Kind {
             Self::Reset => 4,
             Self::Credit => 5,
             Self::Accept => 6,
+            Self::Class => 0x81,
             Self::Other(code) => code,
         }
     }
@@ -47,6 +49,20 @@ pub fn is_reserved(code: u8) -> bool {
 
 /// An option of an open frame: its type and its value.
 pub type OpenOption<'a> = (u8, &'a [u8]);
+
+/// The type of the option that holds a class.
+pub const CLASS_OPTION: u8 = 1;
+/// The type of the option that counts the tunnels that a flow has crossed.
+pub const HOPS_OPTION: u8 = 2;
+
+/// The value of a class option, and the body of a class frame.
+pub fn emit_class(priority: u8, weight: u16, group: u32, name: &[u8]) -> Vec<u8> {
+    [&[priority][..], &weight.to_be_bytes(), &group.to_be_bytes(), name].concat()
+}
+
+fn is_class(bytes: &[u8]) -> bool {
+    (7..=7 + 64).contains(&bytes.len()) && bytes[0] <= 2 && str::from_utf8(&bytes[7..]).is_ok()
+}
 
 /// Options as they follow the target in an open frame, whose offset must be their length.
 pub fn emit_options(options: &[OpenOption<'_>]) -> Vec<u8> {
@@ -113,8 +129,14 @@ impl<'a> Frame<'a> {
             Kind::Other(code) => assert!(is_extensible && code >= 0x80 && is_reserved(code), "{self:?}"),
             Kind::Open => {
                 let (_, options) = self.target_and_options();
-                assert!(options.iter().all(|&(kind, _)| is_extensible && is_reserved(kind)), "{self:?}");
+                let is_specified = |&(kind, value): &OpenOption<'_>| match kind {
+                    CLASS_OPTION => is_class(value),
+                    HOPS_OPTION => matches!(value, [1..=255]),
+                    _ => is_reserved(kind),
+                };
+                assert!(options.iter().all(|option| is_extensible && is_specified(option)), "{self:?}");
             }
+            Kind::Class => assert!(is_extensible && self.offset > 0 && is_class(self.body), "{self:?}"),
             _ => {}
         }
     }

@@ -6,7 +6,9 @@ mod bodies;
 mod handshake;
 mod session;
 
-pub use bodies::{Ack, Frame, Kind, OpenOption, emit_options, is_reserved};
+pub use bodies::{
+    Ack, CLASS_OPTION, Frame, HOPS_OPTION, Kind, OpenOption, emit_class, emit_options, is_reserved,
+};
 pub use handshake::{
     Hello, TransportParameters, cookie_in, cookie_reply, cookie_request, is_handshake_reply, welcome,
 };

@@ -1,5 +1,6 @@
 //! The endpoint under test, in a host that keeps the rules.
 
+use std::num::NonZeroU16;
 use std::time::Duration;
 
 use longhaul_fuzz::Script;
@@ -7,7 +8,7 @@ use longhaul_fuzz::host::{self, Bytes, Wire};
 use longhaul_fuzz::peer::Key;
 use longhaul_proto::congestion::SharedRate;
 use longhaul_proto::tunnel::{
-    Config, Endpoint, Event, Features, Lane, LaneId, Shard, SteeringProbe, StreamId,
+    Class, Config, Endpoint, Event, Features, Lane, LaneId, Priority, Shard, SteeringProbe, StreamId,
 };
 use longhaul_proto::wire::destination;
 use longhaul_proto::{Arrival, Discard, Ending, Failure, Instant, Path, Stream};
@@ -115,7 +116,9 @@ impl Gateway {
     pub(crate) fn use_stream(&mut self, script: &mut Script<'_>) {
         let (lane, action) = (self.endpoint.lane(self.id), script.below(16));
         if self.streams.is_empty() || action == 15 {
-            return self.streams.extend(lane.open("target:1", 0).map(|id| (id, false)));
+            return self.streams.extend(
+                lane.open("target:1", &class(script), script.below(3) as u8, 0).map(|id| (id, false)),
+            );
         }
         let index = script.below(256) % self.streams.len();
         let (id, has_finished) = &mut self.streams[index];
@@ -140,8 +143,21 @@ impl Gateway {
             0 => self.lane().reconfigure(now, config, SharedRate::new(host::congestion(script))),
             1 => self.lane().announce_drain(now),
             2 => self.lane().set_budget(BUDGET >> script.below(18)),
+            4 if !self.streams.is_empty() => {
+                let (id, _) = self.streams[script.below(256) % self.streams.len()];
+                self.lane().set_class(id, &class(script));
+            }
             3 => self.lane().move_to_port(9000 + script.below(2) as u16),
             _ => _ = (self.lane().statistics(), self.lane().is_idle(), self.lane().buffers()),
         }
+    }
+}
+
+fn class(script: &mut Script<'_>) -> Class {
+    Class {
+        name: script.flip().then(|| "name".into()),
+        priority: script.pick(&[Priority::Normal, Priority::Low, Priority::High]),
+        weight: NonZeroU16::new(script.pick(&[0, 1, 30, u16::MAX])),
+        group: script.below(3) as u32,
     }
 }

@@ -3,7 +3,9 @@
 use std::collections::VecDeque;
 
 use longhaul_fuzz::Script;
-use longhaul_fuzz::peer::{Ack, Control, Frame, Kind, Opened, Session, emit, emit_options};
+use longhaul_fuzz::peer::{
+    Ack, CLASS_OPTION, Control, Frame, HOPS_OPTION, Kind, Opened, Session, emit, emit_class, emit_options,
+};
 use longhaul_proto::Instant;
 
 /// Offsets are kept for this many streams; others share them.
@@ -115,11 +117,15 @@ impl Rogue {
             };
             let index = stream as usize % STREAMS;
             let mut body = vec![script.below(256) as u8; script.pick(&[1, 0, 2, 9, 100, 400, 700, CAPACITY])];
+            if kind == Kind::Class && !script.rarely() {
+                body = class(script);
+            }
             let options = if kind == Kind::Open { options(script) } else { Vec::new() };
             body.truncate(CAPACITY.saturating_sub(plaintext.len() + 16 + options.len()));
             body.extend(&options);
             let offset = script.near(match kind {
                 Kind::Open => options.len() as u64,
+                Kind::Class => self.next_packet,
                 Kind::Credit => self.received[index],
                 _ => self.written[index],
             });
@@ -167,9 +173,20 @@ impl Rogue {
 }
 
 /// Up to three options for an open frame, whose lengths are sometimes wrong.
-fn options(script: &mut Script<'_>) -> Vec<u8> {
-    let options: Vec<_> = (0..script.below(4)).map(|_| (script.below(256) as u8, script.bytes())).collect();
+fn options<'a>(script: &mut Script<'a>) -> Vec<u8> {
+    let class = class(script);
+    let option = |script: &mut Script<'a>| match script.below(4) {
+        0 => (CLASS_OPTION, &class[..]),
+        1 => (HOPS_OPTION, script.bytes()),
+        _ => (script.below(256) as u8, script.bytes()),
+    };
+    let options: Vec<_> = (0..script.below(4)).map(|_| option(script)).collect();
     let mut bytes = emit_options(&options);
     script.spoil(&mut bytes);
     bytes
+}
+
+fn class(script: &mut Script<'_>) -> Vec<u8> {
+    let name = vec![script.below(256) as u8; script.pick(&[0, 3, 64, 200])];
+    emit_class(script.below(4) as u8, script.word(1) as u16, script.word(1), &name)
 }

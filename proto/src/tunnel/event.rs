@@ -1,5 +1,6 @@
 //! What lanes and their endpoint tell the host.
 
+use super::class::Class;
 use super::config::PublicKey;
 use super::wire::StreamId;
 use crate::{Discard, Path};
@@ -21,6 +22,17 @@ pub enum Event {
         stream: StreamId,
         /// Where the peer wants it to go. It is the peer's text, unchecked.
         target: String,
+        /// Its class, which holds for what we send too.
+        class: Class,
+        /// How many tunnels the peer says that the flow has crossed before this one.
+        hops: u8,
+    },
+    /// The peer has changed the class of a stream that we have claimed or opened.
+    ClassChanged {
+        /// The stream's tag.
+        tag: usize,
+        /// Its class from now on.
+        class: Class,
     },
     /// The stream with this tag may have something to read, or room to write.
     Ready(usize),

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use tracing::debug;
 
+use super::class::Class;
 use super::config::Config;
 use super::event::{CloseReason, DialError, Event, LaneState, SteeringProbe};
 use super::handshake::{Answer, Dialer, Negotiated, Responder, Verdict};
@@ -187,8 +188,16 @@ impl<B: Buffer> Lane<B> {
     }
 
     /// Opens a stream to `target`, a `host:port` that the peer resolves. `tag` comes back in its events.
-    pub fn open(&mut self, target: &str, tag: usize) -> Result<StreamId, Failure> {
-        self.session.as_mut().ok_or(Failure::Unanswered)?.streams.open(target, tag)
+    /// `hops` is the number of tunnels that the flow has crossed before this one.
+    pub fn open(&mut self, target: &str, class: &Class, hops: u8, tag: usize) -> Result<StreamId, Failure> {
+        self.session.as_mut().ok_or(Failure::Unanswered)?.streams.open(target, class, hops, tag)
+    }
+
+    /// Changes a stream's class, here and at a peer that knows classes. That one gets [`Event::ClassChanged`].
+    pub fn set_class(&mut self, id: StreamId, class: &Class) {
+        if let Some(session) = &mut self.session {
+            session.streams.set_class(id, class);
+        }
     }
 
     /// A stream that has not been released.

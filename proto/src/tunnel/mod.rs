@@ -4,9 +4,10 @@
 //! until it has a session; the session seals packets and recovers lost ones; its streams share those packets.
 //! `docs/tunnel.md` specifies the wire format.
 //!
-//! The modules build on each other in this order: `wire`, `config`, `event`, `usage`, `handshake`, `streams`,
-//! `session`, `local`, `lane`, `endpoint`.
+//! The modules build on each other in this order: `class`, `wire`, `config`, `event`, `usage`, `handshake`,
+//! `streams`, `session`, `local`, `lane`, `endpoint`.
 
+mod class;
 mod config;
 mod endpoint;
 mod event;
@@ -18,6 +19,7 @@ mod streams;
 mod usage;
 mod wire;
 
+pub use class::{Class, Priority};
 pub use config::{Config, PublicKey, Shard};
 pub use endpoint::Endpoint;
 pub use event::{CloseReason, DialError, Event, LaneState, Rejection, SteeringProbe};

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use longhaul_fuzz::peer::{
     Ack, Control, Frame, Kind, Opened, Session, TransportParameters, emit, emit_options, words,
 };
-use longhaul_proto::tunnel::{CloseReason, DialError, Event, Features};
+use longhaul_proto::tunnel::{Class, CloseReason, DialError, Event, Features};
 use longhaul_proto::{Discard, Stream};
 
 use crate::app::App;
@@ -66,7 +66,7 @@ fn targets(gateway: &mut Gateway) -> Vec<String> {
 fn open_streams(gateway: &mut Gateway, peer: &mut Session, count: usize) -> Vec<u8> {
     let mut frames = Vec::new();
     for tag in 0..count {
-        gateway.lane().open("target:1", tag).unwrap();
+        gateway.lane().open("target:1", &Class::default(), 0, tag).unwrap();
         let ack = Ack { budget: 1024, ..peer.ack() };
         for reply in gateway.exchange(&peer.control(Control::Ack, &ack.emit())) {
             if let Some(Opened::Data(_, plaintext)) = peer.open(&reply) {

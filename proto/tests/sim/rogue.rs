@@ -3,7 +3,7 @@
 use longhaul_fuzz::host;
 use longhaul_fuzz::peer::{Ack, Control, Session, TransportParameters};
 use longhaul_proto::Stream;
-use longhaul_proto::tunnel::{CloseReason, Event};
+use longhaul_proto::tunnel::{Class, CloseReason, Event};
 
 use crate::mock::Gateway;
 
@@ -11,7 +11,7 @@ use crate::mock::Gateway;
 /// the session ended if it did.
 fn trickle(seed: u8, bytes: usize, ack: impl Fn(&mut Session) -> Ack) -> (u64, Option<CloseReason>) {
     let (mut gateway, mut session) = Gateway::connected(false, seed, TransportParameters::new(1));
-    let id = gateway.lane().open("target:1", 0).unwrap();
+    let id = gateway.lane().open("target:1", &Class::default(), 0, 0).unwrap();
     for _ in 0..bytes {
         let mut stream = gateway.lane().stream(id).unwrap();
         host::payloads(stream.write_room(), 1).for_each(|byte| stream.write(byte));

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use longhaul_proto::congestion::{Choice, SharedRate};
 use longhaul_proto::tunnel::{
-    Config, Endpoint, Event, Lane, LaneId, LaneState, PeerId, PublicKey, Rejection, Router, Shard,
+    Class, Config, Endpoint, Event, Lane, LaneId, LaneState, PeerId, PublicKey, Rejection, Router, Shard,
     Statistics, StreamId, requested_lane,
 };
 use longhaul_proto::wire::{SocketId, destination};
@@ -236,7 +236,8 @@ impl World {
     pub(crate) fn open_on(&mut self, lane: usize, opener: usize, mut apps: [App; 2]) -> usize {
         let index = self.flows.len();
         apps.iter_mut().for_each(|app| app.salt = index * 7919);
-        let stream = self.sites[opener].lane(lane).open(&index.to_string(), index).unwrap();
+        let stream =
+            self.sites[opener].lane(lane).open(&index.to_string(), &Class::default(), 0, index).unwrap();
         let (role, asked_at) = (Role::Plain, self.now);
         self.flows.push(Flow {
             apps,

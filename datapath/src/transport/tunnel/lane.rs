@@ -197,7 +197,8 @@ impl LaneDriver {
             let lane = endpoint.lane(self.id);
             match event {
                 Event::Ready(flow) => flows.wake(flow),
-                Event::Opened { stream, target } => {
+                Event::ClassChanged { .. } => {}
+                Event::Opened { stream, target, .. } => {
                     let services = self.port.services.as_deref();
                     self.opener(lane).accept(stream, &target, &self.health.load, services, flows, context);
                 }

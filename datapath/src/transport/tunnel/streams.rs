@@ -1,6 +1,6 @@
 //! Turns requests into a lane's streams, and the peer's streams into flows.
 
-use longhaul_proto::tunnel::{Lane, LaneId, StreamId};
+use longhaul_proto::tunnel::{Class, Lane, LaneId, StreamId};
 use longhaul_proto::{Failure, Stream};
 
 use super::admission::Admission;
@@ -24,7 +24,7 @@ pub(super) struct Opener<'a> {
 impl Opener<'_> {
     /// `load` counts the flow in the lane's load.
     pub(super) fn open(self, pending: PendingFlow, load: Counted, flows: &mut Flows, context: &mut Context) {
-        let stream = match self.lane.open(&pending.request.target, flows.next_key()) {
+        let stream = match self.lane.open(&pending.request.target, &Class::default(), 0, flows.next_key()) {
             Ok(stream) => stream,
             Err(failure) => return flow::refuse(pending, failure, &mut context.runtime),
         };

@@ -22,11 +22,12 @@ pub(super) use scheduler::Content;
 use scheduler::Scheduler;
 use tracing::{debug, trace};
 
+use super::class::Class;
 use super::event::Event;
 use super::usage::{Usage, ample_for};
 use super::wire::{
-    FrameError, FrameHeader, FrameKind, MAX_TARGET_LEN, Open, OpenOption, StreamId, StreamOffset, frames,
-    reset_reason,
+    FrameError, FrameHeader, FrameKind, MAX_TARGET_LEN, Open, OpenOption, StreamId, StreamOffset, emit_class,
+    frames, parse_class, reset_reason,
 };
 use crate::range_set::RangeSet;
 use crate::{Buffer, Ending, Failure, Instant, Packet};
@@ -42,6 +43,8 @@ const MAX_GAPS: usize = 8192;
 /// One in this many of our streams opens with a reserved option and a reserved frame. That is often enough to
 /// find a peer that cannot take them, and costs about three bytes a stream.
 const GREASE_INTERVAL: u64 = 8;
+/// The most that a frame's offset holds. Only a peer that misbehaves gets there.
+const MAX_CLASS_VERSION: u64 = (1 << 56) - 1;
 
 /// Why a payload is not taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,6 +67,9 @@ struct Entry<B> {
     reported: StreamOffset,
     owes_credit: bool,
     is_accepted: bool,
+    class: Class,
+    /// That of the last class frame, whichever side sent it; or zero.
+    class_version: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -99,6 +105,8 @@ pub(super) struct Streams<B> {
     /// The most stream bytes in one packet.
     per_packet: usize,
     events: VecDeque<Event>,
+    /// Streams whose class the peer has changed. They are reported last, when the host has claimed them.
+    reclassified: VecDeque<StreamId>,
 }
 
 impl<B: Buffer> Streams<B> {
@@ -116,6 +124,7 @@ impl<B: Buffer> Streams<B> {
             held: 0,
             per_packet: 0,
             events: VecDeque::new(),
+            reclassified: VecDeque::new(),
         }
     }
 
@@ -155,7 +164,17 @@ impl<B: Buffer> Streams<B> {
     }
 
     pub(super) fn next_event(&mut self) -> Option<Event> {
-        self.events.pop_front()
+        if let Some(event) = self.events.pop_front() {
+            return Some(event);
+        }
+        while let Some(id) = self.reclassified.pop_front() {
+            if let Some(entry) = self.table.get(&id)
+                && let Owner::Host(tag) = entry.owner
+            {
+                return Some(Event::ClassChanged { tag, class: entry.class.clone() });
+            }
+        }
+        None
     }
 
     /// Follows the peer's budget and the path.
@@ -166,36 +185,67 @@ impl<B: Buffer> Streams<B> {
     }
 
     /// `tag` comes back in the stream's events.
-    pub(super) fn open(&mut self, target: &str, tag: usize) -> Result<StreamId, Failure> {
+    pub(super) fn open(
+        &mut self,
+        target: &str,
+        class: &Class,
+        hops: u8,
+        tag: usize,
+    ) -> Result<StreamId, Failure> {
         if self.is_full() || target.len() > MAX_TARGET_LEN {
             return Err(Failure::Overloaded);
         }
         let id = self.next_id;
         self.next_id = id.next();
-        self.table.insert(id, Entry::new(Owner::Host(tag)));
+        let mut entry = Entry::new(Owner::Host(tag));
+        entry.class = class.clone();
+        self.table.insert(id, entry);
         debug!(stream = id.0, to = ?target, "stream opened");
-        if self.is_extensible && (id.index() + 1).is_multiple_of(GREASE_INTERVAL) {
-            self.queue_greased_open(id, target);
-        } else {
-            self.queue_open(id, target, &[]);
-        }
+        self.queue_open(id, target, class, hops);
         Ok(id)
     }
 
-    fn queue_open(&mut self, id: StreamId, target: &str, options: &[OpenOption<'_>]) {
-        debug_assert!(self.is_extensible || options.is_empty(), "the peer would take them for the target");
-        let (header, body) = Open::emit(id, target, options);
+    fn queue_open(&mut self, id: StreamId, target: &str, class: &Class, hops: u8) {
+        let class = (*class != Class::default()).then(|| emit_class(class));
+        let mut options = Vec::new();
+        // Any other peer would take options for part of the target.
+        if self.is_extensible {
+            options.extend(class.as_deref().map(|value| OpenOption { kind: OpenOption::CLASS, value }));
+            if hops > 0 {
+                options.push(OpenOption { kind: OpenOption::HOPS, value: std::slice::from_ref(&hops) });
+            }
+        }
+        // Codes and lengths vary, so that a peer cannot get by with knowing a few of them (RFC 8701).
+        let is_greased = self.is_extensible && (id.index() + 1).is_multiple_of(GREASE_INTERVAL);
+        let filler: Option<[u8; 7]> = is_greased.then(|| self.grease.random());
+        if let Some(filler) = &filler {
+            let value = &filler[..self.grease.random_range(0..=filler.len())];
+            options.push(OpenOption::reserved(self.grease.random(), value));
+        }
+        let (header, body) = Open::emit(id, target, &options);
         self.scheduler.queue_control(header.kind, id, header.offset, &body);
+        if let Some(filler) = &filler {
+            let body = &filler[..self.grease.random_range(0..=filler.len())];
+            self.scheduler.queue_control(
+                FrameKind::reserved(self.grease.random()),
+                id,
+                StreamOffset::ZERO,
+                body,
+            );
+        }
     }
 
-    /// Codes and lengths vary, so that a peer cannot get by with knowing a few of them (RFC 8701).
-    fn queue_greased_open(&mut self, id: StreamId, target: &str) {
-        let filler: [u8; 7] = self.grease.random();
-        let value = &filler[..self.grease.random_range(0..=filler.len())];
-        let option = OpenOption::reserved(self.grease.random(), value);
-        self.queue_open(id, target, &[option]);
-        let body = &filler[..self.grease.random_range(0..=filler.len())];
-        self.scheduler.queue_control(FrameKind::reserved(self.grease.random()), id, StreamOffset::ZERO, body);
+    pub(super) fn set_class(&mut self, id: StreamId, class: &Class) {
+        let Some(entry) = self.table.get_mut(&id).filter(|entry| entry.class != *class) else { return };
+        debug!(stream = id.0, ?class, "class changed");
+        entry.class = class.clone();
+        // The opener's versions are odd, so it wins if both sides change the class at once.
+        let version = (entry.class_version / 2 + 1) * 2 + u64::from(id.has_same_opener(self.next_id));
+        entry.class_version = version.min(MAX_CLASS_VERSION);
+        if self.is_extensible {
+            let offset = StreamOffset(entry.class_version);
+            self.scheduler.queue_control(FrameKind::Class, id, offset, &emit_class(class));
+        }
     }
 
     pub(super) fn handle(&mut self, id: StreamId) -> Option<StreamHandle<'_, B>> {
@@ -268,6 +318,7 @@ impl<B: Buffer> Streams<B> {
         match header.kind {
             FrameKind::Open => Open::parse(&header, body, self.is_extensible).map(drop),
             FrameKind::Unknown(_) if self.is_extensible && header.kind.is_ignorable() => Ok(()),
+            FrameKind::Class if !self.is_extensible => Err(FrameError::Unknown(header.kind.code())),
             FrameKind::Unknown(code) => Err(FrameError::Unknown(code)),
             _ => Ok(()),
         }
@@ -352,17 +403,24 @@ impl<B: Buffer> Streams<B> {
                 let Ok(open) = Open::parse(&header, &payload[body], self.is_extensible) else { return };
                 let target = open.target();
                 debug!(stream = id.0, to = ?target, "stream opened by the peer");
-                for option in open.options() {
-                    trace!(
-                        stream = id.0,
-                        kind = option.kind,
-                        len = option.value.len(),
-                        "unknown option skipped"
-                    );
+                let (class, hops) = read_options(id, &open);
+                // A later class may have overtaken the open frame.
+                if entry.class_version == 0 {
+                    entry.class = class;
                 }
                 entry.owner = Owner::Announced;
                 self.unopened -= 1;
-                self.events.push_back(Event::Opened { stream: id, target });
+                self.events.push_back(Event::Opened { stream: id, target, class: entry.class.clone(), hops });
+            }
+            FrameKind::Class => {
+                if let Some(class) = parse_class(&payload[body]).filter(|_| offset.0 > entry.class_version) {
+                    debug!(stream = id.0, ?class, "class changed by the peer");
+                    entry.class_version = offset.0;
+                    entry.class = class;
+                    if entry.owner != Owner::Unopened {
+                        self.reclassified.push_back(id);
+                    }
+                }
             }
             FrameKind::Accept => debug!(stream = id.0, "stream accepted by the peer"),
             FrameKind::Open | FrameKind::Unknown(_) => {}
@@ -413,6 +471,19 @@ impl<B: Buffer> Streams<B> {
     }
 }
 
+/// The class and the hops in an open frame.
+fn read_options(id: StreamId, open: &Open<'_>) -> (Class, u8) {
+    let (mut class, mut hops) = (Class::default(), 0);
+    for OpenOption { kind, value } in open.options() {
+        match kind {
+            OpenOption::CLASS => class = parse_class(value).unwrap_or_default(),
+            OpenOption::HOPS => hops = value.first().copied().unwrap_or(0),
+            _ => trace!(stream = id.0, kind, len = value.len(), "unknown option skipped"),
+        }
+    }
+    (class, hops)
+}
+
 impl<B> Entry<B> {
     fn new(owner: Owner) -> Box<Self> {
         Box::new(Self {
@@ -422,6 +493,8 @@ impl<B> Entry<B> {
             reported: StreamOffset::ZERO,
             owes_credit: false,
             is_accepted: false,
+            class: Class::default(),
+            class_version: 0,
         })
     }
 }

@@ -30,6 +30,8 @@ pub(in crate::tunnel) enum FrameKind {
     Credit,
     /// The target has taken the stream.
     Accept,
+    /// The body is the stream's class from now on, unless one with a higher `offset` has come. It is ignorable.
+    Class,
     /// It has no meaning to us, and neither have the header's stream and offset.
     Unknown(u8),
 }
@@ -49,6 +51,7 @@ impl FrameKind {
             4 => Self::Reset,
             5 => Self::Credit,
             6 => Self::Accept,
+            0x81 => Self::Class,
             other => Self::Unknown(other),
         }
     }
@@ -62,6 +65,7 @@ impl FrameKind {
             Self::Reset => 4,
             Self::Credit => 5,
             Self::Accept => 6,
+            Self::Class => 0x81,
             Self::Unknown(code) => code,
         }
     }

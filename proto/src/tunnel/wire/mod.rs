@@ -1,6 +1,7 @@
 //! The tunnel's packet formats, on top of UDT's. Parsers check lengths and never panic.
 
 mod ack;
+mod class;
 mod control;
 mod frame;
 mod header;
@@ -8,6 +9,7 @@ mod numbers;
 mod open;
 
 pub(super) use ack::{Ack, MAX_RANGES};
+pub(super) use class::{emit_class, parse_class};
 pub(super) use control::{Close, MAX_REPAIRS, MtuProbe, REPAIR_HEADER_LEN, RepairHeader, leading_number};
 pub(super) use frame::{
     FRAME_HEADER_LEN, FrameError, FrameHeader, FrameKind, frames, reset_code, reset_reason,

@@ -16,6 +16,11 @@ pub(in crate::tunnel) struct OpenOption<'a> {
 }
 
 impl<'a> OpenOption<'a> {
+    /// The stream's class.
+    pub(in crate::tunnel) const CLASS: u8 = 1;
+    /// One byte: how many tunnels the flow has crossed before this one.
+    pub(in crate::tunnel) const HOPS: u8 = 2;
+
     /// An option of one of the types that never get a meaning.
     pub(in crate::tunnel) fn reserved(index: u8, value: &'a [u8]) -> Self {
         Self { kind: reserved_code(index), value }
