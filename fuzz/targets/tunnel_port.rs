@@ -24,7 +24,7 @@ const HELLOS: usize = 6;
 static GATEWAY: LazyLock<Key> = LazyLock::new(|| endpoint(Shard::SOLE).public_key());
 
 fn endpoint(shard: Shard) -> Endpoint<Bytes> {
-    Endpoint::new(&[1; 32], shard, [0; 32])
+    Endpoint::new(&[1; 32], shard, 1 << 20, [0; 32])
 }
 
 longhaul_fuzz::target!(run);
@@ -33,7 +33,7 @@ fn run(input: &[u8]) {
     let mut script = Script::new(input);
     let mut endpoint = endpoint(Shard { worker: 0, workers: 1 + script.below(3) });
     let config = Config { dials: script.flip(), ..Config::new(PEER) };
-    let lane = LaneId { peer: endpoint.add(config, SharedRate::new(Choice::default()), 1 << 20), index: 0 };
+    let lane = LaneId { peer: endpoint.add(config, SharedRate::new(Choice::default())), index: 0 };
     let (path, request) = (host::path(script.flip(), 1), peer::cookie_request(1, 0));
     let mut port = Port { now: Instant::ZERO, endpoint, lane, path, cookie: 0, request, hellos: HELLOS };
     script.play(|script| port.step(script));

@@ -10,7 +10,7 @@ const BATCH_TIME: Duration = Duration::from_micros(250);
 const BATCH_PACKETS: u32 = 40;
 
 /// A token bucket, kept as the time at which the next packet is paid for.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Pacer {
     next: Instant,
 }
@@ -24,6 +24,16 @@ impl Pacer {
     /// Whether a batch that has begun may go on.
     pub(crate) fn allows(&self, now: Instant) -> bool {
         self.next <= now
+    }
+
+    /// The same, with `delay` more to wait.
+    pub(crate) fn delayed(self, delay: Duration) -> Self {
+        Self { next: self.next + delay }
+    }
+
+    /// Shortens what is left to wait, for a pace that has risen.
+    pub(crate) fn scale_debt(&mut self, now: Instant, factor: f64) {
+        self.next = self.next.min(now + (self.next - now).mul_f64(factor));
     }
 
     /// Up to `credit` of sending time can have been saved up.

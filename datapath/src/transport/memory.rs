@@ -1,11 +1,12 @@
 //! The one owner of a worker's memory accounting: who holds how much, and who may take more.
 //!
 //! There are two kinds. Frames hold what waits to be sent or acknowledged. The receive budget bounds data that waits
-//! for its reader, in frames or on the heap. No peer may take all of either while there are others.
+//! for its reader, in frames or on the heap. Room in it that a tunnel's peer was promised counts as taken. The
+//! tunnels' endpoint divides their part of it, by the same rule by which peers share frames here.
 
 use std::collections::VecDeque;
 
-use longhaul_proto::tunnel::PeerId;
+use longhaul_proto::tunnel::{PeerId, fair_limit};
 use rustc_hash::FxHashMap;
 
 use crate::buffer::Pool;
@@ -23,8 +24,17 @@ const FRAMES_PER_FEED: usize = 4;
 pub(super) struct Usage {
     /// Received bytes that wait for their readers.
     pub(super) received: usize,
+    /// Received bytes that the far side may count on us to hold.
+    pub(super) promised: usize,
     /// Frames that wait to be sent or acknowledged.
     pub(super) frames: usize,
+}
+
+impl Usage {
+    /// The part of the receive budget that nobody else can have.
+    fn committed(self) -> usize {
+        self.received.max(self.promised)
+    }
 }
 
 /// What one lane or bridged connection was last known to hold. It must be closed by recording no usage.
@@ -42,7 +52,7 @@ impl Account {
 
 #[derive(Default)]
 struct PeerAccount {
-    usage: Usage,
+    frames: usize,
     /// Frames that were taken in this turn, which no lane has counted yet.
     fresh_frames: usize,
     /// Flows that could read if the peer had fewer frames, the longest waiting first.
@@ -52,7 +62,10 @@ struct PeerAccount {
 pub(crate) struct Accountant {
     pool: Pool,
     receive_budget: usize,
+    /// Sums over all accounts, and what bridges alone have received.
     received: usize,
+    committed: usize,
+    bridged: usize,
     /// By [`PeerId`].
     peers: FxHashMap<usize, PeerAccount>,
     /// Flows that could read if the pool had frames to spare.
@@ -61,7 +74,15 @@ pub(crate) struct Accountant {
 
 impl Accountant {
     pub(crate) fn new(pool: Pool, receive_budget: usize) -> Self {
-        Self { pool, receive_budget, received: 0, peers: FxHashMap::default(), starved: Vec::new() }
+        Self {
+            pool,
+            receive_budget,
+            received: 0,
+            committed: 0,
+            bridged: 0,
+            peers: FxHashMap::default(),
+            starved: Vec::new(),
+        }
     }
 
     pub(super) fn add_peer(&mut self, peer: PeerId) {
@@ -71,7 +92,7 @@ impl Accountant {
 
     pub(super) fn remove_peer(&mut self, peer: PeerId) {
         let account = self.peers.remove(&peer.0);
-        debug_assert!(account.is_some_and(|account| account.usage.received + account.usage.frames == 0));
+        debug_assert!(account.is_some_and(|account| account.frames == 0));
     }
 
     /// Whether anything must be left for another peer.
@@ -83,28 +104,30 @@ impl Accountant {
     pub(super) fn record(&mut self, account: &mut Account, usage: Usage) {
         let before = std::mem::replace(&mut account.usage, usage);
         self.received = self.received - before.received + usage.received;
+        self.committed = self.committed - before.committed() + usage.committed();
+        if account.peer.is_none() {
+            self.bridged = self.bridged - before.received + usage.received;
+        }
         if let Some(peer) = account.peer.and_then(|peer| self.peers.get_mut(&peer.0)) {
-            peer.usage.received = peer.usage.received - before.received + usage.received;
-            peer.usage.frames = peer.usage.frames - before.frames + usage.frames;
+            peer.frames = peer.frames - before.frames + usage.frames;
             peer.fresh_frames = 0;
         }
     }
 
-    /// The part of the receive budget that nobody holds.
+    /// The part of the receive budget that is neither held nor promised. A bridged connection may have that much, so
+    /// the budget is approached but never used up.
     pub(super) fn spare_bytes(&self) -> usize {
-        self.receive_budget.saturating_sub(self.received)
+        self.receive_budget.saturating_sub(self.committed)
     }
 
-    /// How much received data the holder of `account` may have. A connection may have as much as is still free, so
-    /// that the budget is approached but never used up. A lane may have most of what other peers leave, less what
-    /// its peer holds in other lanes.
-    pub(super) fn receive_limit(&self, account: &Account) -> usize {
-        let Some(peer) = account.peer.and_then(|peer| self.peers.get(&peer.0)) else {
-            return self.spare_bytes();
-        };
-        let eighths = if self.has_several_peers() { 5 } else { 7 };
-        let for_peer = (peer.usage.received + self.spare_bytes()) / 8 * eighths;
-        for_peer.saturating_sub(peer.usage.received - account.usage.received)
+    /// What all tunnels together may promise: what bridges leave, less an eighth for overheads.
+    pub(super) fn tunnel_budget(&self) -> usize {
+        self.receive_budget.saturating_sub(self.bridged) / 8 * 7
+    }
+
+    /// How many frames the holder of `account` may have, those that it has included.
+    pub(super) fn frame_limit(&self, account: &Account) -> usize {
+        account.usage.frames + self.allowance(account.peer)
     }
 
     /// Frames that may be filled with data to send.
@@ -144,13 +167,17 @@ impl Accountant {
 }
 
 impl FrameAccounts for Accountant {
-    /// Among several peers, each may have three quarters of what the others leave.
+    /// Among several peers, each is sure of some frames however many the others keep.
     fn allowance(&self, peer: Option<PeerId>) -> usize {
         let spare = self.spare_frames();
         match peer.filter(|_| self.has_several_peers()).and_then(|peer| self.peers.get(&peer.0)) {
             Some(account) => {
-                let own = account.usage.frames + account.fresh_frames;
-                ((own + spare) * 3).div_ceil(4).saturating_sub(own)
+                let own = account.frames + account.fresh_frames;
+                let frames = self.pool.layout().frames;
+                let total = (frames - frames / RECEIVE_RESERVE).max(own + spare);
+                // A peer that has no frames gets no ACK that would wake its flows.
+                let limit = fair_limit(total, self.peers.len(), total - own - spare).max(1);
+                limit.saturating_sub(own).min(spare)
             }
             None => spare,
         }
@@ -187,19 +214,28 @@ mod tests {
     }
 
     #[test]
-    fn a_greedy_peer_with_many_lanes_leaves_room_for_the_next() {
+    fn silent_peers_leave_frames_for_a_healthy_one() {
         // 8000 of these are outside the reserve.
-        let mut accountant = accountant(Layout::plain(2048, 8533), 2);
-        let mut lanes = Vec::from_iter((0..64).map(|_| Account::of(PeerId(0))));
+        let mut accountant = accountant(Layout::plain(2048, 8533), 10);
+        let mut lanes = Vec::from_iter((0..64).map(|lane| Account::of(PeerId(lane % 9))));
         let mut frames = Vec::new();
         for lane in (0..10).flat_map(|_| 0..64) {
             let lane = &mut lanes[lane];
             let more = take_allowance(&accountant, lane.peer);
-            let received = accountant.receive_limit(lane).max(lane.usage.received);
-            accountant.record(lane, Usage { received, frames: lane.usage.frames + more.len() });
+            accountant.record(lane, Usage { frames: lane.usage.frames + more.len(), ..Usage::default() });
             frames.extend(more);
         }
-        assert_eq!((accountant.spare_bytes(), accountant.spare_frames()), (3000, 2000));
+        assert_eq!(accountant.allowance(Some(PeerId(9))), 100);
+    }
+
+    #[test]
+    fn bridges_cannot_have_room_that_a_tunnel_has_promised() {
+        let mut accountant = accountant(Layout::plain(2048, 1024), 1);
+        let (mut lane, mut bridge) = (Account::of(PeerId(0)), Account::default());
+        accountant.record(&mut lane, Usage { received: 100, promised: 5000, frames: 0 });
+        assert_eq!((accountant.spare_bytes(), accountant.tunnel_budget()), (3000, 7000));
+        accountant.record(&mut bridge, Usage { received: 1600, ..Usage::default() });
+        assert_eq!((accountant.spare_bytes(), accountant.tunnel_budget()), (1400, 5600));
     }
 
     #[test]
@@ -217,7 +253,7 @@ mod tests {
         let mut accountant = accountant(Layout::plain(2048, 1024), 2);
         let (peer, mut lane) = (PeerId(0), Account::of(PeerId(0)));
         let mut its_share = take_allowance(&accountant, Some(peer));
-        accountant.record(&mut lane, Usage { received: 0, frames: its_share.len() });
+        accountant.record(&mut lane, Usage { frames: its_share.len(), ..Usage::default() });
         accountant.wait_for_frames(Some(peer), 1);
         let the_rest = take_allowance(&accountant, None);
         accountant.wait_for_frames(None, 2);
@@ -227,7 +263,7 @@ mod tests {
         assert_eq!(Vec::from_iter(accountant.take_fed()), [2]);
         assert_eq!(accountant.take_fed_of(peer).count(), 0);
         its_share.truncate(100);
-        accountant.record(&mut lane, Usage { received: 0, frames: 100 });
+        accountant.record(&mut lane, Usage { frames: 100, ..Usage::default() });
         assert_eq!(Vec::from_iter(accountant.take_fed_of(peer)), [1]);
     }
 }

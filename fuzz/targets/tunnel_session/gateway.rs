@@ -13,9 +13,11 @@ use longhaul_proto::tunnel::{
 use longhaul_proto::wire::destination;
 use longhaul_proto::{Arrival, Discard, Ending, Failure, Instant, Path, Stream};
 
-const BUDGET: usize = 64 * 1024;
+const BUDGET: usize = 256 * 1024;
 /// The budget, twice the slack, and the packet that crosses the line with its overheads.
 const MAX_HELD: usize = BUDGET + 2 * (BUDGET / 8 + 256 * 1024) + 16 * 1024;
+/// A stream whose reader waits at a hole gets the packet that fills it.
+const MAX_HELD_PER_STREAM: usize = 2048;
 
 pub(crate) struct Gateway {
     pub(crate) now: Instant,
@@ -34,13 +36,10 @@ impl Gateway {
         let config = Config {
             dials: script.flip(),
             rekey_volume: script.pick(&[1 << 30, 4096]),
-            ..Config::new(Endpoint::<Bytes>::new(peer, Shard::SOLE, [0; 32]).public_key())
+            ..Config::new(Endpoint::<Bytes>::new(peer, Shard::SOLE, 0, [0; 32]).public_key())
         };
-        let mut endpoint = Endpoint::new(&[1; 32], Shard::SOLE, [0; 32]);
-        let id = LaneId {
-            peer: endpoint.add(config, SharedRate::new(host::congestion(script)), BUDGET),
-            index: 0,
-        };
+        let mut endpoint = Endpoint::new(&[1; 32], Shard::SOLE, BUDGET, [0; 32]);
+        let id = LaneId { peer: endpoint.add(config, SharedRate::new(host::congestion(script))), index: 0 };
         let (now, path) = (Instant::ZERO + Duration::from_secs(1), host::path(script.flip(), 1));
         Self { now, path, endpoint, id, config, wire: Wire::default(), streams: Vec::new() }
     }
@@ -70,7 +69,9 @@ impl Gateway {
         if is_data && is_for_session && is_extensible {
             assert_ne!(outcome, Err(Discard::Malformed.into()));
         }
-        assert!(self.lane().held() <= MAX_HELD);
+        let streams = self.lane().statistics().map_or(0, |statistics| statistics.streams);
+        assert!(self.lane().held() <= MAX_HELD + streams * MAX_HELD_PER_STREAM);
+        assert!(self.lane().promised() <= BUDGET);
         self.take_events();
     }
 
@@ -142,11 +143,12 @@ impl Gateway {
         match script.below(8) {
             0 => self.lane().reconfigure(now, config, SharedRate::new(host::congestion(script))),
             1 => self.lane().announce_drain(now),
-            2 => self.lane().set_budget(BUDGET >> script.below(18)),
+            2 => self.endpoint.set_budget(BUDGET >> script.below(3)),
             4 if !self.streams.is_empty() => {
                 let (id, _) = self.streams[script.below(256) % self.streams.len()];
                 self.lane().set_class(id, &class(script));
             }
+            5 => self.lane().set_max_buffers(script.below(256)),
             3 => self.lane().move_to_port(9000 + script.below(2) as u16),
             _ => _ = (self.lane().statistics(), self.lane().is_idle(), self.lane().buffers()),
         }

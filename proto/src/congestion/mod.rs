@@ -1,5 +1,6 @@
 //! Congestion control: what a controller is told, and its two outputs, a pace and a window.
 
+mod census;
 mod choice;
 mod delivery_rate;
 mod fixed;
@@ -9,6 +10,7 @@ mod shared;
 
 use std::time::Duration;
 
+pub(crate) use census::{ClassKey, Group, LEVELS, LOWER_SHARE, unit_shares};
 pub use choice::{Algorithm, Choice, Rate};
 pub(crate) use delivery_rate::DeliveryRate;
 pub use model::Model;

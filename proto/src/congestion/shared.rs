@@ -1,19 +1,27 @@
 //! One controller for all lanes to a peer, so that together they behave as one connection.
 //!
 //! Lanes run on different threads. Each collects its events, and takes the lock once per batch or ACK.
+//!
+//! Busy lanes are due shares of the pace, by the classes of their streams. A lane that has had its share goes on
+//! only if the others leave the link idle.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use super::census::Census;
 use super::{Ack, Choice, Controller, DeliveryRate, Loss, Outcome, Setup};
 use crate::Instant;
 use crate::pacer::Pacer;
+
+/// The link counts as idle when nobody has used it for this long. A lane that wakes sooner than this loses nothing.
+const YIELD_TIME: Duration = Duration::from_millis(2);
 
 /// The rate budget of one peer. Clones refer to the same.
 #[derive(Clone)]
 pub struct SharedRate {
     choice: Choice,
     state: Arc<Mutex<Shared>>,
+    census: Arc<Mutex<Census>>,
 }
 
 struct Shared {
@@ -24,19 +32,29 @@ struct Shared {
     /// Bytes under way in all lanes, and the packets that they have sent.
     in_flight: usize,
     packets: u64,
+    /// Until then, the pacer keeps the credit that a lane has left unused by yielding.
+    yielding_until: Instant,
 }
 
 impl Shared {
     fn new(choice: Choice) -> Self {
-        let (pacer, delivery) = Default::default();
-        Self { controller: choice.build(), pacer, delivery, lanes: 0, in_flight: 0, packets: 0 }
+        let (pacer, delivery, yielding_until) = Default::default();
+        Self {
+            controller: choice.build(),
+            pacer,
+            delivery,
+            lanes: 0,
+            in_flight: 0,
+            packets: 0,
+            yielding_until,
+        }
     }
 }
 
 impl SharedRate {
     /// A budget that no lane uses yet.
     pub fn new(choice: Choice) -> Self {
-        Self { choice, state: Arc::new(Mutex::new(Shared::new(choice))) }
+        Self { choice, state: Arc::new(Mutex::new(Shared::new(choice))), census: Arc::default() }
     }
 
     /// What it was made from.
@@ -46,6 +64,10 @@ impl SharedRate {
 
     pub(crate) fn is_same(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.state, &other.state)
+    }
+
+    pub(crate) fn census(&self) -> MutexGuard<'_, Census> {
+        self.census.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn lock(&self) -> MutexGuard<'_, Shared> {
@@ -66,6 +88,9 @@ pub(crate) struct Share {
     period: Duration,
     window: u64,
     catch_up: Duration,
+    /// The part of the pace that this lane is due, and when its last batch is paid for at that pace.
+    fraction: f64,
+    own_pacer: Pacer,
 }
 
 impl Share {
@@ -73,7 +98,18 @@ impl Share {
     pub(crate) fn join(rate: SharedRate, setup: &Setup) -> Self {
         let (sent, outcomes, period, catch_up) = Default::default();
         let (packet_size, choice) = (setup.packet_size, rate.choice);
-        let mut share = Self { rate, packet_size, sent, outcomes, in_flight: 0, period, window: 0, catch_up };
+        let mut share = Self {
+            rate,
+            packet_size,
+            sent,
+            outcomes,
+            in_flight: 0,
+            period,
+            window: 0,
+            catch_up,
+            fraction: 1.0,
+            own_pacer: Pacer::default(),
+        };
         share.exchange(|state| {
             if state.lanes == 0 {
                 *state = Shared::new(choice);
@@ -84,17 +120,36 @@ impl Share {
         share
     }
 
-    /// Learns what the other lanes have changed.
-    pub(crate) fn refresh(&mut self) {
-        self.exchange(|_| ());
+    /// Learns what the other lanes have changed. Returns the pacer for busy streams, which are due `fraction`.
+    pub(crate) fn begin_batch(&mut self, now: Instant, fraction: f64) -> Pacer {
+        if fraction > self.fraction {
+            self.own_pacer.scale_debt(now, self.fraction / fraction);
+        }
+        self.fraction = fraction;
+        let shared = self.exchange(|state| state.pacer);
+        self.busy_pacer(shared)
     }
 
     /// Pays for a batch. The lane then waits for all that any lane has sent so far, so busy lanes take turns.
-    pub(crate) fn charge(&mut self, now: Instant, cost: Duration) -> Pacer {
-        self.exchange(|state| {
-            state.pacer.charge(now, cost, state.controller.catch_up());
+    /// Returns that pacer, and the one for busy streams.
+    pub(crate) fn charge(&mut self, now: Instant, cost: Duration) -> (Pacer, Pacer) {
+        let is_within_share = self.own_pacer.allows(now);
+        if is_within_share {
+            self.own_pacer.charge(now, cost.div_f64(self.fraction), self.catch_up);
+        }
+        let shared = self.exchange(|state| {
+            if !is_within_share {
+                state.yielding_until = now + 4 * YIELD_TIME;
+            }
+            let yielded = if now < state.yielding_until { YIELD_TIME } else { Duration::ZERO };
+            state.pacer.charge(now, cost, state.controller.catch_up() + yielded);
             state.pacer
-        })
+        });
+        (shared, self.busy_pacer(shared))
+    }
+
+    fn busy_pacer(&self, shared: Pacer) -> Pacer {
+        if self.fraction < 1.0 { self.own_pacer.min(shared.delayed(YIELD_TIME)) } else { Pacer::default() }
     }
 
     /// Passes on our events, runs `action`, and takes the new outputs.
@@ -170,7 +225,7 @@ impl Controller for Share {
 impl Drop for Share {
     /// What is still under way will never be heard of. Dated at the clock's origin, it spoils no measurement.
     fn drop(&mut self) {
-        self.refresh();
+        self.exchange(|_| ());
         self.outcomes.push(Outcome { sent_at: Instant::ZERO, bytes: self.in_flight, arrived: false });
         self.exchange(|state| state.lanes -= 1);
     }

@@ -8,6 +8,7 @@ use rand::{RngExt, SeedableRng};
 use rustc_hash::FxHashMap;
 use slab::Slab;
 
+use super::budget::{self, Rivals};
 use super::config::{Config, PublicKey, Shard};
 use super::event::Rejection;
 use super::handshake::{self, Identity, Prologue, Responder, Verdict};
@@ -35,11 +36,14 @@ pub struct Endpoint<B> {
     hellos: RateLimiter,
     peers: Slab<Lanes<B>>,
     by_key: HashMap<PublicKey, PeerId>,
+    /// Received bytes that all lanes together may hold, and how many of them peers have been promised.
+    budget: usize,
+    promised: usize,
 }
 
 impl<B: Buffer> Endpoint<B> {
-    /// `seed` must be random and secret.
-    pub fn new(private_key: &[u8; 32], shard: Shard, seed: [u8; 32]) -> Self {
+    /// `seed` must be random and secret. See [`set_budget`](Self::set_budget) for `budget`.
+    pub fn new(private_key: &[u8; 32], shard: Shard, budget: usize, seed: [u8; 32]) -> Self {
         let mut random = StdRng::from_seed(seed);
         let (cookies, instance) = (CookieJar::new(random.random()), random.random());
         let (identity, hellos) = (Identity::new(private_key), RateLimiter::new(HELLOS, random.random()));
@@ -50,6 +54,8 @@ impl<B: Buffer> Endpoint<B> {
             hellos,
             peers: Slab::new(),
             by_key: HashMap::new(),
+            budget,
+            promised: 0,
         }
     }
 
@@ -58,10 +64,17 @@ impl<B: Buffer> Endpoint<B> {
         self.public_key
     }
 
-    /// Adds a peer with one lane. All workers must be given the same `rate`. See also [`Lane::set_budget`].
-    pub fn add(&mut self, config: Config, rate: SharedRate, budget: usize) -> PeerId {
+    /// Sets how many received bytes may wait for their readers, in all lanes together. Room that a peer was promised
+    /// stays its own until it has given that back, so a smaller budget takes effect gradually. A seventh more, and
+    /// half a mebibyte for each of a peer's first few lanes, may be held for overheads.
+    pub fn set_budget(&mut self, bytes: usize) {
+        self.budget = bytes;
+    }
+
+    /// Adds a peer with one lane. All workers must be given the same `rate`.
+    pub fn add(&mut self, config: Config, rate: SharedRate) -> PeerId {
         let has_lower_key = self.public_key < config.public_key;
-        let lane = Lane::new(self.local.shard.worker, config, rate, has_lower_key, budget);
+        let lane = Lane::new(self.local.shard.worker, config, rate, has_lower_key);
         let peer = PeerId(self.peers.insert(vec![(lane, Vec::new())]));
         self.by_key.insert(config.public_key, peer);
         peer
@@ -72,6 +85,7 @@ impl<B: Buffer> Endpoint<B> {
         self.by_key.retain(|_, owner| *owner != peer);
         for (mut lane, ids) in self.peers.remove(peer.0) {
             lane.close(router);
+            self.promised -= lane.accounted;
             for id in ids {
                 self.local.owners.remove(&id);
             }
@@ -90,6 +104,7 @@ impl<B: Buffer> Endpoint<B> {
 
     /// Answers [`Event::WantsAddress`](super::Event::WantsAddress) with a path, or with the lack of one.
     pub fn dial(&mut self, now: Instant, id: LaneId, path: Option<Path>, router: &mut impl Router<B>) {
+        self.update_offer(now, id);
         let route = path.map(|path| (path, router.mtu(path)));
         self.peers[id.peer.0][id.index].0.dial(now, route, &mut self.local);
         self.register(id);
@@ -97,8 +112,29 @@ impl<B: Buffer> Endpoint<B> {
 
     /// Acts on a lane's timers, and sends whatever is due.
     pub fn transmit(&mut self, now: Instant, id: LaneId, router: &mut impl Router<B>) {
+        self.update_offer(now, id);
         self.lane(id).transmit(now, router);
         self.register(id);
+        self.account(id);
+    }
+
+    /// Offers a lane its part of what has not been promised to others.
+    fn update_offer(&mut self, now: Instant, id: LaneId) {
+        let lanes = &self.peers[id.peer.0];
+        let to_peer: usize = lanes.iter().map(|(lane, _)| lane.accounted).sum();
+        let lane = &lanes[id.index].0;
+        let peers = Rivals { members: self.peers.len(), others: self.promised - to_peer };
+        let lanes = Rivals { members: lanes.len(), others: to_peer - lane.accounted };
+        let offer = budget::offer(self.budget, peers, lanes, lane.demand());
+        self.lane(id).set_offer(now, offer);
+    }
+
+    /// Brings the sum of promises up to date with one lane's.
+    fn account(&mut self, id: LaneId) {
+        let lane = self.lane(id);
+        let promised = lane.promised();
+        let before = std::mem::replace(&mut lane.accounted, promised);
+        self.promised = self.promised - before + promised;
     }
 
     /// Follows a change in a lane's sessions.
@@ -111,7 +147,9 @@ impl<B: Buffer> Endpoint<B> {
             }
             ids.extend(lane.ids());
             self.local.owners.extend(ids.iter().map(|&socket| (socket, id)));
-            if let Some(width) = lane.newly_learnt_width.take() {
+            let width = lane.newly_learnt_width.take();
+            self.account(id);
+            if let Some(width) = width {
                 self.widen(id.peer, width);
                 for (lane, _) in &mut self.peers[id.peer.0] {
                     lane.is_surplus = lane.number >= width;
@@ -228,6 +266,7 @@ impl<B: Buffer> Endpoint<B> {
         }
         self.widen(peer, number + 1);
         let id = LaneId { peer, index: number / shard.workers };
+        self.update_offer(now, id);
         reply(WELCOME, &self.peers[peer.0][id.index].0.on_hello(now, responder, origin, &mut self.local)?);
         Ok(id)
     }

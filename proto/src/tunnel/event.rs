@@ -66,6 +66,9 @@ pub enum CloseReason {
     /// The outage lasted too long.
     #[error("the peer was silent for longer than `outage_timeout`")]
     TimedOut,
+    /// The peer answered, but for too long it did not acknowledge our data.
+    #[error("the peer answered, but took none of our data for longer than `outage_timeout`")]
+    Stuck,
     /// The peer said goodbye.
     #[error("the peer shut down")]
     Closed,
@@ -109,7 +112,7 @@ impl CloseReason {
 pub enum LaneState {
     /// There is no session.
     Down,
-    /// There is one, but the peer does not answer. Its streams wait.
+    /// There is one, but the peer does not answer, or does not take our data. Its streams wait.
     Stalled,
     /// The peer is about to stop. Its streams go on, and it refuses new ones.
     Draining,

@@ -71,7 +71,9 @@ pub struct Lane<B> {
     hellos: VecDeque<EphemeralKey>,
     dialing: Dialing,
     pause: Duration,
-    budget: usize,
+    /// The receive budget that the peer is offered, and the promise that the endpoint has in its sum.
+    offer: usize,
+    pub(super) accounted: usize,
     events: VecDeque<Event>,
     /// Whether socket IDs have come into use or gone out of it since the endpoint last asked.
     pub(super) ids_changed: bool,
@@ -126,10 +128,15 @@ impl<B: Buffer> Lane<B> {
     pub fn state(&self, now: Instant) -> LaneState {
         match &self.session {
             None => LaneState::Down,
-            Some(session) if session.is_suspect(now) => LaneState::Stalled,
+            Some(session) if session.is_suspect(now) || session.is_stuck() => LaneState::Stalled,
             Some(session) if session.is_peer_draining => LaneState::Draining,
             Some(_) => LaneState::Up,
         }
+    }
+
+    /// Whether it is stalled because the peer, though it answers, does not acknowledge our data.
+    pub fn is_stuck(&self) -> bool {
+        self.session.as_ref().is_some_and(|session| session.is_stuck())
     }
 
     /// Tells the peer of the current session to take its new streams elsewhere.
@@ -156,14 +163,26 @@ impl<B: Buffer> Lane<B> {
 
     /// Received bytes that wait for their readers.
     pub fn held(&self) -> usize {
-        self.session.as_ref().map_or(0, |session| session.streams.held())
+        self.session.as_ref().map_or(0, |session| session.streams.held().total())
     }
 
-    /// Sets how many such bytes the peer is asked to stay within.
-    pub fn set_budget(&mut self, bytes: usize) {
-        self.budget = bytes;
+    /// Received bytes that the peer may count on us to hold, by the session or by a handshake that is under way.
+    pub fn promised(&self) -> usize {
+        let candidates = self.candidates.iter().map(|candidate| &candidate.session);
+        let in_hello = matches!(self.dialing, Dialing::Trying(_)).then_some(self.offer);
+        self.session
+            .iter()
+            .chain(candidates)
+            .map(|session| session.promised())
+            .chain(in_hello)
+            .max()
+            .unwrap_or(0)
+    }
+
+    /// Tells the session how many [`buffers`](Self::buffers) the host will let it have.
+    pub fn set_max_buffers(&mut self, count: usize) {
         if let Some(session) = &mut self.session {
-            session.budget = bytes;
+            session.max_buffers = count;
         }
     }
 
@@ -190,7 +209,9 @@ impl<B: Buffer> Lane<B> {
     /// Opens a stream to `target`, a `host:port` that the peer resolves. `tag` comes back in its events.
     /// `hops` is the number of tunnels that the flow has crossed before this one.
     pub fn open(&mut self, target: &str, class: &Class, hops: u8, tag: usize) -> Result<StreamId, Failure> {
-        self.session.as_mut().ok_or(Failure::Unanswered)?.streams.open(target, class, hops, tag)
+        let session = self.session.as_mut().ok_or(Failure::Unanswered)?;
+        session.on_stream_opened();
+        session.streams.open(target, class, hops, tag)
     }
 
     /// Changes a stream's class, here and at a peer that knows classes. That one gets [`Event::ClassChanged`].
@@ -246,13 +267,7 @@ impl<B: Buffer> Lane<B> {
 
 /// What the endpoint drives.
 impl<B: Buffer> Lane<B> {
-    pub(super) fn new(
-        number: usize,
-        config: Config,
-        rate: SharedRate,
-        has_lower_key: bool,
-        budget: usize,
-    ) -> Self {
+    pub(super) fn new(number: usize, config: Config, rate: SharedRate, has_lower_key: bool) -> Self {
         Self {
             number,
             is_surplus: false,
@@ -265,7 +280,8 @@ impl<B: Buffer> Lane<B> {
             hellos: VecDeque::new(),
             dialing: Dialing::Paused { until: Instant::ZERO },
             pause: FIRST_PAUSE,
-            budget,
+            offer: 0,
+            accounted: 0,
             events: VecDeque::new(),
             ids_changed: false,
             newly_learnt_width: None,
@@ -274,8 +290,20 @@ impl<B: Buffer> Lane<B> {
 
     /// Another lane to the same peer.
     pub(super) fn sibling(&self, number: usize) -> Self {
-        let lane = Self::new(number, self.config, self.rate.clone(), self.has_lower_key, self.budget);
+        let lane = Self::new(number, self.config, self.rate.clone(), self.has_lower_key);
         Self { peer_usage: self.peer_usage.clone(), ..lane }
+    }
+
+    /// The receive budget that the peer has use for.
+    pub(super) fn demand(&self) -> usize {
+        self.session.as_ref().map_or(0, |session| session.demand())
+    }
+
+    pub(super) fn set_offer(&mut self, now: Instant, bytes: usize) {
+        self.offer = bytes;
+        if let Some(session) = &mut self.session {
+            session.set_offer(now, bytes);
+        }
     }
 
     /// When dialling is called for, as things stand.
@@ -292,7 +320,7 @@ impl<B: Buffer> Lane<B> {
             return;
         }
         let current = self.session.as_ref().map_or(SocketId::LISTENER, |session| session.peer_id());
-        let ours = local.parameters(Verdict::Accepted, current, self.budget);
+        let ours = local.parameters(Verdict::Accepted, current, self.offer);
         let Some((path, mtu)) = route else { return self.pause_dialing(now, LONGEST_PAUSE) };
         debug!(remote = %path.remote, has_session = self.session.is_some(), "dialling");
         let dialer = Dialer::new(now, self.config.public_key, self.number, ours, path, mtu);
@@ -339,7 +367,7 @@ impl<B: Buffer> Lane<B> {
         };
         debug!(remote = %path.remote, version = theirs.version, ?verdict, "hello answered");
         let (welcome, handshake) =
-            responder.answer(local.parameters(verdict, SocketId::LISTENER, self.budget))?;
+            responder.answer(local.parameters(verdict, SocketId::LISTENER, self.offer))?;
         self.hellos.truncate(REMEMBERED_HELLOS - 1);
         self.hellos.push_front(ephemeral);
         if verdict == Verdict::Accepted {
@@ -364,7 +392,6 @@ impl<B: Buffer> Lane<B> {
             session.guess_rtt(now - began);
         }
         session.reconfigure(&self.config);
-        session.budget = self.budget;
         self.newly_learnt_width = Some(session.tunnel_width);
         // The old session goes first, so that a shared controller starts afresh if it was the last to use it.
         if self.session.take().is_some() {

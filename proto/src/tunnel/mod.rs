@@ -4,9 +4,10 @@
 //! until it has a session; the session seals packets and recovers lost ones; its streams share those packets.
 //! `docs/tunnel.md` specifies the wire format.
 //!
-//! The modules build on each other in this order: `class`, `wire`, `config`, `event`, `usage`, `handshake`,
+//! The modules build on each other in this order: `class`, `wire`, `config`, `event`, `usage`, `budget`, `handshake`,
 //! `streams`, `session`, `local`, `lane`, `endpoint`.
 
+mod budget;
 mod class;
 mod config;
 mod endpoint;
@@ -19,6 +20,7 @@ mod streams;
 mod usage;
 mod wire;
 
+pub use budget::fair_limit;
 pub use class::{Class, Priority};
 pub use config::{Config, PublicKey, Shard};
 pub use endpoint::Endpoint;

@@ -29,6 +29,8 @@ pub(crate) struct App {
     /// Whether to finish after `to_write` bytes.
     pub(crate) finishes: bool,
     pub(crate) reads: bool,
+    /// It reads no further than this.
+    pub(crate) read_limit: usize,
     pub(crate) written: usize,
     pub(crate) read: usize,
     /// Set once everything before it was read.
@@ -50,6 +52,7 @@ impl App {
             largest_write: usize::MAX,
             finishes: false,
             reads: true,
+            read_limit: usize::MAX,
             written: 0,
             read: 0,
             ending: None,
@@ -81,11 +84,18 @@ impl App {
         if !self.reads {
             return stream.spill();
         }
+        let before = self.read;
         for piece in stream.inbox().pieces() {
-            assert!(**piece == *pattern(self.salt + self.read, piece.len()), "wrong bytes at {}", self.read);
+            let piece = &piece[..piece.len().min(self.read_limit.saturating_sub(self.read))];
+            if piece.is_empty() {
+                break;
+            }
+            assert!(*piece == *pattern(self.salt + self.read, piece.len()), "wrong bytes at {}", self.read);
             self.read += piece.len();
         }
-        stream.consume(stream.inbox().len());
-        self.ending = stream.ending();
+        stream.consume(self.read - before);
+        if stream.inbox().is_empty() {
+            self.ending = stream.ending();
+        }
     }
 }

@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 
 use longhaul_fuzz::peer::{
-    Ack, Control, Frame, Kind, Opened, Session, TransportParameters, emit, emit_options, words,
+    Ack, CLASS_OPTION, Control, Frame, HOPS_OPTION, Kind, Opened, Session, TransportParameters, emit,
+    emit_class, emit_options, words,
 };
-use longhaul_proto::tunnel::{Class, CloseReason, DialError, Event, Features};
+use longhaul_proto::tunnel::{Class, CloseReason, DialError, Event, Features, Priority};
 use longhaul_proto::{Discard, Stream};
 
 use crate::app::App;
@@ -224,4 +225,44 @@ fn two_gateways_take_each_others_reserved_values_through_loss_and_a_shrinking_mt
         assert!(world.tunnel(site).negotiated().unwrap().features.contains(Features::EXTENSIBLE_FRAMES));
         assert!(world.count(site, &Event::Up) == 1 && world.statistics(site).mtu <= 1300);
     }
+}
+
+#[test]
+fn a_class_and_hops_are_sent_only_to_a_peer_that_can_take_them() {
+    let class =
+        Class { name: Some("wal".into()), priority: Priority::High, weight: 30.try_into().ok(), group: 7 };
+    let options = emit_options(&[(CLASS_OPTION, &emit_class(2, 30, 7, b"wal")), (HOPS_OPTION, &[3])]);
+    let change = Frame { kind: Kind::Class, stream: 1, offset: 3, body: &emit_class(0, 0, 0, b"") }.emit();
+    for (parameters, expected) in [
+        (TransportParameters::new(1), open(1, "db:1", &[])),
+        (TransportParameters::new(1).extensible(), [open(1, "db:1", &options), change].concat()),
+    ] {
+        let (mut gateway, mut peer) = Gateway::connected(false, 0, parameters);
+        let id = gateway.lane().open("db:1", &class, 3, 0).unwrap();
+        gateway.lane().set_class(id, &Class::default());
+        let plaintext = gateway.transmit().iter().find_map(|datagram| match peer.open(datagram)? {
+            Opened::Data(_, plaintext) => Some(plaintext),
+            Opened::Control(..) => None,
+        });
+        assert_eq!(plaintext, Some(expected));
+    }
+}
+
+#[test]
+fn the_latest_class_holds_in_whatever_order_the_frames_come() {
+    let change = |version, name: &str| {
+        Frame { kind: Kind::Class, stream: 0, offset: version, body: &emit_class(1, 0, 0, name.as_bytes()) }
+            .emit()
+    };
+    let low = |name: &str| Class { name: Some(name.into()), priority: Priority::Low, ..Class::default() };
+    let (mut gateway, peer) = Gateway::connected(false, 0, TransportParameters::new(1).extensible());
+    let options = emit_options(&[(HOPS_OPTION, &[2]), (CLASS_OPTION, &emit_class(2, 0, 0, b"first"))]);
+    gateway.exchange(&peer.data(0, false, &[change(3, "second"), open(0, "db:1", &options)].concat()));
+    let [Event::Opened { stream, ref class, hops: 2, .. }] = gateway.events()[..] else {
+        panic!("it should open")
+    };
+    assert_eq!(*class, low("second"));
+    gateway.lane().stream(stream).unwrap().claim(9);
+    gateway.exchange(&peer.data(1, false, &[change(7, "fourth"), change(5, "third")].concat()));
+    assert_eq!(gateway.events(), [Event::Ready(9), Event::ClassChanged { tag: 9, class: low("fourth") }]);
 }

@@ -171,14 +171,20 @@ fn run(seed: u64) {
     trial.world.run_until(ms(5000), all_returned).expect("every buffer should be given back");
 }
 
-fn seeds() -> Range<u64> {
-    let Ok(range) = std::env::var("SEEDS") else { return 0..400 };
+/// Runs the seeds that `SEEDS` names, or else the first `usual`.
+pub(crate) fn run_seeds(usual: u64, run: fn(u64)) {
+    let failed: Vec<u64> =
+        seeds(usual).filter(|&seed| catch_unwind(|| run(seed)).is_err()).take(10).collect();
+    assert!(failed.is_empty(), "these seeds fail: {failed:?}; run one with SEEDS=N..N+1");
+}
+
+fn seeds(usual: u64) -> Range<u64> {
+    let Ok(range) = std::env::var("SEEDS") else { return 0..usual };
     let (first, end) = range.split_once("..").expect("SEEDS is a range such as 0..1000");
     first.parse().unwrap()..end.parse().unwrap()
 }
 
 #[test]
 fn every_flow_ends_whole_or_reset_and_every_buffer_returns() {
-    let failed: Vec<u64> = seeds().filter(|&seed| catch_unwind(|| run(seed)).is_err()).take(10).collect();
-    assert!(failed.is_empty(), "these seeds fail: {failed:?}; run one with SEEDS=N..N+1");
+    run_seeds(400, run);
 }

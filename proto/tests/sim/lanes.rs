@@ -7,7 +7,7 @@ use crate::app::App;
 use crate::link::{Shape, ms};
 use crate::world::{A, B, MIB, World};
 
-fn with_workers(shape: Shape, workers: [usize; 2], both_dial: bool) -> World {
+pub(crate) fn with_workers(shape: Shape, workers: [usize; 2], both_dial: bool) -> World {
     let mut world = World::unstarted(shape, 1);
     for site in [A, B] {
         world.sites[site].workers = workers[site];

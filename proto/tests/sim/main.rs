@@ -2,12 +2,15 @@
 
 mod app;
 mod buffer;
+mod classes;
 mod congestion;
 mod cubic;
 mod extensions;
 mod faults;
+mod isolation;
 mod lanes;
 mod link;
+mod liveness;
 mod logging;
 mod mock;
 mod recovery;

@@ -20,9 +20,10 @@ pub(crate) struct Gateway {
 
 impl Gateway {
     pub(crate) fn new(dials: bool, seed: u8) -> Self {
-        let mut endpoint = Endpoint::new(&[B as u8 + 1; 32], Shard::SOLE, [seed; 32]);
-        let config = Config { dials, ..Config::new(public_key(A)) };
-        let peer = endpoint.add(config, SharedRate::new(Choice::default()), MIB);
+        let mut endpoint = Endpoint::new(&[B as u8 + 1; 32], Shard::SOLE, MIB, [seed; 32]);
+        let config =
+            Config { dials, outage_timeout: Duration::from_secs(3600), ..Config::new(public_key(A)) };
+        let peer = endpoint.add(config, SharedRate::new(Choice::default()));
         Self { endpoint, lane: LaneId { peer, index: 0 }, now: Instant::ZERO }
     }
 

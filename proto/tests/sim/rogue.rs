@@ -1,9 +1,9 @@
 //! What takes a misbehaving peer too many packets to show in the lab.
 
 use longhaul_fuzz::host;
-use longhaul_fuzz::peer::{Ack, Control, Session, TransportParameters};
-use longhaul_proto::Stream;
+use longhaul_fuzz::peer::{Ack, Control, Frame, Kind, Session, TransportParameters};
 use longhaul_proto::tunnel::{Class, CloseReason, Event};
+use longhaul_proto::{Discard, Stream};
 
 use crate::mock::Gateway;
 
@@ -43,4 +43,16 @@ fn acknowledging_what_has_not_arrived_ends_the_session() {
         let everything = |session: &mut Session| Ack { next: session.frontier, ..Ack::default() };
         assert_eq!(trickle(seed, 10_000, everything).1, Some(CloseReason::FalseAck), "seed {seed}");
     }
+}
+
+#[test]
+fn beyond_the_budget_only_the_packet_that_a_reader_waits_for_is_taken() {
+    let (mut gateway, session) = Gateway::connected(false, 0, TransportParameters::new(1));
+    let data = |index: u64| {
+        let frame = Frame { kind: Kind::Data, stream: 0, offset: 1400 * index, body: &[7; 1400] };
+        session.data(index, false, &frame.emit())
+    };
+    let refused = (1..2000).find(|&index| gateway.try_exchange(&data(index)).is_err()).expect("a limit");
+    assert!(gateway.try_exchange(&data(0)).is_ok());
+    assert_eq!(gateway.try_exchange(&data(refused)), Err(Discard::NoRoom.into()));
 }

@@ -18,18 +18,21 @@ use crate::link::{Bytes, Link, Shape, ms};
 pub(crate) const A: usize = 0;
 pub(crate) const B: usize = 1;
 pub(crate) const MIB: usize = 1 << 20;
-const PEER: PeerId = PeerId(0);
 
 pub(crate) fn public_key(site: usize) -> PublicKey {
-    Endpoint::<Bytes>::new(&[site as u8 + 1; 32], Shard::SOLE, [0; 32]).public_key()
+    Endpoint::<Bytes>::new(&[site as u8 + 1; 32], Shard::SOLE, 0, [0; 32]).public_key()
 }
 
 pub(crate) struct Site {
-    /// One for each worker.
+    /// One for each worker, unless the site is another's guest.
     endpoints: Vec<Endpoint<Bytes>>,
+    /// The site whose gateway has this end of the tunnel, and the peer's name there.
+    host: usize,
+    peer: PeerId,
     pub(crate) workers: usize,
     pub(crate) congestion: Choice,
     pub(crate) config: Config,
+    /// The receive budget of each worker.
     pub(crate) budget: usize,
     pub(crate) address: SocketAddr,
     /// What the other side sees instead of `address`.
@@ -40,24 +43,16 @@ pub(crate) struct Site {
     pub(crate) rejections: Vec<Rejection>,
 }
 
-impl Site {
-    fn locate(&mut self, lane: usize) -> (&mut Endpoint<Bytes>, LaneId) {
-        let workers = self.endpoints.len();
-        (&mut self.endpoints[lane % workers], LaneId { peer: PEER, index: lane / workers })
-    }
+/// The endpoint that has one of a site's lanes, and the lane's name there.
+fn locate(sites: &mut [Site], site: usize, lane: usize) -> (&mut Endpoint<Bytes>, LaneId) {
+    let Site { host, peer, .. } = sites[site];
+    let workers = sites[host].endpoints.len();
+    (&mut sites[host].endpoints[lane % workers], LaneId { peer, index: lane / workers })
+}
 
-    fn lane(&mut self, lane: usize) -> &mut Lane<Bytes> {
-        let (endpoint, id) = self.locate(lane);
-        endpoint.lane(id)
-    }
-
-    fn lanes(&self) -> Vec<usize> {
-        let workers = self.endpoints.len();
-        let of_worker = |worker: usize| {
-            self.endpoints[worker].lanes(PEER).map(move |id| Shard { worker, workers }.lane_number(id.index))
-        };
-        (0..workers).flat_map(of_worker).collect()
-    }
+fn lane_of(sites: &mut [Site], site: usize, lane: usize) -> &mut Lane<Bytes> {
+    let (endpoint, id) = locate(sites, site, lane);
+    endpoint.lane(id)
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -153,6 +148,8 @@ impl World {
         for site in [first, first + 1] {
             self.sites.push(Site {
                 endpoints: Vec::new(),
+                host: site,
+                peer: PeerId(0),
                 workers: 1,
                 congestion: Choice::default(),
                 config: Config { dials: site == first, ..Config::new(public_key(site ^ 1)) },
@@ -168,6 +165,21 @@ impl World {
         first
     }
 
+    /// Gives the running gateway at `A` another peer, which has `workers`. Returns the site that is `A`'s end.
+    pub(crate) fn add_peer(&mut self, workers: usize) -> usize {
+        let guest = self.add_tunnel();
+        let far = &mut self.sites[guest ^ 1];
+        (far.workers, far.config.public_key) = (workers, public_key(A));
+        self.boot(guest ^ 1);
+        let (config, rate) = (self.sites[guest].config, SharedRate::new(self.sites[guest].congestion));
+        for worker in 0..self.sites[A].workers {
+            self.sites[guest].peer = self.sites[A].endpoints[worker].add(config, rate.clone());
+        }
+        self.sites[guest].host = A;
+        self.sites[guest].endpoints.clear();
+        guest
+    }
+
     /// Starts a site afresh from its configuration, as after a kill.
     pub(crate) fn boot(&mut self, index: usize) {
         self.cut_flows(index, None);
@@ -177,8 +189,9 @@ impl World {
         let start = |worker: usize| {
             let seed =
                 [(self.boots ^ (worker as u64) << 56).to_le_bytes(); 4].as_flattened().try_into().unwrap();
-            let mut endpoint = Endpoint::new(&[index as u8 + 1; 32], Shard { worker, workers }, seed);
-            endpoint.add(site.config, rate.clone(), site.budget);
+            let mut endpoint =
+                Endpoint::new(&[index as u8 + 1; 32], Shard { worker, workers }, site.budget, seed);
+            endpoint.add(site.config, rate.clone());
             endpoint
         };
         (site.endpoints, site.is_running) = ((0..workers).map(start).collect(), true);
@@ -186,23 +199,44 @@ impl World {
 
     /// Its first lane, which in most tests is the only one.
     pub(crate) fn tunnel(&mut self, site: usize) -> &mut Lane<Bytes> {
-        self.sites[site].lane(0)
+        lane_of(&mut self.sites, site, 0)
+    }
+
+    pub(crate) fn lane(&mut self, site: usize, lane: usize) -> &mut Lane<Bytes> {
+        lane_of(&mut self.sites, site, lane)
+    }
+
+    pub(crate) fn lanes(&self, site: usize) -> Vec<usize> {
+        let Site { host, peer, .. } = self.sites[site];
+        let endpoints = &self.sites[host].endpoints;
+        let of_worker = |worker: usize| {
+            let shard = Shard { worker, workers: endpoints.len() };
+            endpoints[worker].lanes(peer).map(move |id| shard.lane_number(id.index))
+        };
+        (0..endpoints.len()).flat_map(of_worker).collect()
     }
 
     pub(crate) fn lane_states(&mut self, site: usize) -> Vec<LaneState> {
-        let site = &mut self.sites[site];
-        site.lanes().into_iter().map(|lane| site.lane(lane).state(self.now)).collect()
+        let now = self.now;
+        self.lanes(site).into_iter().map(|lane| self.lane(site, lane).state(now)).collect()
     }
 
     pub(crate) fn has_session(&mut self, site: usize, lane: usize) -> bool {
-        let site = &mut self.sites[site];
-        site.lanes().contains(&lane) && site.lane(lane).path().is_some()
+        self.lanes(site).contains(&lane) && self.lane(site, lane).path().is_some()
+    }
+
+    /// Changes the receive budget of a running gateway's workers.
+    pub(crate) fn set_budget(&mut self, host: usize, bytes: usize) {
+        for endpoint in &mut self.sites[host].endpoints {
+            endpoint.set_budget(bytes);
+        }
     }
 
     /// Whether no stream and no data is left anywhere.
     pub(crate) fn is_tidy(&mut self) -> bool {
         let is_tidy = |lane: &mut Lane<Bytes>| lane.is_idle() && lane.held() + lane.buffers() == 0;
-        self.sites.iter_mut().all(|site| site.lanes().into_iter().all(|lane| is_tidy(site.lane(lane))))
+        (0..self.sites.len())
+            .all(|site| self.lanes(site).into_iter().all(|lane| is_tidy(self.lane(site, lane))))
     }
 
     pub(crate) fn state(&mut self, site: usize) -> LaneState {
@@ -224,7 +258,7 @@ impl World {
 
     pub(crate) fn close(&mut self, site: usize) {
         let mut wire = Wire { link: &mut self.links[site % 2], now: self.now, nat: self.sites[site].nat };
-        self.sites[site].lane(0).close(&mut wire);
+        lane_of(&mut self.sites, site, 0).close(&mut wire);
         self.sites[site].is_running = false;
     }
 
@@ -233,11 +267,15 @@ impl World {
         self.open_on(0, opener, apps)
     }
 
-    pub(crate) fn open_on(&mut self, lane: usize, opener: usize, mut apps: [App; 2]) -> usize {
+    pub(crate) fn open_on(&mut self, lane: usize, opener: usize, apps: [App; 2]) -> usize {
+        self.open_as(&Class::default(), lane, opener, apps)
+    }
+
+    pub(crate) fn open_as(&mut self, class: &Class, lane: usize, opener: usize, mut apps: [App; 2]) -> usize {
         let index = self.flows.len();
         apps.iter_mut().for_each(|app| app.salt = index * 7919);
         let stream =
-            self.sites[opener].lane(lane).open(&index.to_string(), &Class::default(), 0, index).unwrap();
+            lane_of(&mut self.sites, opener, lane).open(&index.to_string(), class, 0, index).unwrap();
         let (role, asked_at) = (Role::Plain, self.now);
         self.flows.push(Flow {
             apps,
@@ -268,17 +306,22 @@ impl World {
         [0, 1].into_iter().for_each(|end| self.serve(flow, end));
     }
 
+    pub(crate) fn set_class(&mut self, flow: usize, end: usize, class: &Class) {
+        let Flow { opener, lane, streams, .. } = self.flows[flow];
+        self.lane(opener ^ end, lane).set_class(streams[end].expect("an open stream"), class);
+    }
+
     pub(crate) fn reset(&mut self, index: usize, end: usize) {
         let flow = &mut self.flows[index];
         if let Some(id) = flow.streams[end].take() {
-            self.sites[flow.opener ^ end].lane(flow.lane).release(id, Some(Failure::Reset));
+            lane_of(&mut self.sites, flow.opener ^ end, flow.lane).release(id, Some(Failure::Reset));
         }
     }
 
     fn serve(&mut self, index: usize, end: usize) {
         let flow = &mut self.flows[index];
         let Some(id) = flow.streams[end] else { return };
-        let tunnel = self.sites[flow.opener ^ end].lane(flow.lane);
+        let tunnel = lane_of(&mut self.sites, flow.opener ^ end, flow.lane);
         let (app, mut stream) =
             (&mut flow.apps[end], tunnel.stream(id).expect("the stream was not released"));
         app.run(&mut stream);
@@ -322,28 +365,28 @@ impl World {
             Ok(SocketId::LISTENER) | Err(_) => requested_lane(&arrival.datagram),
             Ok(id) => id.shard(),
         };
-        let endpoint = site.locate(worker).0;
+        let (endpoint, LaneId { peer, .. }) = locate(&mut self.sites, index, worker);
         // Data with an odd sequence number takes the short way where it can. The two must not differ.
         let is_odd = arrival.datagram.get(3).is_some_and(|byte| byte % 2 == 1);
-        for id in endpoint.lanes(PEER).filter(|_| is_odd) {
+        for id in endpoint.lanes(peer).filter(|_| is_odd) {
             if let Some(mut fast_path) = endpoint.lane(id).fast_path(arrival.path)
                 && fast_path.takes(&arrival.datagram)
             {
                 let outcome = fast_path.handle(self.now, arrival.datagram, arrival.congested, &mut wire);
-                return site.rejections.extend(outcome.err().map(Rejection::from));
+                return self.sites[index].rejections.extend(outcome.err().map(Rejection::from));
             }
         }
         let outcome = endpoint.handle(self.now, arrival, &mut wire);
-        site.rejections.extend(outcome.err());
+        self.sites[index].rejections.extend(outcome.err());
     }
 
     fn take_events(&mut self, index: usize, lane: usize) -> bool {
         let mut any = false;
-        while let Some(event) = self.sites[index].lane(lane).next_event() {
+        while let Some(event) = lane_of(&mut self.sites, index, lane).next_event() {
             any = true;
             match event {
                 Event::Ready(flow) => self.serve(flow, self.flows[flow].opener ^ index),
-                Event::Opened { stream, target } => self.accept(index, stream, target.parse().unwrap()),
+                Event::Opened { stream, target, .. } => self.accept(index, stream, target.parse().unwrap()),
                 event => {
                     let path =
                         Path { local: self.sites[index].address, remote: self.sites[index ^ 1].address };
@@ -352,7 +395,7 @@ impl World {
                     site.events.push((self.now, event.clone()));
                     match event {
                         Event::WantsAddress => {
-                            let (endpoint, id) = site.locate(lane);
+                            let (endpoint, id) = locate(&mut self.sites, index, lane);
                             endpoint.dial(self.now, id, Some(path), &mut wire);
                         }
                         Event::Down(_) => self.cut_flows(index, Some(lane)),
@@ -365,7 +408,7 @@ impl World {
     }
 
     fn accept(&mut self, site: usize, stream: StreamId, flow: usize) {
-        let lane = self.sites[site].lane(self.flows[flow].lane);
+        let lane = lane_of(&mut self.sites, site, self.flows[flow].lane);
         if let Some(failure) = self.flows[flow].refusal {
             return lane.release(stream, Some(failure));
         }
@@ -384,15 +427,18 @@ impl World {
             if !self.sites[index].is_running {
                 continue;
             }
-            for lane in self.sites[index].lanes() {
+            for lane in self.lanes(index) {
                 self.take_events(index, lane);
                 let (now, site) = (self.now, &mut self.sites[index]);
                 let mut wire = Wire { link: &mut self.links[index % 2], now, nat: site.nat };
-                let (endpoint, id) = site.locate(lane);
+                let (endpoint, id) = locate(&mut self.sites, index, lane);
                 endpoint.transmit(now, id, &mut wire);
                 let had_events = self.take_events(index, lane);
-                next =
-                    earliest([next, had_events.then_some(now), self.sites[index].lane(lane).deadline(now)]);
+                next = earliest([
+                    next,
+                    had_events.then_some(now),
+                    lane_of(&mut self.sites, index, lane).deadline(now),
+                ]);
             }
         }
         earliest([next, self.links[0].next_arrival(), self.links[1].next_arrival()])

@@ -176,10 +176,11 @@ impl BridgeConnection {
         }
         let Stage::Connected(connection) = &mut self.state else { return None };
 
-        context
-            .memory
-            .record(&mut self.account, Usage { received: connection.receive_buffer_used(), frames: 0 });
-        connection.limit_receive_buffer(context.memory.receive_limit(&self.account), MIN_RECEIVE_PACKETS);
+        context.memory.record(
+            &mut self.account,
+            Usage { received: connection.receive_buffer_used(), ..Usage::default() },
+        );
+        connection.limit_receive_buffer(context.memory.spare_bytes(), MIN_RECEIVE_PACKETS);
 
         let ending = connection.ending();
         if connection.take_peer_error() {

@@ -19,17 +19,37 @@ pub(super) struct Health {
     pub(super) load: Gauge,
     /// Why the last attempt to dial failed.
     pub(super) dial_error: Option<String>,
+    /// Whether the peer answers but does not take our data.
+    is_stuck: bool,
     balancer: Address<LaneEvent>,
 }
 
 impl Health {
     pub(super) fn new(name: LaneName, balancer: Address<LaneEvent>) -> Self {
-        Self { name, state: LaneState::Down, load: Gauge::default(), dial_error: None, balancer }
+        Self {
+            name,
+            state: LaneState::Down,
+            load: Gauge::default(),
+            dial_error: None,
+            is_stuck: false,
+            balancer,
+        }
     }
 
     /// The first lane speaks for the tunnel in the log.
     fn may_speak(&self, runtime: &mut Runtime) -> bool {
         self.name.number == 0 && runtime.may_log()
+    }
+
+    /// Any lane speaks of this, because it befalls one alone.
+    pub(super) fn set_stuck(&mut self, is_stuck: bool, runtime: &mut Runtime) {
+        let was_stuck = std::mem::replace(&mut self.is_stuck, is_stuck);
+        let (peer, lane) = (&*self.name.peer, self.name.number);
+        if is_stuck && !was_stuck && runtime.may_log() {
+            tracing::warn!(peer, lane, "the peer answers, but takes none of a lane's data; its flows wait");
+        } else if was_stuck && !is_stuck && runtime.may_log() {
+            tracing::info!(peer, lane, "the lane's data gets through again");
+        }
     }
 
     pub(super) fn set_state(&mut self, state: LaneState, runtime: &mut Runtime) {
@@ -41,7 +61,7 @@ impl Health {
         self.balancer.post(LaneEvent::Changed { lane: self.name.clone(), state, load: self.load.clone() });
         let peer = &*self.name.peer;
         match (before, state) {
-            (LaneState::Up, LaneState::Stalled) if self.may_speak(runtime) => {
+            (LaneState::Up, LaneState::Stalled) if !self.is_stuck && self.may_speak(runtime) => {
                 tracing::warn!(peer, "the peer does not answer; its flows wait");
             }
             (LaneState::Up, LaneState::Draining) if self.may_speak(runtime) => {
@@ -68,7 +88,8 @@ impl Health {
     }
 
     /// The session has ended, and so many `flows` with it.
-    pub(super) fn on_down(&self, reason: CloseReason, flows: usize, runtime: &mut Runtime) {
+    pub(super) fn on_down(&mut self, reason: CloseReason, flows: usize, runtime: &mut Runtime) {
+        self.is_stuck = false;
         let peer = &*self.name.peer;
         if self.may_speak(runtime) {
             tracing::warn!(peer, flows, "the tunnel is down and its flows are reset: {reason}");

@@ -133,7 +133,7 @@ impl LaneDriver {
 
         let lane = endpoint.lane(self.id);
         self.record_usage(lane, context);
-        lane.set_budget(context.memory.receive_limit(&self.account));
+        lane.set_max_buffers(context.memory.frame_limit(&self.account));
         for key in context.memory.take_fed_of(self.id.peer) {
             flows.feed(key);
         }
@@ -153,6 +153,7 @@ impl LaneDriver {
             self.tell_xdp(lane.ids().collect(), context);
         }
         let was_stalled = self.health.state == LaneState::Stalled;
+        self.health.set_stuck(lane.is_stuck(), &mut context.runtime);
         self.health.set_state(lane.state(now), &mut context.runtime);
         if self.health.state == LaneState::Stalled && !was_stalled {
             let peers = flows.fallback_peers(self.id);
@@ -164,7 +165,10 @@ impl LaneDriver {
     }
 
     fn record_usage(&mut self, lane: &Lane<Frame>, context: &mut Context) {
-        context.memory.record(&mut self.account, Usage { received: lane.held(), frames: lane.buffers() });
+        context.memory.record(
+            &mut self.account,
+            Usage { received: lane.held(), promised: lane.promised(), frames: lane.buffers() },
+        );
     }
 
     /// This comes before the sockets are flushed, and so before the peer can have heard of a new ID.

@@ -67,7 +67,12 @@ impl Tunnels {
         match (command, tunnels) {
             (TunnelCommand::Open { socket, private_key, services, balancer }, tunnels) => {
                 *tunnels = Some(Self {
-                    endpoint: Endpoint::new(&private_key, context.network.shard, rand::random()),
+                    endpoint: Endpoint::new(
+                        &private_key,
+                        context.network.shard,
+                        context.memory.tunnel_budget(),
+                        rand::random(),
+                    ),
                     port: Rc::new(TunnelPort { address: socket.address(), services, balancer }),
                     lanes: Vec::new(),
                     touched: Vec::new(),
@@ -121,7 +126,7 @@ impl Tunnels {
     }
 
     fn add_peer(&mut self, config: Arc<PeerConfig>, context: &mut Context) {
-        let peer = self.endpoint.add(config.config, config.rate.clone(), context.memory.spare_bytes() / 2);
+        let peer = self.endpoint.add(config.config, config.rate.clone());
         context.memory.add_peer(peer);
         let id = LaneId { peer, index: 0 };
         self.lanes.resize_with(self.lanes.len().max(peer.0 + 1), Vec::new);
@@ -145,7 +150,8 @@ impl Tunnels {
         for peer in &peers {
             self.remove_peer(&peer.name, flows, context);
         }
-        self.endpoint = Endpoint::new(private_key, context.network.shard, rand::random());
+        self.endpoint =
+            Endpoint::new(private_key, context.network.shard, context.memory.tunnel_budget(), rand::random());
         self.lanes.clear();
         for peer in peers {
             self.add_peer(peer, context);
@@ -297,6 +303,7 @@ impl Tunnels {
     }
 
     pub(super) fn transmit(&mut self, flows: &mut Flows, context: &mut Context) {
+        self.endpoint.set_budget(context.memory.tunnel_budget());
         for id in self.touched.drain(..) {
             if let Some(lane) = find(&mut self.lanes, id) {
                 lane.transmit(&mut self.endpoint, flows, context);

@@ -8,6 +8,8 @@ mod keys;
 mod limit;
 mod log;
 mod path;
+mod progress;
+mod promise;
 mod protection;
 mod receive;
 mod statistics;
@@ -19,6 +21,8 @@ use fec::{Decoder, Encoder};
 pub use limit::Limit;
 use limit::LimitHistory;
 use path::PathState;
+use progress::Progress;
+use promise::Promise;
 use protection::PacketProtection;
 use rand::rngs::StdRng;
 pub use receive::FastPath;
@@ -27,7 +31,7 @@ pub use statistics::Statistics;
 use super::config::Config;
 use super::event::{CloseReason, Event};
 use super::handshake::{Established, Negotiated};
-use super::streams::Streams;
+use super::streams::{Flight, Streams};
 use super::usage::{PeerUsage, Usage, UsageShare};
 use super::wire::{FRAME_HEADER_LEN, MAX_LANES, REPAIR_HEADER_LEN, TAG_LEN};
 use crate::congestion::{Choice, SharedRate};
@@ -62,9 +66,12 @@ pub(super) struct Session<B> {
     decoder: Decoder<B>,
     random: StdRng,
 
-    /// Bytes that we will hold for our readers, and that the peer will for its own.
-    pub(super) budget: usize,
+    promise: Promise,
+    /// Bytes that the peer will hold for its readers.
     peer_budget: u64,
+    /// The host's buffers that may wait to be sent or acknowledged.
+    pub(super) max_buffers: usize,
+    progress: Progress,
     usage: UsageShare,
     /// What the peer's other lanes held at our last transmission.
     others: Usage,
@@ -111,7 +118,9 @@ impl<B: Buffer> Session<B> {
             encoder: Encoder::default(),
             decoder: Decoder::new(peer_usage.decodes.clone()),
             random,
-            budget: ours.budget as usize * 1024,
+            promise: Promise::new(ours.budget as usize * 1024),
+            max_buffers: usize::MAX,
+            progress: Progress::default(),
             peer_budget: u64::from(theirs.budget) * 1024,
             usage: peer_usage.join(),
             others: Usage::default(),
@@ -133,7 +142,31 @@ impl<B: Buffer> Session<B> {
     /// Sends at the peer's rate from now on. The only lane of a tunnel has no need to share a controller.
     pub(super) fn set_rate(&mut self, now: Instant, rate: &SharedRate) {
         self.path.set_rate(now, rate, self.tunnel_width > 1);
-        self.update_stream_limits();
+        self.streams.set_rate(rate);
+        self.update_stream_limits(now);
+    }
+
+    /// Bytes that the peer may count on us to hold.
+    pub(super) fn promised(&self) -> usize {
+        self.promise.promised()
+    }
+
+    /// Bytes that it has use for.
+    pub(super) fn demand(&self) -> usize {
+        self.promise.demand(self.streams.held().total())
+    }
+
+    pub(super) fn on_stream_opened(&mut self) {
+        self.promise.on_opened();
+    }
+
+    pub(super) fn set_offer(&mut self, now: Instant, bytes: usize) {
+        if self.is_suspect(now) {
+            self.promise.on_outage();
+        }
+        if self.promise.set_offer(now, bytes, self.streams.held().bytes) {
+            self.path.received.ack_now(now);
+        }
     }
 
     pub(super) fn reconfigure(&mut self, config: &Config) {
@@ -179,19 +212,27 @@ impl<B: Buffer> Session<B> {
         (self.path.max_datagram() - HEADER_LEN - TAG_LEN - REPAIR_HEADER_LEN) & !1
     }
 
-    fn update_stream_limits(&mut self) {
-        self.streams.set_limits(
-            self.peer_budget,
-            self.path.congestion.window_bytes() as u64,
-            self.encoder.planner.loss_rate(),
-            self.capacity() - FRAME_HEADER_LEN,
-        );
+    fn per_packet(&self) -> usize {
+        self.capacity() - FRAME_HEADER_LEN
+    }
+
+    fn update_stream_limits(&mut self, now: Instant) {
+        let span = self.path.sent.span();
+        let flight = Flight {
+            now,
+            rtt: self.path.rtt.smoothed(),
+            loss: self.encoder.planner.loss_rate(),
+            oldest: span.start,
+            next: span.end,
+        };
+        let spare_buffers = self.max_buffers.saturating_sub(self.path.sent.buffers());
+        self.streams.set_limits(self.peer_budget, flight, self.per_packet(), spare_buffers);
     }
 
     /// Tells the peer's other lanes what this one holds, and learns the same of them.
     fn update_usage(&mut self, now: Instant) {
         self.others = self.usage.exchange(Usage {
-            excess: self.streams.held().saturating_sub(self.budget),
+            excess: self.streams.held().total().saturating_sub(self.promised()),
             holes: self.path.received.holes(),
             span: self.path.sent.span_len(),
             decoders: self.decoder.is_in_use().into(),
@@ -215,10 +256,18 @@ impl<B: Buffer> Session<B> {
         self.suspect_at().is_some_and(|at| at <= now)
     }
 
+    /// Whether the peer answers, but does not acknowledge our data.
+    pub(super) fn is_stuck(&self) -> bool {
+        self.progress.stuck_for(&self.path.rtt).is_some()
+    }
+
     /// Why the session is over, if it is.
     pub(super) fn close_reason(&self, now: Instant) -> Option<CloseReason> {
         let has_timed_out = self.path.dead_at() <= now || self.protection.is_exhausted();
-        self.close_reason.or(has_timed_out.then_some(CloseReason::TimedOut))
+        let is_hopeless = self.progress.stuck_for(&self.path.rtt) >= Some(self.path.liveness.outage_timeout);
+        self.close_reason
+            .or(has_timed_out.then_some(CloseReason::TimedOut))
+            .or(is_hopeless.then_some(CloseReason::Stuck))
     }
 
     pub(super) fn buffers(&self) -> usize {
@@ -227,7 +276,9 @@ impl<B: Buffer> Session<B> {
 
     /// Whether closing now would cut nothing off.
     pub(super) fn is_idle(&self) -> bool {
-        self.streams.len() == 0 && self.streams.ready_at().is_none() && self.path.sent.span_len() == 0
+        self.streams.len() == 0
+            && self.streams.ready_at(Instant::ZERO).is_none()
+            && self.path.sent.span_len() == 0
     }
 
     pub(super) fn statistics(&self) -> Statistics {
@@ -237,7 +288,7 @@ impl<B: Buffer> Session<B> {
             loss: self.encoder.planner.loss_rate(),
             rate: self.path.congestion.bits_per_second(),
             streams: self.streams.len(),
-            held: self.streams.held(),
+            held: self.streams.held().total(),
             repairs_sent: self.encoder.repairs_sent(),
             packets_rebuilt: self.packets_rebuilt,
             key_rotations: self.protection.rotations(),

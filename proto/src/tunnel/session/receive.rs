@@ -3,9 +3,10 @@
 use tracing::{debug, trace};
 
 use super::path::BadAck;
+use super::promise::Evidence;
 use super::{Session, log};
 use crate::tunnel::event::{CloseReason, Event, SteeringProbe};
-use crate::tunnel::streams::Refusal;
+use crate::tunnel::streams::{MIN_WINDOW, Refusal};
 use crate::tunnel::wire::{
     Ack, Close, Control, DataHeader, FrameError, Header, PacketNumber, REPAIR_HEADER_LEN, RepairHeader,
     leading_number,
@@ -97,9 +98,18 @@ impl<B: Buffer> Session<B> {
         Ok(())
     }
 
-    /// Held beyond the budget before data is refused. The sender's accounts lag ours, and omit overheads.
+    /// A peer that keeps to its budget is within this much of the promise, and so are the overheads of its
+    /// full packets.
     fn slack(&self) -> usize {
-        self.budget / 8 + if self.others.excess < 8 * LEAST_SLACK { LEAST_SLACK } else { 0 }
+        self.promised() / 14 + if self.others.excess < 8 * LEAST_SLACK { LEAST_SLACK } else { 0 }
+    }
+
+    /// Beyond either limit, only data is taken that lets readers go on, since that is what frees memory.
+    #[inline(always)]
+    fn has_room_for(&self, payload: &[u8]) -> bool {
+        let (held, slack) = (self.streams.held(), self.slack());
+        let is_overdrawn = held.bytes > self.promised() + slack + self.streams.len() * MIN_WINDOW as usize;
+        (!is_overdrawn && held.overhead <= slack) || self.streams.is_in_order(payload, is_overdrawn)
     }
 
     #[inline(always)]
@@ -114,12 +124,10 @@ impl<B: Buffer> Session<B> {
             Ok(bytes) => bytes,
             Err(refusal) => return self.refuse(number, refusal),
         };
-        // Filling a hole is what frees memory, so that gets twice the slack.
-        let fills_hole = number < self.path.received.frontier();
-        let slack = if fills_hole { 2 * self.slack() } else { self.slack() };
-        if bytes > 0 && self.streams.held() > self.budget + slack {
+        if bytes > 0 && !self.has_room_for(&payload) {
             return self.refuse(number, Refusal::NoRoom);
         }
+        self.promise.on_arrived(bytes);
         self.path.received.record(now, number, self.path.rtt.min());
         if repairs_may_follow {
             self.decoder.keep(now, number, payload.clone());
@@ -135,8 +143,8 @@ impl<B: Buffer> Session<B> {
         debug!(
             packet = number.0,
             ?refusal,
-            held = self.streams.held(),
-            budget = self.budget,
+            held = self.streams.held().total(),
+            promised = self.promised(),
             "packet refused"
         );
         let reason = match refusal {
@@ -169,7 +177,7 @@ impl<B: Buffer> Session<B> {
             }
             Control::Response => {
                 self.path.on_response(now, path, leading_number(&body)?, || router.mtu(path));
-                self.update_stream_limits();
+                self.update_stream_limits(now);
             }
             Control::Skip => {
                 let number = PacketNumber(leading_number(&body)?);
@@ -232,7 +240,22 @@ impl<B: Buffer> Session<B> {
         self.is_peer_draining |= ack.is_draining;
         self.protection.on_epoch_acknowledged(ack.epoch);
         self.encoder.planner.observe(fates.arrived, fates.lost);
-        self.update_stream_limits();
+        self.update_stream_limits(now);
+
+        let span = self.path.sent.span();
+        let ready_at = self.streams.ready_at(self.path.congestion.next_busy_batch_at());
+        self.progress.on_ack(now, span.start, !span.is_empty() || ready_at.is_some_and(|at| at <= now));
+        let evidence = Evidence {
+            delivered: self.path.sent.latest_delivered(),
+            first_missing: self.path.received.next(),
+            frontier: self.path.received.frontier(),
+            held: self.streams.held().bytes,
+            streams: self.streams.len(),
+            per_packet: self.per_packet(),
+        };
+        if self.promise.on_ack(now, &evidence) {
+            self.path.received.ack_now(now);
+        }
         Ok(())
     }
 }

@@ -43,6 +43,7 @@ impl<B: Buffer> Session<B> {
         if self.send_at().is_some_and(|at| at <= now) {
             self.send_batch(now, sink);
         }
+        self.update_stream_limits(now);
         self.limits.enter(now, self.limit(now));
         if self.path.ping_at() <= now {
             self.send_ping(now, sink);
@@ -97,7 +98,7 @@ impl<B: Buffer> Session<B> {
     pub(super) fn send_ack(&mut self, now: Instant, sink: &mut impl PacketSink<B>) {
         let (ack, ranges) = self.path.received.take_ack(now);
         let ack = Ack {
-            budget: in_kib(self.budget),
+            budget: in_kib(self.promise.announce()),
             epoch: self.protection.opened_epoch(),
             is_draining: self.is_draining,
             ..ack
@@ -121,11 +122,13 @@ impl<B: Buffer> Session<B> {
         });
     }
 
-    /// Whether there is room to record another packet.
+    /// Whether there is room to record another packet. Some of the host's buffers are left for data that waits to be
+    /// sent, so that the scheduler, and not the order of the host's reads, decides who gets the rest.
     fn may_send_new(&self) -> bool {
         let span = self.path.sent.span_len();
-        let affordable = (self.budget / BUDGET_PER_RECORD).max(MIN_SHARED_SPAN);
-        span < MIN_SPAN || ((span as u64) < MAX_SPAN && span + self.others.span < affordable)
+        let affordable = (self.promised() / BUDGET_PER_RECORD).max(MIN_SHARED_SPAN);
+        let has_buffers = self.path.sent.buffers() < self.max_buffers - self.max_buffers / 8;
+        span < MIN_SPAN || (has_buffers && (span as u64) < MAX_SPAN && span + self.others.span < affordable)
     }
 
     /// When the next batch is to leave.
@@ -134,13 +137,15 @@ impl<B: Buffer> Session<B> {
             if self.encoder.has_repairs() || (self.path.sent.has_lost() && self.path.is_window_open()) {
                 Instant::ZERO
             } else {
-                self.streams.ready_at().filter(|_| self.path.is_window_open() && self.may_send_new())?
+                self.streams
+                    .ready_at(self.path.congestion.next_busy_batch_at())
+                    .filter(|_| self.path.is_window_open() && self.may_send_new())?
             };
         Some(ready_at.max(self.path.congestion.next_batch_at()))
     }
 
     fn send_batch(&mut self, now: Instant, sink: &mut impl PacketSink<B>) {
-        let mut batch = self.path.congestion.begin_batch();
+        let mut batch = self.path.congestion.begin_batch(now, self.streams.rate_fraction());
         let is_repairing = self.encoder.planner.is_active(self.path.rtt.min());
         if !is_repairing {
             self.encoder.planner.reset();
@@ -156,7 +161,9 @@ impl<B: Buffer> Session<B> {
                 break;
             } else if let Some(number) = self.path.sent.next_lost() {
                 self.resend(now, number, sink)
-            } else if let Some(bytes) = self.send_new(now, repairing, sink) {
+            } else if let Some(bytes) =
+                self.send_new(now, repairing, self.path.congestion.allows_busy(now, &batch), sink)
+            {
                 bytes
             } else {
                 break;
@@ -171,12 +178,13 @@ impl<B: Buffer> Session<B> {
         &mut self,
         now: Instant,
         repairing: Option<Duration>,
+        takes_busy: bool,
         sink: &mut impl PacketSink<B>,
     ) -> Option<usize> {
         if !self.may_send_new() {
             return None;
         }
-        let (mut packet, content) = self.streams.assemble(self.capacity(), sink)?;
+        let (mut packet, content) = self.streams.assemble(self.capacity(), takes_busy, sink)?;
         if let Some(skipped) = self.path.skip_number_if_due(now)
             && let Some(period) = repairing
         {

@@ -1,34 +1,36 @@
 //! Flow control: how much of the peer's memory one stream may fill.
 //!
-//! The receiver names one budget for the whole tunnel, and reports what each reader has taken. The sender
-//! shares that budget out. So an idle stream reserves nothing, and a new one can use the whole path at once.
+//! The receiver names one budget for the lane, and reports what each reader has taken. The sender shares that
+//! budget out. So an idle stream reserves nothing, and a new one can use the whole path at once.
+//!
+//! A window is the least of what the reader has use for, what the path has use for, and the stream's share. Any
+//! reader may stop and keep its window, so a share is large only while little is taken, or once the reader has
+//! taken much.
 
 use std::cell::Cell;
 
-const MIB: u64 = 1 << 20;
+use super::classes::Classes;
+use super::outbound::Outbound;
+use super::reader_window::Flight;
+use crate::tunnel::class::Priority;
+use crate::tunnel::wire::StreamOffset;
+use crate::{Buffer, Instant};
 
-/// What a stream may have, by how much its reader has taken so far.
-struct Tier {
-    from: u64,
-    /// It draws on this many sixteenths of the budget, and gets this many quarters of what others leave of them.
-    sixteenths: u64,
-    quarters: u64,
-    /// When those are used up, it still gets this part of all that is free, up to a limit.
-    floor_divisor: u64,
-    floor_limit: u64,
-}
+const KIB: u64 = 1024;
+const MIB: u64 = 1024 * KIB;
 
-/// A stalled reader's socket buffers swallow less than the first step, so such readers, however many, leave
-/// most of the budget to those that have shown that they read. No tier draws on the last sixteenth.
-const TIERS: [Tier; 3] = [
-    Tier { from: 0, sixteenths: 4, quarters: 2, floor_divisor: 1024, floor_limit: 64 * 1024 },
-    Tier { from: MIB, sixteenths: 14, quarters: 2, floor_divisor: 64, floor_limit: MIB },
-    Tier { from: 16 * MIB, sixteenths: 15, quarters: 3, floor_divisor: 32, floor_limit: u64::MAX },
-];
-
+/// A stream is new until its reader has taken this much, which is more than a socket's buffers usually swallow.
+/// An eighth of the budget is kept for these first bytes of streams.
+pub(in crate::tunnel) const FIRST_BYTES: u64 = 5 * MIB / 4;
+/// Room for a call, once the reader has taken anything; and for a packet before that.
+const SPARSE_WINDOW: u64 = 16 * KIB;
+const FIRST_CALL: u64 = 2 * KIB;
 /// Never nothing, so that every stream has credit coming that will wake it.
-const MIN_WINDOW: u64 = 64;
+pub(in crate::tunnel) const MIN_WINDOW: u64 = 64;
+/// On a short path, the hosts' delays count for more than the path's.
 const MIN_CEILING: u64 = 4 * MIB;
+/// For what a stream has taken from its writer and not yet sent.
+const CEILING_MARGIN: u64 = MIB / 2;
 
 #[derive(Debug, Default)]
 pub(super) struct FlowControl {
@@ -36,27 +38,125 @@ pub(super) struct FlowControl {
     pub(super) budget: u64,
     /// Bytes of all streams that were written here, or are about to be, and are not known to have been read there.
     pub(super) outstanding: u64,
-    /// The most that one stream has any use for.
-    ceiling: u64,
+    /// Those of them that are among the first bytes of their streams.
+    first_bytes: u64,
+    pub(super) flight: Flight,
+    /// The most bytes that have lately lain between the oldest unacknowledged packet and the newest.
+    peak_span: u64,
+    next_decay: Instant,
     /// Whether a writer has been turned away since credit last came.
     pub(super) has_run_out: Cell<bool>,
 }
 
+/// How many of the `len` bytes at `offset` are among a stream's first.
+fn first_bytes(offset: StreamOffset, len: u64) -> u64 {
+    FIRST_BYTES.saturating_sub(offset.0).min(len)
+}
+
+/// A part of what is `left` that shrinks as the `pool` fills, so that no number of streams uses the pool up.
+fn taper(left: u64, pool: u64) -> u64 {
+    (left as f64 * left as f64 / pool.max(1) as f64) as u64
+}
+
 impl FlowControl {
-    /// A stream's data waits at the receiver until the oldest hole before it is filled, and the unluckiest
-    /// packet of a window is lost several times over. A congestion window spans about two round trips.
-    pub(super) fn follow_path(&mut self, congestion_window: u64, loss: f64) {
-        let tries = (congestion_window.max(1) as f64 / 100.0).ln().max(1.0) / -loss.clamp(1e-9, 0.5).ln();
-        self.ceiling = ((congestion_window as f64 * (1.5 + tries / 2.0)) as u64).max(MIN_CEILING);
+    /// The `len` bytes at `offset` of a stream are outstanding from now on.
+    #[inline]
+    pub(super) fn charge(&mut self, offset: StreamOffset, len: u64) {
+        self.outstanding += len;
+        self.first_bytes += first_bytes(offset, len);
     }
 
-    /// The most that a stream may have outstanding, given what it has now and what its reader has taken.
-    pub(super) fn window(&self, outstanding: u64, consumed: u64) -> u64 {
+    /// They no longer are.
+    pub(super) fn refund(&mut self, offset: StreamOffset, len: u64) {
+        self.outstanding -= len;
+        self.first_bytes -= first_bytes(offset, len);
+    }
+
+    /// Records how far a stream's far reader has come.
+    pub(super) fn on_consumed<B: Buffer>(&mut self, outbound: &mut Outbound<B>, offset: StreamOffset) {
+        let offset = offset.clamp(outbound.consumed, outbound.written);
+        self.refund(outbound.consumed, offset - outbound.consumed);
+        outbound.consumed = offset;
+    }
+
+    /// Takes a credit frame, and tells the stream's class if the stream had use for it.
+    pub(super) fn on_credit<B: Buffer>(
+        &mut self,
+        outbound: &mut Outbound<B>,
+        offset: StreamOffset,
+        was_blocked: bool,
+        classes: &mut Classes,
+    ) {
+        let share = was_blocked.then(|| self.share_of(outbound));
+        let short_share = share.filter(|&share| share < self.useful_window(outbound));
+        let class = outbound.turn.class;
+        let is_held_back = was_blocked && classes.max_window(class) < self.useful_window(outbound);
+        let wants_more = short_share.is_some() || is_held_back || outbound.turn.is_busy();
+        if wants_more && outbound.counted_in != classes.epoch {
+            outbound.counted_in = classes.epoch;
+            classes.on_reader(class);
+        }
+        if let Some(share) = short_share.filter(|_| outbound.consumed.0 >= FIRST_BYTES) {
+            classes.on_starved(class, share);
+        }
+        self.on_consumed(outbound, offset);
+        self.has_run_out.set(false);
+    }
+
+    pub(super) fn follow_path(&mut self, flight: Flight, per_packet: usize) {
+        self.flight = flight;
+        if flight.now >= self.next_decay {
+            self.next_decay = flight.now + flight.feedback_time();
+            self.peak_span -= self.peak_span / 8;
+        }
+        self.peak_span = self.peak_span.max((flight.next - flight.oldest) * per_packet as u64);
+    }
+
+    /// The most that the reader and the path have use for. A reader that keeps up lacks only what was sent since
+    /// the oldest hole, so the path's part grows with loss, and stays near one round trip's worth without.
+    fn useful_window<B>(&self, outbound: &Outbound<B>) -> u64 {
+        let ceiling = (self.peak_span + self.peak_span / 4 + CEILING_MARGIN).max(MIN_CEILING);
+        outbound.reader.size().min(ceiling)
+    }
+
+    /// The most that a stream may have outstanding.
+    pub(super) fn window<B: Buffer>(&self, outbound: &Outbound<B>, classes: &Classes) -> u64 {
+        let window = self.share_of(outbound).min(self.useful_window(outbound));
+        if outbound.consumed.0 < FIRST_BYTES {
+            return window;
+        }
+        window.min(classes.max_window(outbound.turn.class).max(FIRST_CALL))
+    }
+
+    fn share_of<B: Buffer>(&self, outbound: &Outbound<B>) -> u64 {
+        let is_high = outbound.turn.class.level == Priority::High as usize;
+        self.share(outbound.outstanding(), outbound.consumed, is_high)
+    }
+
+    /// What the budget allows a stream, given what it has `outstanding` and what its reader has `consumed`.
+    fn share(&self, outstanding: u64, consumed: StreamOffset, is_high: bool) -> u64 {
         let others = self.outstanding - outstanding;
-        let tier = TIERS.iter().rfind(|tier| consumed >= tier.from).unwrap_or(&TIERS[0]);
-        let share = (self.budget / 16 * tier.sixteenths).saturating_sub(others) / 4 * tier.quarters;
-        let floor = (self.budget.saturating_sub(others) / tier.floor_divisor).min(tier.floor_limit);
-        share.max(floor).min(self.ceiling).max(MIN_WINDOW)
+        let free = self.budget.saturating_sub(others);
+        let reserve = self.budget / 8;
+        let in_reserve = (self.first_bytes - first_bytes(consumed, outstanding)).min(reserve);
+        let pool = self.budget - reserve;
+        let left = pool.saturating_sub(others - in_reserve);
+        // The first quarter of the budget goes to whoever asks.
+        let ample = (self.budget / 4).saturating_sub(others);
+
+        let consumed = consumed.0;
+        let (granted, trusted) = if consumed < FIRST_BYTES {
+            let kept = (taper(reserve - in_reserve, reserve) / 2).min(FIRST_BYTES - consumed);
+            let trusted = if consumed == 0 { 0 } else { (consumed / 4).max(SPARSE_WINDOW) };
+            (kept.max(ample / 2).max(ample.min(FIRST_BYTES)), trusted)
+        } else {
+            (3 * ample, (pool / 192).max(SPARSE_WINDOW))
+        };
+        // A reader that has taken as much as the pool holds may have all that the taper gives.
+        let record = if is_high { 1.0 } else { consumed as f64 / pool.max(1) as f64 };
+        let earned = trusted.max((left as f64 * record * record) as u64).min(taper(left, pool));
+        let floor = (free / 4096).max(FIRST_CALL.min(free / 16));
+        granted.max(earned).max(floor).min(free).max(MIN_WINDOW)
     }
 }
 
@@ -64,26 +164,38 @@ impl FlowControl {
 mod tests {
     use super::*;
 
-    #[test]
-    fn downloads_that_pause_at_full_speed_leave_something_for_the_others() {
-        let mut credit = FlowControl { budget: 224 * MIB, ceiling: 30 * MIB, ..FlowControl::default() };
-        for _ in 0..20 {
-            credit.outstanding += credit.window(0, 100 * MIB);
+    /// A budget beside so many readers that have each taken `consumed` and then stopped, one after the other.
+    fn beside(budget: u64, readers: u64, consumed: u64) -> FlowControl {
+        let mut credit = FlowControl { budget, ..FlowControl::default() };
+        for _ in 0..readers {
+            let window = credit.share(0, StreamOffset(consumed), false).min(8 * MIB);
+            credit.charge(StreamOffset(consumed), window);
         }
-        assert!(credit.window(0, 0) > 8 * 1024 && credit.window(0, 100 * MIB) > MIB / 4);
+        credit
     }
 
     #[test]
-    fn stalled_streams_stay_within_the_budget_and_leave_room_for_a_reader() {
-        for (budget, stalled) in [(224 * MIB, 1000), (28 * MIB, 1000), (224 * MIB, 10_000)] {
-            let mut credit = FlowControl { budget, ceiling: 30 * MIB, ..FlowControl::default() };
-            for _ in 0..stalled {
-                credit.outstanding += credit.window(0, MIB / 2);
-            }
-            assert!(credit.outstanding <= budget + stalled * MIN_WINDOW);
-            if stalled == 1000 {
-                assert!(credit.window(0, 16 * MIB) > budget / 8);
+    fn readers_that_stop_stay_within_the_budget_and_leave_room_for_a_call() {
+        for (budget, readers) in [(14 * MIB, 100), (224 * MIB, 1000)] {
+            for consumed in [0, MIB / 2, 2 * MIB, 17 * MIB, 1000 * MIB] {
+                let credit = beside(budget, readers, consumed);
+                assert!(credit.outstanding <= budget);
+                assert!(credit.share(0, StreamOffset::ZERO, false) >= FIRST_CALL, "{budget}, {consumed}");
             }
         }
+    }
+
+    #[test]
+    fn downloads_that_pause_leave_a_new_stream_its_first_bytes_however_long_they_ran() {
+        for consumed in [2 * MIB, 17 * MIB, 1000 * MIB] {
+            assert_eq!(beside(224 * MIB, 100, consumed).share(0, StreamOffset::ZERO, false), FIRST_BYTES);
+        }
+    }
+
+    #[test]
+    fn a_high_priority_need_not_earn_its_share() {
+        let credit = beside(224 * MIB, 20, 17 * MIB);
+        let [normal, high] = [false, true].map(|is_high| credit.share(0, StreamOffset(2 * MIB), is_high));
+        assert!(normal < 2 * MIB && high > 32 * MIB, "{normal}, {high}");
     }
 }

@@ -3,6 +3,7 @@
 use tracing::debug;
 
 use super::flow_control::FlowControl;
+use super::inbound::Held;
 use super::scheduler::Scheduler;
 use super::{Entry, Owner};
 use crate::tunnel::wire::{FRAME_HEADER_LEN, FrameKind, StreamId, StreamOffset};
@@ -15,7 +16,7 @@ pub struct StreamHandle<'a, B> {
     pub(super) entry: &'a mut Entry<B>,
     pub(super) flow_control: &'a mut FlowControl,
     pub(super) scheduler: &'a mut Scheduler<B>,
-    pub(super) held: &'a mut usize,
+    pub(super) held: &'a mut Held,
     pub(super) per_packet: usize,
 }
 
@@ -51,7 +52,7 @@ impl<B: Buffer> Stream<B> for StreamHandle<'_, B> {
 
     fn write_room(&self) -> WriteRoom {
         let (outbound, per_packet) = (&self.entry.outbound, self.per_packet);
-        let window = self.flow_control.window(outbound.outstanding(), outbound.consumed.0);
+        let window = self.flow_control.window(outbound, &self.scheduler.rotation.classes);
         let credit = window.saturating_sub(outbound.outstanding()) as usize;
         let bytes = match credit / per_packet {
             _ if outbound.is_reset => 0,
@@ -64,25 +65,25 @@ impl<B: Buffer> Stream<B> for StreamHandle<'_, B> {
                 0
             }
             0 => credit,
-            packets => packets.min(self.scheduler.wanted(outbound.queue.len())) * per_packet,
+            packets => packets.min(self.scheduler.wanted(outbound)) * per_packet,
         };
         WriteRoom { bytes, per_packet, headroom: HEADER_LEN + FRAME_HEADER_LEN }
     }
 
     fn reserve(&mut self, bytes: usize) {
-        self.flow_control.outstanding += bytes as u64;
+        self.flow_control.charge(self.entry.outbound.written, bytes as u64);
     }
 
     fn unreserve(&mut self, bytes: usize) {
-        self.flow_control.outstanding -= bytes as u64;
+        self.flow_control.refund(self.entry.outbound.written, bytes as u64);
     }
 
     fn write(&mut self, payload: Packet<B>) {
-        self.flow_control.outstanding += payload.len() as u64;
+        self.flow_control.charge(self.entry.outbound.written, payload.len() as u64);
         if self.entry.outbound.push(payload, self.per_packet) {
             self.scheduler.queued += 1;
         }
-        self.scheduler.schedule(self.id, &mut self.entry.outbound);
+        self.scheduler.rotation.schedule(self.id, &mut self.entry.outbound.turn);
     }
 
     fn finish(&mut self) {
@@ -96,7 +97,7 @@ impl<B: Buffer> Stream<B> for StreamHandle<'_, B> {
 
     fn consume(&mut self, count: usize) {
         self.entry.inbound.inbox.consume(count);
-        *self.held -= count;
+        self.held.bytes -= count;
         self.scheduler.on_read(self.id, self.entry);
     }
 

@@ -8,9 +8,35 @@ use crate::{Buffer, Ending, Inbox, Packet};
 /// An early piece is copied rather than keep a buffer that is more than this many times its size.
 const MAX_WASTE: usize = 3;
 
-/// What an early piece counts for, so that tiny ones cannot get round the budget. Those have allocations of their own.
-fn cost(piece: &[u8]) -> usize {
-    piece.len() + if piece.len() < 512 { 176 } else { 96 }
+/// What an early piece costs beyond its bytes. Tiny ones have allocations of their own.
+fn overhead(piece: &[u8]) -> usize {
+    if piece.len() < 512 { 176 } else { 96 }
+}
+
+/// Memory that waits for readers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(in crate::tunnel) struct Held {
+    /// Stream data, which is what the sender counts.
+    pub(in crate::tunnel) bytes: usize,
+    /// What it takes to keep pieces beyond a hole.
+    pub(in crate::tunnel) overhead: usize,
+}
+
+impl Held {
+    pub(in crate::tunnel) fn total(self) -> usize {
+        self.bytes + self.overhead
+    }
+
+    /// One part of this sum has changed.
+    #[inline]
+    pub(super) fn replace(&mut self, before: Self, after: Self) {
+        self.bytes = self.bytes - before.bytes + after.bytes;
+        self.overhead = self.overhead - before.overhead + after.overhead;
+    }
+
+    fn of_early(piece: &[u8]) -> Self {
+        Self { bytes: piece.len(), overhead: overhead(piece) }
+    }
 }
 
 pub(super) struct Inbound<B> {
@@ -19,7 +45,7 @@ pub(super) struct Inbound<B> {
     next: StreamOffset,
     /// Pieces beyond a hole, by offset, and what they cost.
     early: BTreeMap<StreamOffset, Packet<B>>,
-    early_cost: usize,
+    early_cost: Held,
     end: Option<(StreamOffset, Ending)>,
 }
 
@@ -29,16 +55,26 @@ impl<B> Default for Inbound<B> {
             inbox: Inbox::default(),
             next: StreamOffset::ZERO,
             early: BTreeMap::new(),
-            early_cost: 0,
+            early_cost: Held::default(),
             end: None,
         }
     }
 }
 
 impl<B: Buffer> Inbound<B> {
-    /// Bytes of the budget in use.
-    pub(super) fn held(&self) -> usize {
-        self.inbox.len() + self.early_cost
+    #[inline]
+    pub(super) fn held(&self) -> Held {
+        Held { bytes: self.inbox.len() + self.early_cost.bytes, ..self.early_cost }
+    }
+
+    /// Whether data at `offset` could go to the reader without waiting for any other.
+    pub(super) fn is_next(&self, offset: StreamOffset) -> bool {
+        offset <= self.next
+    }
+
+    /// Whether the reader has taken all that it can, and a hole keeps it from the rest.
+    pub(super) fn waits_at_hole(&self) -> bool {
+        self.inbox.is_empty() && !self.early.is_empty()
     }
 
     /// How far the reader has come.
@@ -76,7 +112,7 @@ impl<B: Buffer> Inbound<B> {
     fn deliver_early(&mut self) {
         while let Some(entry) = self.early.first_entry().filter(|entry| *entry.key() <= self.next) {
             let (offset, piece) = entry.remove_entry();
-            self.early_cost -= cost(&piece);
+            self.early_cost.replace(Held::of_early(&piece), Held::default());
             self.deliver(offset, piece);
         }
     }
@@ -90,18 +126,20 @@ impl<B: Buffer> Inbound<B> {
 
     fn keep(&mut self, offset: StreamOffset, piece: Packet<B>, payload_len: usize) {
         // Padding would be kept with it, and not be counted.
-        let piece = if cost(&piece) < payload_len || piece.len() * MAX_WASTE < piece.buffer().bytes().len() {
+        let piece = if piece.len() + overhead(&piece) < payload_len
+            || piece.len() * MAX_WASTE < piece.buffer().bytes().len()
+        {
             Packet::on_heap(&piece)
         } else {
             piece
         };
-        self.early_cost += cost(&piece);
+        self.early_cost.replace(Held::default(), Held::of_early(&piece));
         if let Some(mut other) = self.early.insert(offset, piece) {
             let kept = self.early.get_mut(&offset).expect("just inserted");
             if other.len() > kept.len() {
                 std::mem::swap(kept, &mut other);
             }
-            self.early_cost -= cost(&other);
+            self.early_cost.replace(Held::of_early(&other), Held::default());
         }
     }
 }
@@ -125,8 +163,8 @@ mod tests {
             }
             let prefix = covered.iter().take_while(|&&covered| covered).count();
             prop_assert!(inbound.inbox.pieces().flat_map(|piece| piece.to_vec()).eq(stream[..prefix].iter().copied()));
-            let early: usize = inbound.early.values().map(|piece| cost(piece)).sum();
-            prop_assert_eq!(inbound.held(), prefix + early);
+            let early: usize = inbound.early.values().map(|piece| Held::of_early(piece).total()).sum();
+            prop_assert_eq!(inbound.held().total(), prefix + early);
         }
     }
 

@@ -2,24 +2,30 @@
 //!
 //! Packets are delivered once each but in any order, so a loss holds up only the streams that had bytes in it.
 
+mod classes;
 mod flow_control;
 mod handle;
 mod inbound;
 mod outbound;
+mod reader_window;
+mod rotation;
 mod scheduler;
 
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use classes::ClassId;
 use flow_control::FlowControl;
+pub(super) use flow_control::{FIRST_BYTES, MIN_WINDOW};
 pub use handle::StreamHandle;
-use inbound::Inbound;
+use inbound::{Held, Inbound};
 use outbound::Outbound;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
+pub(super) use reader_window::Flight;
 use rustc_hash::FxHashMap;
-pub(super) use scheduler::Content;
 use scheduler::Scheduler;
+pub(super) use scheduler::{Content, MAX_STREAM_READ_AHEAD};
 use tracing::{debug, trace};
 
 use super::class::Class;
@@ -29,6 +35,7 @@ use super::wire::{
     FrameError, FrameHeader, FrameKind, MAX_TARGET_LEN, Open, OpenOption, StreamId, StreamOffset, emit_class,
     frames, parse_class, reset_reason,
 };
+use crate::congestion::SharedRate;
 use crate::range_set::RangeSet;
 use crate::{Buffer, Ending, Failure, Instant, Packet};
 
@@ -45,6 +52,10 @@ const MAX_GAPS: usize = 8192;
 const GREASE_INTERVAL: u64 = 8;
 /// The most that a frame's offset holds. Only a peer that misbehaves gets there.
 const MAX_CLASS_VERSION: u64 = (1 << 56) - 1;
+/// Shares that add up to one may fall short of it by rounding.
+const NEARLY_ALL: f64 = 0.9999;
+/// However the peer weighs its classes, no lane is due less.
+const MIN_FRACTION: f64 = 1e-4;
 
 /// Why a payload is not taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,8 +111,7 @@ pub(super) struct Streams<B> {
     pub(super) others: Usage,
     flow_control: FlowControl,
     scheduler: Scheduler<B>,
-    /// Bytes that wait for readers.
-    held: usize,
+    held: Held,
     /// The most stream bytes in one packet.
     per_packet: usize,
     events: VecDeque<Event>,
@@ -121,7 +131,7 @@ impl<B: Buffer> Streams<B> {
             others: Usage::default(),
             flow_control: FlowControl::default(),
             scheduler: Scheduler::default(),
-            held: 0,
+            held: Held::default(),
             per_packet: 0,
             events: VecDeque::new(),
             reclassified: VecDeque::new(),
@@ -132,7 +142,7 @@ impl<B: Buffer> Streams<B> {
         self.table.len()
     }
 
-    pub(super) fn held(&self) -> usize {
+    pub(super) fn held(&self) -> Held {
         self.held
     }
 
@@ -143,7 +153,7 @@ impl<B: Buffer> Streams<B> {
     pub(super) fn usage(&self) -> Usage {
         debug_assert!(self.unopened <= self.table.len());
         debug_assert!(
-            !self.table.is_empty() || (self.held == 0 && self.queued() == 0),
+            !self.table.is_empty() || (self.held.total() == 0 && self.queued() == 0),
             "accounts have leaked"
         );
         Usage {
@@ -177,11 +187,29 @@ impl<B: Buffer> Streams<B> {
         None
     }
 
-    /// Follows the peer's budget and the path.
-    pub(super) fn set_limits(&mut self, budget: u64, congestion_window: u64, loss: f64, per_packet: usize) {
+    /// Follows the peer's budget, the path, and how many more buffers the host has for what is not yet sent.
+    pub(super) fn set_limits(
+        &mut self,
+        budget: u64,
+        flight: Flight,
+        per_packet: usize,
+        spare_buffers: usize,
+    ) {
         self.per_packet = per_packet;
         self.flow_control.budget = budget;
-        self.flow_control.follow_path(congestion_window, loss);
+        self.flow_control.follow_path(flight, per_packet);
+        self.scheduler.set_spare_buffers(spare_buffers);
+    }
+
+    /// Shares by class with the other lanes that have `rate`.
+    pub(super) fn set_rate(&mut self, rate: &SharedRate) {
+        self.scheduler.rotation.classes.set_rate(Some(rate.clone()));
+    }
+
+    /// The part of the peer's rate that the busy streams are due. A lane that has none is not held back.
+    pub(super) fn rate_fraction(&self) -> f64 {
+        let fraction: f64 = self.scheduler.rotation.classes.shares.iter().sum();
+        if fraction > 0.0 && fraction < NEARLY_ALL { fraction.max(MIN_FRACTION) } else { 1.0 }
     }
 
     /// `tag` comes back in the stream's events.
@@ -197,7 +225,7 @@ impl<B: Buffer> Streams<B> {
         }
         let id = self.next_id;
         self.next_id = id.next();
-        let mut entry = Entry::new(Owner::Host(tag));
+        let mut entry = Entry::new(Owner::Host(tag), self.scheduler.rotation.classes.join(class, true));
         entry.class = class.clone();
         self.table.insert(id, entry);
         debug!(stream = id.0, to = ?target, "stream opened");
@@ -238,7 +266,7 @@ impl<B: Buffer> Streams<B> {
     pub(super) fn set_class(&mut self, id: StreamId, class: &Class) {
         let Some(entry) = self.table.get_mut(&id).filter(|entry| entry.class != *class) else { return };
         debug!(stream = id.0, ?class, "class changed");
-        entry.class = class.clone();
+        entry.set_class(class.clone(), true, &mut self.scheduler);
         // The opener's versions are odd, so it wins if both sides change the class at once.
         let version = (entry.class_version / 2 + 1) * 2 + u64::from(id.has_same_opener(self.next_id));
         entry.class_version = version.min(MAX_CLASS_VERSION);
@@ -250,20 +278,16 @@ impl<B: Buffer> Streams<B> {
 
     pub(super) fn handle(&mut self, id: StreamId) -> Option<StreamHandle<'_, B>> {
         let Self { table, flow_control, scheduler, held, per_packet, .. } = self;
-        Some(StreamHandle {
-            id,
-            entry: table.get_mut(&id)?,
-            flow_control,
-            scheduler,
-            held,
-            per_packet: *per_packet,
-        })
+        let entry = table.get_mut(&id)?;
+        let Outbound { reader, sent, consumed, .. } = &mut entry.outbound;
+        reader.update(&flow_control.flight, *sent, (*consumed).min(*sent));
+        Some(StreamHandle { id, entry, flow_control, scheduler, held, per_packet: *per_packet })
     }
 
     /// The host is done with a stream: cleanly, or for `failure`.
     pub(super) fn release(&mut self, id: StreamId, failure: Option<Failure>) {
         let Some(entry) = self.table.get_mut(&id) else { return };
-        self.held -= entry.inbound.held();
+        self.held.replace(entry.inbound.held(), Held::default());
         if let Some(failure) = failure {
             entry.owner = Owner::Reset;
             if !entry.outbound.is_reset {
@@ -280,14 +304,15 @@ impl<B: Buffer> Streams<B> {
 
     /// Forgets a released stream if nothing more is to be done for it.
     fn retire(&mut self, id: StreamId) {
-        let Some(Entry { owner, outbound, .. }) = self.table.get(&id).map(Box::as_ref) else { return };
+        let Some(Entry { owner, outbound, .. }) = self.table.get_mut(&id).map(Box::as_mut) else { return };
         let is_done = match owner {
             Owner::Finished => outbound.outstanding() == 0,
             Owner::Reset => true,
             _ => false,
         };
         if is_done && outbound.queue.is_empty() {
-            self.flow_control.outstanding -= outbound.outstanding();
+            self.flow_control.on_consumed(outbound, outbound.written);
+            self.scheduler.rotation.leave(&mut outbound.turn);
             debug!(stream = id.0, sent = outbound.sent.0, "stream closed");
             self.table.remove(&id);
         }
@@ -333,6 +358,33 @@ impl<B: Buffer> Streams<B> {
         })
     }
 
+    /// Whether all data in a valid payload is next in its stream, so that none of it would wait at a hole. With
+    /// `must_be_awaited`, each stream's reader must also be waiting for just that.
+    #[cold]
+    pub(super) fn is_in_order(&self, payload: &[u8], must_be_awaited: bool) -> bool {
+        let mut previous_end = None;
+        frames(payload).flatten().filter(|(header, _)| header.kind == FrameKind::Data).all(
+            |(header, body)| {
+                let FrameHeader { stream, offset, .. } = header;
+                let follows_on = previous_end == Some((stream, offset));
+                previous_end = Some((stream, offset + body.len() as u64));
+                match self.table.get(&stream) {
+                    _ if follows_on => true,
+                    Some(entry) if entry.owner.is_released() => true,
+                    Some(entry) => {
+                        entry.inbound.is_next(offset) && (!must_be_awaited || entry.inbound.waits_at_hole())
+                    }
+                    None => !self.is_new(stream) || (offset == StreamOffset::ZERO && !must_be_awaited),
+                }
+            },
+        )
+    }
+
+    /// Whether a stream that is not in the table has yet to begin, and has not ended.
+    fn is_new(&self, id: StreamId) -> bool {
+        !id.has_same_opener(self.next_id) && self.seen.containing(id.index()).is_none()
+    }
+
     /// Takes a payload that [`validate`](Self::validate) has passed.
     #[inline(always)]
     pub(super) fn on_payload(&mut self, mut payload: Packet<B>) {
@@ -347,7 +399,7 @@ impl<B: Buffer> Streams<B> {
             payload.advance(body.start);
             entry.inbound.on_data(offset, payload, len);
             entry.is_accepted = true;
-            self.held = self.held - held_before + entry.inbound.held();
+            self.held.replace(held_before, entry.inbound.held());
             entry.owner.notify(&mut self.events);
         } else {
             self.on_frames(payload);
@@ -375,17 +427,19 @@ impl<B: Buffer> Streams<B> {
         let is_released = entry.owner.is_released();
         match kind {
             FrameKind::Credit => {
-                self.flow_control.outstanding -= entry.outbound.on_consumed(offset);
-                self.flow_control.has_run_out.set(false);
-                if entry.outbound.is_blocked.take() {
+                let was_blocked = entry.outbound.is_blocked.take();
+                if was_blocked {
                     debug!(stream = id.0, consumed = offset.0, "blocked stream got credit");
                 }
+                let classes = &mut self.scheduler.rotation.classes;
+                self.flow_control.on_credit(&mut entry.outbound, offset, was_blocked, classes);
             }
             FrameKind::Reset => {
                 let failure = reset_reason(&payload[body]);
                 debug!(stream = id.0, offset = offset.0, reason = ?failure, "stream reset by the peer");
                 entry.inbound.on_end(offset, Ending::Cut(failure));
-                self.flow_control.outstanding -= entry.outbound.on_consumed(entry.outbound.written);
+                let written = entry.outbound.written;
+                self.flow_control.on_consumed(&mut entry.outbound, written);
                 self.scheduler.queued -= std::mem::take(&mut entry.outbound.queue).len();
                 entry.outbound.is_reset = true;
             }
@@ -406,7 +460,7 @@ impl<B: Buffer> Streams<B> {
                 let (class, hops) = read_options(id, &open);
                 // A later class may have overtaken the open frame.
                 if entry.class_version == 0 {
-                    entry.class = class;
+                    entry.set_class(class, false, &mut self.scheduler);
                 }
                 entry.owner = Owner::Announced;
                 self.unopened -= 1;
@@ -416,7 +470,7 @@ impl<B: Buffer> Streams<B> {
                 if let Some(class) = parse_class(&payload[body]).filter(|_| offset.0 > entry.class_version) {
                     debug!(stream = id.0, ?class, "class changed by the peer");
                     entry.class_version = offset.0;
-                    entry.class = class;
+                    entry.set_class(class, false, &mut self.scheduler);
                     if entry.owner != Owner::Unopened {
                         self.reclassified.push_back(id);
                     }
@@ -427,7 +481,7 @@ impl<B: Buffer> Streams<B> {
         }
         // Only a target that has taken the stream can cause these, and they may overtake the accept frame.
         entry.is_accepted |= matches!(kind, FrameKind::Accept | FrameKind::Data | FrameKind::Finish);
-        self.held = self.held - held_before + entry.inbound.held();
+        self.held.replace(held_before, entry.inbound.held());
         if is_released {
             self.retire(id);
         } else {
@@ -437,7 +491,7 @@ impl<B: Buffer> Streams<B> {
 
     /// Adds a stream that is not in the table, if that is because it is new.
     fn admit(&mut self, id: StreamId, first: FrameKind) {
-        if id.has_same_opener(self.next_id) || self.seen.containing(id.index()).is_some() {
+        if !self.is_new(id) {
             return;
         }
         self.seen.insert(id.index()..id.index() + 1);
@@ -452,7 +506,8 @@ impl<B: Buffer> Streams<B> {
             self.scheduler.queue_end(id, StreamOffset::ZERO, Ending::Cut(Failure::Overloaded));
             return;
         }
-        self.table.insert(id, Entry::new(Owner::Unopened));
+        let class = self.scheduler.rotation.classes.join(&Class::default(), false);
+        self.table.insert(id, Entry::new(Owner::Unopened, class));
         self.unopened += 1;
     }
 
@@ -462,12 +517,12 @@ impl<B: Buffer> Streams<B> {
 
     /// Whether there is something to put into a packet now.
     pub(super) fn is_ready(&self) -> bool {
-        self.ready_at() == Some(Instant::ZERO)
+        self.ready_at(Instant::ZERO) == Some(Instant::ZERO)
     }
 
-    /// When there will next be something to put into a packet.
-    pub(super) fn ready_at(&self) -> Option<Instant> {
-        self.scheduler.ready_at()
+    /// When there will next be something to put into a packet, if busy streams may send from `busy_at`.
+    pub(super) fn ready_at(&self, busy_at: Instant) -> Option<Instant> {
+        self.scheduler.ready_at(busy_at)
     }
 }
 
@@ -485,10 +540,10 @@ fn read_options(id: StreamId, open: &Open<'_>) -> (Class, u8) {
 }
 
 impl<B> Entry<B> {
-    fn new(owner: Owner) -> Box<Self> {
+    fn new(owner: Owner, class: ClassId) -> Box<Self> {
         Box::new(Self {
             inbound: Inbound::default(),
-            outbound: Outbound::default(),
+            outbound: Outbound::new(class),
             owner,
             reported: StreamOffset::ZERO,
             owes_credit: false,
@@ -496,6 +551,15 @@ impl<B> Entry<B> {
             class: Class::default(),
             class_version: 0,
         })
+    }
+
+    /// `is_ours` says which gateway has chosen it.
+    fn set_class(&mut self, class: Class, is_ours: bool, scheduler: &mut Scheduler<B>) {
+        if class != self.class {
+            let id = scheduler.rotation.classes.join(&class, is_ours);
+            scheduler.rotation.reclassify(&mut self.outbound.turn, id);
+            self.class = class;
+        }
     }
 }
 

@@ -3,11 +3,12 @@
 use std::cell::Cell;
 use std::collections::VecDeque;
 
+use super::classes::ClassId;
+use super::reader_window::ReaderWindow;
+use super::rotation::Turn;
 use crate::tunnel::wire::StreamOffset;
 use crate::{Buffer, Ending, Packet};
 
-/// Bytes per turn. The receiver can then write a useful amount to each socket at once.
-pub(super) const QUANTUM: usize = 24 * 1024;
 /// A write this short joins the one before it if it fits, rather than keep a buffer of its own.
 const MERGE_BELOW: usize = 512;
 
@@ -23,15 +24,14 @@ pub(super) struct Outbound<B> {
     pub(super) is_reset: bool,
     /// Its writer was turned away for lack of credit, and none has come since.
     pub(super) is_blocked: Cell<bool>,
-    /// Whether the scheduler has the stream in one of its lists, and the bytes left of its turn.
-    pub(super) is_scheduled: bool,
-    pub(super) deficit: usize,
-    /// The scheduler's count of turns when the deficit was last renewed.
-    pub(super) last_turn: u64,
+    pub(super) reader: ReaderWindow,
+    pub(super) turn: Turn,
+    /// The last epoch in which its class has counted it as a reader.
+    pub(super) counted_in: u64,
 }
 
-impl<B> Default for Outbound<B> {
-    fn default() -> Self {
+impl<B> Outbound<B> {
+    pub(super) fn new(class: ClassId) -> Self {
         Self {
             queue: VecDeque::new(),
             sent: StreamOffset::ZERO,
@@ -40,9 +40,9 @@ impl<B> Default for Outbound<B> {
             end: None,
             is_reset: false,
             is_blocked: Cell::new(false),
-            is_scheduled: false,
-            deficit: QUANTUM,
-            last_turn: 0,
+            reader: ReaderWindow::default(),
+            turn: Turn::new(class),
+            counted_in: 0,
         }
     }
 }
@@ -66,12 +66,5 @@ impl<B: Buffer> Outbound<B> {
             self.queue.push_back(payload);
             true
         }
-    }
-
-    /// Records how far the far reader has come, and returns the bytes that this frees.
-    pub(super) fn on_consumed(&mut self, offset: StreamOffset) -> u64 {
-        let freed = offset.min(self.written).max(self.consumed) - self.consumed;
-        self.consumed += freed;
-        freed
     }
 }

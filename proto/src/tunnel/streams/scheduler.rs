@@ -1,13 +1,10 @@
-//! Decides whose bytes go into the next packet.
-//!
-//! Control frames go first. Then come streams that were idle until now, as long as they stay within one
-//! turn per rotation, and then the busy ones in rotation. These are the new and the old queues of
-//! RFC 8290, section 4.2.
+//! Decides what goes into the next packet: control frames first, and then the data of the stream whose turn it is.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::outbound::{Outbound, QUANTUM};
+use super::outbound::Outbound;
+use super::rotation::Rotation;
 use super::{Entry, Streams};
 use crate::tunnel::usage::trim;
 use crate::tunnel::wire::{
@@ -16,12 +13,10 @@ use crate::tunnel::wire::{
 use crate::wire::HEADER_LEN;
 use crate::{Buffer, Ending, Instant, Packet, PacketSink, earliest};
 
-/// Among this many busy streams, turns are longer: each finds its sockets out of cache, which is then the main cost.
-const MANY_STREAMS: usize = 64;
-const LONG_QUANTUM: usize = 64 * 1024;
 /// Packets to take from writers before they can be sent: for all streams together, and for each.
 const READ_AHEAD: usize = 48 * 1024;
-const STREAM_READ_AHEAD: std::ops::RangeInclusive<usize> = 6..=192;
+const MIN_STREAM_READ_AHEAD: usize = 6;
+pub(in crate::tunnel) const MAX_STREAM_READ_AHEAD: usize = 192;
 /// Credit waits for a packet that goes anyway: long while little has built up, briefly once a good part of the
 /// smallest usual window has, and not at all beyond that.
 const SLOW_CREDIT_DELAY: Duration = Duration::from_millis(50);
@@ -46,10 +41,9 @@ pub(super) struct Scheduler<B> {
     urgent: VecDeque<(FrameHeader, Option<Packet<B>>)>,
     /// Packets in the queues of all streams.
     pub(super) queued: usize,
-    new_streams: VecDeque<StreamId>,
-    old_streams: VecDeque<StreamId>,
-    /// The turns that busy streams have had.
-    turns: u64,
+    /// The most that there should be.
+    read_ahead: usize,
+    pub(super) rotation: Rotation,
     /// Streams whose readers have made progress that the peer has not heard of, and when it must hear.
     owing: Vec<StreamId>,
     credit_at: Option<Instant>,
@@ -61,9 +55,8 @@ impl<B> Default for Scheduler<B> {
         Self {
             urgent: VecDeque::new(),
             queued: 0,
-            new_streams: VecDeque::new(),
-            old_streams: VecDeque::new(),
-            turns: 0,
+            read_ahead: READ_AHEAD,
+            rotation: Rotation::default(),
             owing: Vec::new(),
             credit_at: None,
             owes_much: false,
@@ -78,17 +71,29 @@ impl<B: Buffer> Scheduler<B> {
 
     pub(super) fn trim(&mut self) {
         trim(&mut self.urgent);
+        self.rotation.trim();
     }
 
-    pub(super) fn ready_at(&self) -> Option<Instant> {
-        let is_idle = self.urgent.is_empty() && self.new_streams.is_empty() && self.old_streams.is_empty();
-        if is_idle { self.credit_at } else { Some(Instant::ZERO) }
+    /// Some of the host's `spare` buffers stay free for streams that have little to send.
+    pub(super) fn set_spare_buffers(&mut self, spare: usize) {
+        self.read_ahead = READ_AHEAD.min(spare - spare / 4);
     }
 
-    /// How many more packets a stream with `queued` should take from its writer: many at once, or none.
-    pub(super) fn wanted(&self, queued: usize) -> usize {
-        let streams = self.new_streams.len() + self.old_streams.len();
-        let ahead = (READ_AHEAD / streams.max(1)).clamp(*STREAM_READ_AHEAD.start(), *STREAM_READ_AHEAD.end());
+    /// Busy streams may send from `busy_at`.
+    pub(super) fn ready_at(&self, busy_at: Instant) -> Option<Instant> {
+        if !self.urgent.is_empty() || self.rotation.has_new() {
+            return Some(Instant::ZERO);
+        }
+        earliest([self.credit_at, (self.rotation.len() > 0).then_some(busy_at)])
+    }
+
+    /// How many more packets a stream should take from its writer: many at once, or none. One that is due more than
+    /// the others needs more at hand, or it would run dry within a batch and lose its turn.
+    pub(super) fn wanted(&self, outbound: &Outbound<B>) -> usize {
+        let share = self.read_ahead * self.rotation.classes.advantage(outbound.turn.class)
+            / self.rotation.len().max(1);
+        let ahead = share.clamp(MIN_STREAM_READ_AHEAD, MAX_STREAM_READ_AHEAD);
+        let queued = outbound.queue.len();
         if queued > ahead / 3 { 0 } else { ahead - queued }
     }
 
@@ -117,18 +122,6 @@ impl<B: Buffer> Scheduler<B> {
             self.queue_end(id, outbound.sent, ending);
         } else {
             outbound.end = Some(ending);
-        }
-    }
-
-    pub(super) fn schedule(&mut self, id: StreamId, outbound: &mut Outbound<B>) {
-        if !outbound.is_scheduled {
-            outbound.is_scheduled = true;
-            // One turn per rotation, or by writing little and often a stream could starve the others.
-            if self.turns - outbound.last_turn >= self.old_streams.len() as u64 {
-                outbound.deficit = QUANTUM;
-                outbound.last_turn = self.turns;
-            }
-            self.new_streams.push_back(id);
         }
     }
 
@@ -210,13 +203,14 @@ impl<B: Buffer, O: PacketSink<B>> PacketBuilder<'_, B, O> {
 }
 
 impl<B: Buffer> Streams<B> {
-    /// Starts the clock on credit, and queues it when it is due or can ride along.
+    /// Brings the shares up to date. Starts the clock on credit, and queues it when it is due or can ride along.
     pub(in crate::tunnel) fn tick(&mut self, now: Instant) {
         let scheduler = &mut self.scheduler;
+        scheduler.rotation.classes.tick(now, 2 * self.flow_control.flight.feedback_time());
         if scheduler.owing.is_empty() {
             return;
         }
-        let rides_along = !scheduler.new_streams.is_empty();
+        let rides_along = scheduler.rotation.has_new();
         let delay = if scheduler.owes_much { CREDIT_DELAY } else { SLOW_CREDIT_DELAY };
         scheduler.credit_at = earliest([scheduler.credit_at, Some(now + delay)]);
         if scheduler.credit_at <= Some(now) || rides_along {
@@ -232,13 +226,17 @@ impl<B: Buffer> Streams<B> {
     }
 
     /// The next payload of at most `capacity` bytes, with room around it for the header and the tag.
+    /// Busy streams are left out unless it `takes_busy`.
     pub(in crate::tunnel) fn assemble(
         &mut self,
         capacity: usize,
+        takes_busy: bool,
         sink: &mut impl PacketSink<B>,
     ) -> Option<(Packet<B>, Content)> {
         let mut builder = PacketBuilder { sink, capacity, packet: None };
-        while builder.room().is_some() && (self.add_urgent(&mut builder) || self.add_data(&mut builder)) {}
+        while builder.room().is_some()
+            && (self.add_urgent(&mut builder) || self.add_data(&mut builder, takes_busy))
+        {}
         builder.packet
     }
 
@@ -261,28 +259,17 @@ impl<B: Buffer> Streams<B> {
     }
 
     /// Serves the stream whose turn it is. Returns whether to go on.
-    fn add_data(&mut self, builder: &mut PacketBuilder<'_, B, impl PacketSink<B>>) -> bool {
+    fn add_data(&mut self, builder: &mut PacketBuilder<'_, B, impl PacketSink<B>>, takes_busy: bool) -> bool {
         let scheduler = &mut self.scheduler;
-        let is_new = !scheduler.new_streams.is_empty();
-        let list = if is_new { &mut scheduler.new_streams } else { &mut scheduler.old_streams };
-        let Some(&id) = list.front() else { return false };
-        let entry = self.table.get_mut(&id);
-        let Some(Entry { outbound, owner, .. }) = entry.map(Box::as_mut) else {
-            return list.pop_front().is_some();
+        let Some(pick) = scheduler.rotation.pick(takes_busy) else { return false };
+        let id = pick.id;
+        let Some(Entry { outbound, owner, .. }) = self.table.get_mut(&id).map(Box::as_mut) else {
+            scheduler.rotation.remove(pick);
+            return true;
         };
 
-        let Some(piece) = outbound.queue.front().filter(|_| outbound.deficit > 0) else {
-            list.pop_front();
-            if !is_new {
-                scheduler.turns += 1;
-            }
-            outbound.is_scheduled = !outbound.queue.is_empty();
-            if outbound.is_scheduled {
-                let quantum = if scheduler.old_streams.len() < MANY_STREAMS { QUANTUM } else { LONG_QUANTUM };
-                outbound.deficit = quantum;
-                outbound.last_turn = scheduler.turns;
-                scheduler.old_streams.push_back(id);
-            }
+        let Some(piece) = outbound.queue.front().filter(|_| outbound.turn.deficit > 0) else {
+            scheduler.rotation.end_turn(pick, &mut outbound.turn, !outbound.queue.is_empty());
             return true;
         };
         if !builder.takes(piece.len()) {
@@ -290,7 +277,7 @@ impl<B: Buffer> Streams<B> {
         }
         let frame = FrameHeader { kind: FrameKind::Data, stream: id, offset: outbound.sent };
         // A stream that has more waiting than its turn allows is bulk, however new it is.
-        let is_sparse = is_new && outbound.written - outbound.sent <= outbound.deficit as u64;
+        let is_sparse = pick.is_new && outbound.written - outbound.sent <= outbound.turn.deficit as u64;
         scheduler.queued -= outbound.queue.len();
         let taken =
             builder.take(frame, &mut outbound.queue, if is_sparse { Content::Sparse } else { Content::Bulk });
@@ -301,9 +288,9 @@ impl<B: Buffer> Streams<B> {
         }
         outbound.sent += taken as u64;
         debug_assert!(outbound.sent <= outbound.written);
-        outbound.deficit = outbound.deficit.saturating_sub(taken);
+        scheduler.rotation.on_sent(pick, &mut outbound.turn, taken);
 
-        if scheduler.wanted(outbound.queue.len()) > 0 {
+        if scheduler.wanted(outbound) > 0 {
             owner.notify(&mut self.events);
         }
         if outbound.queue.is_empty() {

@@ -97,7 +97,7 @@ impl Epoch {
 }
 
 /// Names a stream within its session, by the same number at both ends. Those that the dialling side opens are even.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct StreamId(pub(in crate::tunnel) u64);
 
 impl StreamId {

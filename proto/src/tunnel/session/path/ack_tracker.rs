@@ -48,7 +48,7 @@ pub(in crate::tunnel::session) struct AckTracker {
 impl AckTracker {
     /// The first packet that has not arrived.
     #[inline]
-    fn next(&self) -> PacketNumber {
+    pub(in crate::tunnel::session) fn next(&self) -> PacketNumber {
         match self.received.first_run() {
             Some(run) if run.start == PacketNumber::ZERO => run.end,
             _ => PacketNumber::ZERO,

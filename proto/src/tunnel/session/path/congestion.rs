@@ -45,6 +45,8 @@ pub(in crate::tunnel::session) struct Batch {
 pub(in crate::tunnel::session) struct Congestion {
     controller: ControllerHandle,
     pacer: Pacer,
+    /// Busy streams wait for this one too, which holds them to their share among the lanes.
+    busy_pacer: Pacer,
     delivery: DeliveryRate,
     /// The period at which a configured rate takes over from the path.
     capped_period: Duration,
@@ -57,6 +59,7 @@ impl Congestion {
         Self {
             controller: ControllerHandle::Own(controller),
             pacer: Pacer::default(),
+            busy_pacer: Pacer::default(),
             delivery: DeliveryRate::default(),
             capped_period: Duration::ZERO,
         }
@@ -69,6 +72,7 @@ impl Congestion {
             ControllerHandle::Own(rate.choice().build())
         };
         self.controller.get_mut().init(setup);
+        self.busy_pacer = Pacer::default();
         self.capped_period =
             rate.choice().ceiling().map_or(Duration::ZERO, |rate| rate.time_for(NOMINAL_PACKET));
     }
@@ -102,9 +106,15 @@ impl Congestion {
         self.pacer.next_batch(self.period())
     }
 
-    pub(in crate::tunnel::session) fn begin_batch(&mut self) -> Batch {
+    #[inline]
+    pub(in crate::tunnel::session) fn next_busy_batch_at(&self) -> Instant {
+        self.busy_pacer.next_batch(self.period())
+    }
+
+    /// `fraction` is the part of the peer's rate that this lane's busy streams are due.
+    pub(in crate::tunnel::session) fn begin_batch(&mut self, now: Instant, fraction: f64) -> Batch {
         if let ControllerHandle::Shared(share) = &mut self.controller {
-            share.refresh();
+            self.busy_pacer = share.begin_batch(now, fraction);
         }
         Batch { period: self.period(), catch_up: self.controller.get().catch_up(), cost: 0 }
     }
@@ -113,6 +123,12 @@ impl Congestion {
     #[inline]
     pub(in crate::tunnel::session) fn allows(&self, now: Instant) -> bool {
         self.pacer.allows(now)
+    }
+
+    /// Whether it may go on with busy streams too.
+    #[inline]
+    pub(in crate::tunnel::session) fn allows_busy(&self, now: Instant, batch: &Batch) -> bool {
+        self.busy_pacer.delayed(Duration::from_nanos(batch.cost)).allows(now)
     }
 
     /// Pays for a packet that takes `bytes` on the link.
@@ -127,7 +143,7 @@ impl Congestion {
         if let ControllerHandle::Shared(share) = &mut self.controller
             && batch.cost > 0
         {
-            self.pacer = share.charge(now, Duration::from_nanos(batch.cost));
+            (self.pacer, self.busy_pacer) = share.charge(now, Duration::from_nanos(batch.cost));
         }
     }
 

@@ -95,6 +95,10 @@ impl<B: Buffer> SentPackets<B> {
         self.packets.len()
     }
 
+    pub(in crate::tunnel::session) fn latest_delivered(&self) -> Instant {
+        self.latest_delivered
+    }
+
     pub(super) fn bytes_in_flight(&self) -> usize {
         self.bytes_in_flight
     }

@@ -1,0 +1,117 @@
+//! Priorities and weights decide who gets the link, and who gets the memory.
+
+use std::num::NonZeroU16;
+
+use longhaul_proto::tunnel::{Class, Event, Priority};
+
+use crate::app::App;
+use crate::lanes::with_workers;
+use crate::link::{Shape, ms};
+use crate::world::{A, B, MIB, World};
+
+/// Of the end that reads: the target, or the opener.
+const DIRECTIONS: [usize; 2] = [1, 0];
+
+fn priority(priority: Priority) -> Class {
+    Class { priority, ..Class::default() }
+}
+
+fn table(group: u32, weight: u16) -> Class {
+    Class { weight: NonZeroU16::new(weight), group, ..Class::default() }
+}
+
+/// Opens one bulk flow of the first class and 16 of the second, spread over the lanes.
+fn one_against_sixteen(world: &mut World, classes: [&Class; 2], reader: usize) {
+    let lanes = world.lanes(A).len();
+    for flow in 0..17 {
+        let mut apps = [App::open(usize::MAX), App::open(usize::MAX)];
+        apps[reader].to_write = 0;
+        world.open_as(classes[flow.min(1)], flow % lanes, A, apps);
+    }
+}
+
+/// The share that the first flow gets, and the Mbit/s of all, once they have settled.
+fn first_share(world: &mut World) -> (f64, f64) {
+    let read =
+        |world: &World| Vec::from_iter(world.flows.iter().map(|flow| flow.apps[0].read + flow.apps[1].read));
+    world.run_for(ms(2000));
+    let before = read(world);
+    world.run_for(ms(2000));
+    let gains = Vec::from_iter(read(world).iter().zip(before).map(|(after, before)| (after - before) as f64));
+    let total: f64 = gains.iter().sum();
+    println!("{:.1}% of {:.1} Mbit/s", 100.0 * gains[0] / total, total * 4e-6);
+    (gains[0] / total, total * 4e-6)
+}
+
+fn assert_share(classes: [&Class; 2], expected: std::ops::Range<f64>) {
+    for workers in [1, 2] {
+        for reader in DIRECTIONS {
+            let mut world = with_workers(Shape::CLEAN, [workers; 2], false);
+            one_against_sixteen(&mut world, classes, reader);
+            let (share, total) = first_share(&mut world);
+            assert!(expected.contains(&share) && total > 89.0, "{workers} workers, reader {reader}");
+        }
+    }
+}
+
+#[test]
+fn one_high_flow_gets_most_of_the_link_and_sixteen_others_do_not_starve() {
+    assert_share([&priority(Priority::High), &Class::default()], 0.85..0.97);
+}
+
+#[test]
+fn a_table_counts_as_its_weight_however_many_flows_it_has() {
+    assert_share([&table(1, 30), &table(2, 10)], 0.7..0.8);
+}
+
+#[test]
+fn without_a_weight_each_flow_counts_as_one() {
+    assert_share([&table(0, 16), &table(2, 0)], 0.45..0.55);
+}
+
+#[test]
+fn a_class_that_needs_little_leaves_the_rest_to_the_others_and_its_calls_do_not_wait() {
+    let mut world = with_workers(Shape::CLEAN, [2; 2], false);
+    one_against_sixteen(&mut world, [&priority(Priority::High), &priority(Priority::Low)], 1);
+    world.flows[0].apps[0].to_write = 0;
+    world.run_for(ms(2000));
+    world.open_calls(1000);
+    let read = |world: &World| {
+        [0..1, 0..17].map(|flows| world.flows[flows].iter().map(|flow| flow.apps[1].read).sum::<usize>())
+    };
+    let before = read(&world);
+    // 20 Mbit/s, in bursts.
+    for _ in 0..100 {
+        let writer = &mut world.flows[0].apps[0];
+        writer.to_write = writer.written.max(writer.to_write) + 50_000;
+        world.poke(0);
+        world.run_for(ms(20));
+    }
+    let [high, all] = [0, 1].map(|index| (read(&world)[index] - before[index]) as f64 * 4e-6);
+    assert!(high > 19.0 && all > 89.0 && world.latency(0.9) < 75.0, "{high}, {all}, {}", world.latency(0.9));
+}
+
+#[test]
+fn classes_share_the_receive_budget_when_that_is_what_limits_them() {
+    for (classes, expected) in
+        [([priority(Priority::High), Class::default()], 0.85..0.97), ([table(1, 30), table(2, 10)], 0.7..0.8)]
+    {
+        let shape = Shape { megabits: 500.0, ..Shape::CLEAN };
+        let mut world = World::configured(shape, 0, |site| site.budget = 2 * MIB);
+        one_against_sixteen(&mut world, classes.each_ref(), 1);
+        world.run_for(ms(6000));
+        let (share, total) = first_share(&mut world);
+        assert!(expected.contains(&share) && total < 400.0);
+    }
+}
+
+#[test]
+fn a_new_class_holds_for_an_open_flow_at_the_far_end_too() {
+    let mut world = World::new(Shape { loss: 0.02, ..Shape::CLEAN });
+    one_against_sixteen(&mut world, [&Class::default(); 2], 0);
+    assert!(first_share(&mut world).0 < 0.1);
+    let class = Class { name: Some("wal".into()), ..priority(Priority::High) };
+    world.set_class(0, 0, &class);
+    assert!(first_share(&mut world).0 > 0.85);
+    assert_eq!(world.count(B, &Event::ClassChanged { tag: 0, class }), 1);
+}
