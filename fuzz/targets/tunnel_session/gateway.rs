@@ -1,5 +1,6 @@
 //! The endpoint under test, in a host that keeps the rules.
 
+use std::num::NonZeroU16;
 use std::time::Duration;
 
 use longhaul_fuzz::Script;
@@ -7,14 +8,16 @@ use longhaul_fuzz::host::{self, Bytes, Wire};
 use longhaul_fuzz::peer::Key;
 use longhaul_proto::congestion::SharedRate;
 use longhaul_proto::tunnel::{
-    Config, Endpoint, Event, Features, Lane, LaneId, Shard, SteeringProbe, StreamId,
+    Class, Config, Endpoint, Event, Features, Lane, LaneId, Priority, Shard, SteeringProbe, StreamId,
 };
 use longhaul_proto::wire::destination;
 use longhaul_proto::{Arrival, Discard, Ending, Failure, Instant, Path, Stream};
 
-const BUDGET: usize = 64 * 1024;
+const BUDGET: usize = 256 * 1024;
 /// The budget, twice the slack, and the packet that crosses the line with its overheads.
 const MAX_HELD: usize = BUDGET + 2 * (BUDGET / 8 + 256 * 1024) + 16 * 1024;
+/// A stream whose reader waits at a hole gets the packet that fills it.
+const MAX_HELD_PER_STREAM: usize = 2048;
 
 pub(crate) struct Gateway {
     pub(crate) now: Instant,
@@ -33,13 +36,10 @@ impl Gateway {
         let config = Config {
             dials: script.flip(),
             rekey_volume: script.pick(&[1 << 30, 4096]),
-            ..Config::new(Endpoint::<Bytes>::new(peer, Shard::SOLE, [0; 32]).public_key())
+            ..Config::new(Endpoint::<Bytes>::new(peer, Shard::SOLE, 0, [0; 32]).public_key())
         };
-        let mut endpoint = Endpoint::new(&[1; 32], Shard::SOLE, [0; 32]);
-        let id = LaneId {
-            peer: endpoint.add(config, SharedRate::new(host::congestion(script)), BUDGET),
-            index: 0,
-        };
+        let mut endpoint = Endpoint::new(&[1; 32], Shard::SOLE, BUDGET, [0; 32]);
+        let id = LaneId { peer: endpoint.add(config, SharedRate::new(host::congestion(script))), index: 0 };
         let (now, path) = (Instant::ZERO + Duration::from_secs(1), host::path(script.flip(), 1));
         Self { now, path, endpoint, id, config, wire: Wire::default(), streams: Vec::new() }
     }
@@ -69,7 +69,9 @@ impl Gateway {
         if is_data && is_for_session && is_extensible {
             assert_ne!(outcome, Err(Discard::Malformed.into()));
         }
-        assert!(self.lane().held() <= MAX_HELD);
+        let streams = self.lane().statistics().map_or(0, |statistics| statistics.streams);
+        assert!(self.lane().held() <= MAX_HELD + streams * MAX_HELD_PER_STREAM);
+        assert!(self.lane().promised() <= BUDGET);
         self.take_events();
     }
 
@@ -115,7 +117,9 @@ impl Gateway {
     pub(crate) fn use_stream(&mut self, script: &mut Script<'_>) {
         let (lane, action) = (self.endpoint.lane(self.id), script.below(16));
         if self.streams.is_empty() || action == 15 {
-            return self.streams.extend(lane.open("target:1", 0).map(|id| (id, false)));
+            return self.streams.extend(
+                lane.open("target:1", &class(script), script.below(3) as u8, 0).map(|id| (id, false)),
+            );
         }
         let index = script.below(256) % self.streams.len();
         let (id, has_finished) = &mut self.streams[index];
@@ -139,9 +143,23 @@ impl Gateway {
         match script.below(8) {
             0 => self.lane().reconfigure(now, config, SharedRate::new(host::congestion(script))),
             1 => self.lane().announce_drain(now),
-            2 => self.lane().set_budget(BUDGET >> script.below(18)),
+            2 => self.endpoint.set_budget(BUDGET >> script.below(3)),
+            4 if !self.streams.is_empty() => {
+                let (id, _) = self.streams[script.below(256) % self.streams.len()];
+                self.lane().set_class(id, &class(script));
+            }
+            5 => self.lane().set_max_buffers(script.below(256)),
             3 => self.lane().move_to_port(9000 + script.below(2) as u16),
             _ => _ = (self.lane().statistics(), self.lane().is_idle(), self.lane().buffers()),
         }
+    }
+}
+
+fn class(script: &mut Script<'_>) -> Class {
+    Class {
+        name: script.flip().then(|| "name".into()),
+        priority: script.pick(&[Priority::Normal, Priority::Low, Priority::High]),
+        weight: NonZeroU16::new(script.pick(&[0, 1, 30, u16::MAX])),
+        group: script.below(3) as u32,
     }
 }

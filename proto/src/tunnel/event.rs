@@ -1,5 +1,6 @@
 //! What lanes and their endpoint tell the host.
 
+use super::class::Class;
 use super::config::PublicKey;
 use super::wire::StreamId;
 use crate::{Discard, Path};
@@ -21,6 +22,17 @@ pub enum Event {
         stream: StreamId,
         /// Where the peer wants it to go. It is the peer's text, unchecked.
         target: String,
+        /// Its class, which holds for what we send too.
+        class: Class,
+        /// How many tunnels the peer says that the flow has crossed before this one.
+        hops: u8,
+    },
+    /// The peer has changed the class of a stream that we have claimed or opened.
+    ClassChanged {
+        /// The stream's tag.
+        tag: usize,
+        /// Its class from now on.
+        class: Class,
     },
     /// The stream with this tag may have something to read, or room to write.
     Ready(usize),
@@ -54,6 +66,9 @@ pub enum CloseReason {
     /// The outage lasted too long.
     #[error("the peer was silent for longer than `outage_timeout`")]
     TimedOut,
+    /// The peer answered, but for too long it did not acknowledge our data.
+    #[error("the peer answered, but took none of our data for longer than `outage_timeout`")]
+    Stuck,
     /// The peer said goodbye.
     #[error("the peer shut down")]
     Closed,
@@ -97,7 +112,7 @@ impl CloseReason {
 pub enum LaneState {
     /// There is no session.
     Down,
-    /// There is one, but the peer does not answer. Its streams wait.
+    /// There is one, but the peer does not answer, or does not take our data. Its streams wait.
     Stalled,
     /// The peer is about to stop. Its streams go on, and it refuses new ones.
     Draining,
