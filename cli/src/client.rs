@@ -44,10 +44,14 @@ impl Client {
         parse(&self.call("GET", path)?)
     }
 
-    /// A stream to `target`, through the first of `peers` that is up.
-    pub(crate) fn connect(&self, peers: &[String], target: &str) -> anyhow::Result<UnixStream> {
-        ensure!(!peers.iter().any(|peer| peer.contains(char::is_control)), "a peer's name must be printable");
-        let headers: Vec<_> = peers.iter().map(|peer| format!("Longhaul-Peer: {peer}")).collect();
+    /// A stream to `target`. The `headers` name its peers and its class.
+    pub(crate) fn connect<'a>(
+        &self,
+        target: &str,
+        headers: impl Iterator<Item = (&'a str, &'a str)>,
+    ) -> anyhow::Result<UnixStream> {
+        let headers: Vec<_> = headers.map(|(name, value)| format!("{name}: {value}")).collect();
+        ensure!(!headers.iter().any(|line| line.contains(char::is_control)), "a name must be printable");
         self.exchange(&format!("CONNECT {target}"), &headers, None)
     }
 

@@ -1,6 +1,6 @@
 //! `longhaul flows`
 
-use longhaul_control::internal::api::Flow;
+use longhaul_control::internal::api::{Class, Flow};
 
 use crate::client::{self, Client};
 use crate::table::{self, Column};
@@ -32,6 +32,7 @@ const COLUMNS: &[Column<Flow>] = &[
     Column::number("AGE", |flow| text::age(flow.age_seconds)),
     Column::number("SENT", |flow| text::size(flow.bytes_sent)),
     Column::number("RECEIVED", |flow| text::size(flow.bytes_received)),
+    Column::text("CLASS", |flow| class(&flow.class)),
 ];
 
 pub(crate) fn execute(Arguments { client, peer, json, close }: &Arguments) -> anyhow::Result<()> {
@@ -49,6 +50,14 @@ pub(crate) fn execute(Arguments { client, peer, json, close }: &Arguments) -> an
 
 pub(crate) fn peer(flow: &Flow) -> String {
     flow.peer.as_deref().unwrap_or(NONE).into()
+}
+
+/// What differs from the default, as in `wal,high,30`.
+pub(crate) fn class(Class { name, priority, weight }: &Class) -> String {
+    let priority = (priority != "normal").then(|| priority.clone());
+    let parts: Vec<_> =
+        [name.clone(), priority, weight.map(|weight| weight.to_string())].into_iter().flatten().collect();
+    if parts.is_empty() { NONE.into() } else { parts.join(",") }
 }
 
 pub(crate) fn source(flow: &Flow) -> String {

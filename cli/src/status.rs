@@ -1,6 +1,6 @@
 //! `longhaul status`
 
-use longhaul_control::internal::api::{Peer, Session, Status};
+use longhaul_control::internal::api::{ClassUse, Peer, Session, Status};
 
 use crate::client::Client;
 use crate::table::{self, Column};
@@ -28,6 +28,15 @@ const COLUMNS: &[Column<Peer>] = &[
     Column::text("LIMIT", |peer| measured(peer, |session| session.limit.clone())),
 ];
 
+const CLASSES: &[Column<ClassUse>] = &[
+    Column::text("CLASS", |used| used.class.name.as_deref().unwrap_or(NONE).into()),
+    Column::text("PEER", |used| used.peer.clone()),
+    Column::text("DIRECTION", |used| used.direction.clone()),
+    Column::text("PRIORITY", |used| used.class.priority.clone()),
+    Column::number("WEIGHT", |used| used.class.weight.map_or(NONE.into(), |weight| weight.to_string())),
+    Column::number("FLOWS", |used| used.flows.to_string()),
+];
+
 pub(crate) fn execute(Arguments { client, json }: &Arguments) -> anyhow::Result<()> {
     if *json {
         return text::print([text::printable_json(&client.call("GET", "/v1/status")?)]);
@@ -37,6 +46,10 @@ pub(crate) fn execute(Arguments { client, json }: &Arguments) -> anyhow::Result<
     if !status.peers.is_empty() {
         lines.push(String::new());
         lines.extend(table::lines(COLUMNS, &status.peers, None));
+    }
+    if !status.classes.is_empty() {
+        lines.push(String::new());
+        lines.extend(table::lines(CLASSES, &status.classes, None));
     }
     let warnings = warnings(&status);
     lines.extend((!warnings.is_empty()).then(String::new));

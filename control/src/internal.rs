@@ -4,7 +4,7 @@ pub use crate::gateway::Gateway;
 
 /// The JSON documents of the local API.
 pub mod api {
-    pub use crate::api::{Flow, Peer, Reload, Session, Status};
+    pub use crate::api::{Class, ClassUse, Flow, Peer, Reload, Session, Status};
     pub use crate::http1::Problem;
 }
 

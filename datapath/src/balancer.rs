@@ -15,7 +15,7 @@ use longhaul_proto::tunnel::LaneState;
 
 use crate::command::{Command, LaneEvent, LaneName, TunnelCommand, WorkerAddress};
 use crate::counters::Gauge;
-use crate::request::{ClientTest, PendingFlow};
+use crate::request::{Classes, ClientTest, PendingFlow};
 use crate::sys::mailbox::{Address, Mailbox, mailbox};
 use crate::sys::{await_readable, lock};
 
@@ -59,6 +59,12 @@ impl Balancer {
     pub(crate) fn evict(&self, is_unwanted: &ClientTest) {
         if let Some(table) = &mut *lock(&self.table) {
             table.evict(is_unwanted);
+        }
+    }
+
+    pub(crate) fn reclassify(&self, classes: &Classes) {
+        for (flow, _) in lock(&self.table).iter_mut().flat_map(|table| &mut table.waiting) {
+            flow.request.reclassify(classes);
         }
     }
 

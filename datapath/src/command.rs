@@ -15,10 +15,10 @@ use crate::buffer::Loan;
 use crate::counters::{Counted, Gauge};
 use crate::net::ip::{Hop, Service};
 use crate::net::{Ends, HopChange, udp, xdp};
-use crate::request::{ClientTest, Filter, PendingFlow, Policy, Resolver, Services, Target};
+use crate::request::{Classes, ClientTest, Filter, PendingFlow, Policy, Resolver, Services, Target};
 use crate::settings::Bridge;
 use crate::socket::SocketCommand;
-use crate::status::{FlowStatus, PeerStatus};
+use crate::status::{ClassStatus, FlowStatus, PeerStatus};
 use crate::sys::mailbox::{Address, Mailbox};
 
 pub(crate) type WorkerAddress = Address<Command>;
@@ -52,6 +52,7 @@ pub(crate) enum Command {
     ServiceConnected(FlowRef, Result<Socket, Failure>),
 
     ListFlows(ReplyTo<Vec<FlowStatus>>),
+    ListClasses(ReplyTo<Vec<ClassStatus>>),
     /// Reset the flow with this ID, and say whether there was one.
     CloseFlow(u64, ReplyTo<bool>),
     /// Reset the flows whose clients are unwanted.
@@ -86,6 +87,8 @@ pub(crate) enum TunnelCommand {
     SetPrivateKey(Zeroizing<[u8; 32]>),
     SetPeer(Arc<PeerConfig>),
     RemovePeer(Arc<str>),
+    /// For the open flows that began here.
+    SetClasses(Arc<Classes>),
     /// `load` counts the flow in its lane's load already.
     StartFlow {
         lane: LaneName,

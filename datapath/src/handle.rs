@@ -19,14 +19,14 @@ use crate::balancer::Balancer;
 use crate::command::{BridgeCommand, Command, Lookups, PeerConfig, ReplyTo, TunnelCommand, WorkerAddress};
 use crate::counters::{Counters, Totals};
 use crate::error::Error;
-use crate::flow::tcp;
+use crate::flow::{Hairpins, tcp};
 use crate::monitor::{self, Choice, Monitor, Program};
 use crate::net::ip::Service;
 use crate::net::udp;
 use crate::plan::Plan;
-use crate::request::{Application, End, Filter, PendingFlow, Request, Services};
+use crate::request::{Application, Classes, End, Filter, PendingFlow, Request, Services};
 use crate::settings::{Bridge, Keepalive, Mode, Peer, Report, Settings};
-use crate::status::{FlowStatus, PeerStatus};
+use crate::status::{ClassStatus, FlowStatus, PeerStatus};
 use crate::sys::mailbox::mailbox;
 use crate::sys::{lock, retry_while_busy};
 use crate::worker::{self, Handoff, WorkerConfig};
@@ -102,6 +102,7 @@ impl Datapath {
             keepalive: settings.keepalive,
         };
         let handoffs = Handoff::for_workers(plan.workers(), plan.mtu).map_err(Error::Resources)?;
+        let hairpins = Hairpins::default();
         let (cookies, epoch) = (CookieJar::new(rand::random()), Instant::now());
         for (index, (commands, handoff)) in mailboxes.into_iter().zip(handoffs).enumerate() {
             let counters = Arc::<Counters>::default();
@@ -122,6 +123,7 @@ impl Datapath {
                     worker: datapath.workers[index].clone(),
                 },
                 counters,
+                hairpins: hairpins.clone(),
                 cookies: cookies.clone(),
                 epoch,
             })?);
@@ -334,6 +336,21 @@ impl Datapath {
     pub fn flows(&self) -> impl Future<Output = Vec<FlowStatus>> + use<> {
         let answers = self.ask_all(Command::ListFlows);
         async { answers.gather().await.into_iter().flatten().collect() }
+    }
+
+    /// The classes that open flows have, but for the default one.
+    pub fn classes(&self) -> impl Future<Output = Vec<ClassStatus>> + use<> {
+        let answers = self.ask_all(Command::ListClasses);
+        async { ClassStatus::merge(answers.gather().await.into_iter().flatten()) }
+    }
+
+    /// Changes the class of the flows that began here, open or waiting, at both gateways.
+    pub fn set_classes(&self, classes: Classes) {
+        if let Some(balancer) = self.balancer.get() {
+            balancer.reclassify(&classes);
+        }
+        let classes = Arc::new(classes);
+        self.tell_all(|| Command::Tunnel(TunnelCommand::SetClasses(classes.clone())));
     }
 
     /// Resets a flow. Says whether there was one.

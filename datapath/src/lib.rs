@@ -55,8 +55,9 @@ pub use counters::{Count, Totals};
 pub use error::Error;
 pub use handle::{Datapath, listen_tcp};
 pub use request::{
-    Answer, Application, Cap, Filter, Policy, Reply, Request, Resolver, ServiceAnswer, Services, Target,
+    Answer, Application, Cap, Classes, Filter, Policy, Reply, Request, Resolver, ServiceAnswer, Services,
+    Target,
 };
 pub use settings::{Bridge, Keepalive, Mode, Peer, Preference, Report, Settings};
 pub use socket_host::SocketHost;
-pub use status::{FlowDirection, FlowState, FlowStatus, PeerStatus, Traffic};
+pub use status::{ClassStatus, FlowDirection, FlowState, FlowStatus, PeerStatus, Traffic};

@@ -1,11 +1,13 @@
 //! Tunnels and flows, as the control plane sees them.
 
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::ops::{Add, Sub};
 use std::sync::Arc;
 use std::time::Duration;
 
-use longhaul_proto::tunnel::{LaneState, Limit, Statistics};
+use longhaul_proto::tunnel::{Class, LaneState, Limit, Statistics};
 
 use crate::request::Target;
 
@@ -33,7 +35,7 @@ impl PeerStatus {
     pub(crate) fn merge(mut lanes: Vec<Self>) -> Option<Self> {
         let is_idle =
             |lane: &Self| lane.statistics.is_none_or(|measured| measured.limit == Limit::Application);
-        lanes.sort_by_key(|lane| (std::cmp::Reverse(lane.state), is_idle(lane)));
+        lanes.sort_by_key(|lane| (Reverse(lane.state), is_idle(lane)));
         lanes.into_iter().reduce(|all, lane| Self {
             lanes: all.lanes + lane.lanes,
             statistics: all.statistics.into_iter().chain(lane.statistics).reduce(Statistics::with),
@@ -123,6 +125,8 @@ pub struct FlowStatus {
     pub source: Option<SocketAddr>,
     /// By which listener.
     pub label: Arc<str>,
+    /// Its name, which for an inbound flow is the peer's text, and its claim on the tunnel.
+    pub class: Class,
     /// Which side began it.
     pub direction: FlowDirection,
     /// How far it has come.
@@ -133,4 +137,37 @@ pub struct FlowStatus {
     pub bytes_sent: u64,
     /// See `bytes_sent`.
     pub bytes_received: u64,
+}
+
+/// The open flows of one class in one tunnel.
+#[derive(Clone, Debug)]
+pub struct ClassStatus {
+    /// Whose tunnel it is.
+    pub peer: Arc<str>,
+    /// Which side has begun the flows, and so has set their class.
+    pub direction: FlowDirection,
+    /// For inbound flows its name is the peer's text.
+    pub class: Class,
+    /// How many there are.
+    pub flows: usize,
+}
+
+impl ClassStatus {
+    /// A peer can make up a class for each flow, so those beyond this number are left out.
+    const MAX_LISTED: usize = 256;
+
+    /// Adds up the entries that are for the same flows.
+    pub(crate) fn merge(entries: impl IntoIterator<Item = Self>) -> Vec<Self> {
+        let mut merged = BTreeMap::new();
+        for entry in entries {
+            let Class { name, priority, weight, .. } = entry.class.clone();
+            let is_inbound = entry.direction == FlowDirection::Inbound;
+            let key = (is_inbound, entry.peer.clone(), Reverse(priority), name, weight);
+            merged.entry(key).and_modify(|known: &mut Self| known.flows += entry.flows).or_insert(entry);
+            if merged.len() > Self::MAX_LISTED {
+                merged.pop_last();
+            }
+        }
+        merged.into_values().collect()
+    }
 }

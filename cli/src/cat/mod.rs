@@ -37,7 +37,35 @@ pub(crate) struct Arguments {
     #[arg(long, value_name = "IP:PORT", group = "way")]
     rendezvous: Option<SocketAddr>,
     #[command(flatten)]
+    class: ClassOptions,
+    #[command(flatten)]
     client: Client,
+}
+
+#[derive(clap::Args)]
+#[group(requires = "peer", multiple = true, conflicts_with_all = ["listen", "rendezvous"])]
+struct ClassOptions {
+    /// The stream's name in listings and logs. Streams with one name share their weight
+    #[arg(long)]
+    name: Option<String>,
+    /// high, normal or low
+    #[arg(long)]
+    priority: Option<String>,
+    /// As how many flows it counts within its priority
+    #[arg(long, value_name = "NUMBER")]
+    weight: Option<String>,
+}
+
+impl ClassOptions {
+    fn headers(&self) -> impl Iterator<Item = (&str, &str)> {
+        [
+            ("Longhaul-Name", &self.name),
+            ("Longhaul-Priority", &self.priority),
+            ("Longhaul-Weight", &self.weight),
+        ]
+        .into_iter()
+        .filter_map(|(header, value)| Some((header, value.as_deref()?)))
+    }
 }
 
 pub(crate) fn execute(arguments: &Arguments) -> anyhow::Result<()> {
@@ -54,7 +82,7 @@ pub(crate) fn execute(arguments: &Arguments) -> anyhow::Result<()> {
 }
 
 fn through_gateway(
-    Arguments { address, peer, listen, rendezvous, client }: &Arguments,
+    Arguments { address, peer, listen, rendezvous, class, client }: &Arguments,
 ) -> anyhow::Result<UnixStream> {
     let target: Target = bracketed(address).parse().with_context(|| format!("{address:?}"))?;
     match target {
@@ -64,7 +92,10 @@ fn through_gateway(
         _ if peer.is_empty() => {
             bail!("no peer is named; add --peer NAME, or write udt://HOST:PORT for plain UDT")
         }
-        _ => client.connect(peer, &target.to_string()),
+        _ => {
+            let peers = peer.iter().map(|name| ("Longhaul-Peer", name.as_str()));
+            client.connect(&target.to_string(), peers.chain(class.headers()))
+        }
     }
 }
 

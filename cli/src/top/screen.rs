@@ -46,14 +46,15 @@ const FLOWS: &[Column<FlowRow>] = &[
     Column::<FlowRow>::number("FLOW", |row| row.flow.id.to_string()).optional(2),
     Column::<FlowRow>::text("PEER", |row| flows::peer(&row.flow)).optional(1),
     Column::<FlowRow>::text("DIRECTION", |row| row.flow.direction.clone()).optional(3),
-    Column::<FlowRow>::text("SOURCE", |row| flows::source(&row.flow)).optional(6),
+    Column::<FlowRow>::text("SOURCE", |row| flows::source(&row.flow)).optional(7),
+    Column::<FlowRow>::text("CLASS", |row| flows::class(&row.flow.class)).optional(4),
     Column::<FlowRow>::text("TARGET", |row| row.flow.target.clone()),
     Column::<FlowRow>::number("SEND", |row| text::rate(row.traffic.sent)).at_least(RATE_WIDTH),
     Column::<FlowRow>::number("RECEIVE", |row| text::rate(row.traffic.received)).at_least(RATE_WIDTH),
     Column::<FlowRow>::number("TOTAL", |row| text::size(row.flow.bytes_sent + row.flow.bytes_received))
         .at_least(7)
-        .optional(4),
-    Column::<FlowRow>::number("AGE", |row| text::age(row.flow.age_seconds)).at_least(6).optional(5),
+        .optional(5),
+    Column::<FlowRow>::number("AGE", |row| text::age(row.flow.age_seconds)).at_least(6).optional(6),
 ];
 
 /// What limits a tunnel that is not up is its state, so a narrow table needs no column for that.

@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 use tokio::{task, time};
 
 use super::Services;
-use super::documents::{DatapathStatus, LOG_LINES_DROPPED, Peer, Reload, Status};
+use super::documents::{ClassUse, DatapathStatus, LOG_LINES_DROPPED, Peer, Reload, Status};
 use super::routes::Route;
 use super::slots::{Slot, Slots};
 use crate::config::{self, Config};
@@ -130,6 +130,7 @@ impl Backend {
 
     pub(super) async fn status(&self) -> Result<Status, Response> {
         let peers = self.peers().await?;
+        let classes = self.query(Datapath::classes).await?.into_iter().map(ClassUse::new).collect();
         let datapath = self.datapath()?;
         let totals = datapath.totals();
         let counts = totals.counts().map(|count| (count.name.into(), count.value));
@@ -141,6 +142,7 @@ impl Backend {
             datapath: DatapathStatus::new(&datapath.report(), self.wants_xdp),
             flows_open: totals.flows_open(),
             peers,
+            classes,
             counters: counts.chain([log_count]).collect(),
             drops: totals.drops().map(|(reason, count)| (reason.into(), count)).collect(),
         })

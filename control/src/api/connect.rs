@@ -1,18 +1,51 @@
 //! `CONNECT`: turns a client's connection into a stream to a peer.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
 use longhaul_proto::Failure;
+use longhaul_proto::tunnel::Class;
 
 use super::backend::Backend;
 use super::connection::Connection;
-use crate::config::{Host, HostPort, Target};
+use crate::Invalid;
+use crate::config::{Host, HostPort, Target, class};
 use crate::http1::{ESTABLISHED, Request, Response};
 
 const PEER_HEADER: &str = "Longhaul-Peer";
+/// Tables are numbered from 1, and the groups of API streams lie above them all.
+const API_GROUPS: u32 = 1 << 31;
 
 /// Where a client wants to go.
 pub(super) struct Destination {
     peers: Vec<String>,
     target: Target,
+    class: Class,
+}
+
+/// Streams with the same name share their weight, as the flows of a table do.
+fn read_class(request: &Request) -> Result<Class, Response> {
+    let name = header(request, "Longhaul-Name", class::name)?;
+    let hash = |name| BuildHasherDefault::<DefaultHasher>::new().hash_one(name) as u32;
+    Ok(Class {
+        group: name.as_ref().map_or(0, |name| API_GROUPS | hash(name)),
+        name,
+        priority: header(request, "Longhaul-Priority", class::priority)?.unwrap_or_default(),
+        weight: header(request, "Longhaul-Weight", class::weight)?,
+    })
+}
+
+fn header<T>(
+    request: &Request,
+    name: &str,
+    parse: fn(&str) -> Result<T, Invalid>,
+) -> Result<Option<T>, Response> {
+    match request.headers(name).collect::<Vec<_>>()[..] {
+        [] => Ok(None),
+        [text] => {
+            parse(text).map(Some).map_err(|why| Response::bad_request(format!("{name} {text:?}: {why}")))
+        }
+        _ => Err(Response::bad_request(format!("`{name}` is given twice; send it once"))),
+    }
 }
 
 impl Destination {
@@ -25,7 +58,7 @@ impl Destination {
                 "no peer is named; add the header `{PEER_HEADER}: NAME`"
             )));
         }
-        Ok(Self { peers: backend.canonical_peer_names(&names).await?, target })
+        Ok(Self { peers: backend.canonical_peer_names(&names).await?, target, class: read_class(request)? })
     }
 
     /// Hands the connection to a worker, which answers once the far side has connected or failed.
@@ -39,6 +72,7 @@ impl Destination {
             target: self.target.to_string(),
             source: None,
             label: "api".into(),
+            class: self.class.clone(),
             cap: None,
             preamble: Vec::new(),
             reply: Some(Box::new(move |outcome| match outcome {

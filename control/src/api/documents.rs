@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use longhaul_datapath::{FlowStatus, Mode, PeerStatus, Report};
+use longhaul_datapath::{ClassStatus, FlowStatus, Mode, PeerStatus, Report};
+use longhaul_proto::tunnel;
 use serde::{Deserialize, Serialize};
 
 /// The one name in `counters` that is not the datapath's.
@@ -24,6 +25,9 @@ pub struct Status {
     pub flows_open: u64,
     /// Every configured peer.
     pub peers: Vec<Peer>,
+    /// The classes that open flows have, but for the default one.
+    #[serde(default)]
+    pub classes: Vec<ClassUse>,
     /// Packets, bytes and flows since the start.
     pub counters: BTreeMap<String, u64>,
     /// Received packets that had no effect, by reason.
@@ -106,6 +110,9 @@ pub struct Flow {
     pub direction: String,
     /// How it came to the gateway.
     pub entrance: String,
+    /// Its name, priority and weight.
+    #[serde(flatten)]
+    pub class: Class,
     /// Who connected, where that is known.
     pub source: Option<SocketAddr>,
     /// Where it leads. A peer may have chosen this text, so what does not print is escaped.
@@ -118,6 +125,32 @@ pub struct Flow {
     pub bytes_sent: u64,
     /// From the far application to the local one.
     pub bytes_received: u64,
+}
+
+/// How flows share their tunnel. The gateway at which they begin sets it.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[serde(default)]
+pub struct Class {
+    /// A peer may have chosen this text, so what does not print is escaped.
+    pub name: Option<String>,
+    /// `high`, `normal` or `low`.
+    pub priority: String,
+    /// As how many flows they count together.
+    pub weight: Option<u16>,
+}
+
+/// The open flows of one class in one tunnel.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct ClassUse {
+    /// Whose tunnel it is.
+    pub peer: String,
+    /// `outbound` if they were opened at this site, `inbound` if at the far one.
+    pub direction: String,
+    /// Their name, priority and weight.
+    #[serde(flatten)]
+    pub class: Class,
+    /// How many there are.
+    pub flows: u64,
 }
 
 /// The answer to `POST /v1/reload`.
@@ -173,6 +206,33 @@ impl Peer {
     }
 }
 
+impl Class {
+    fn new(class: &tunnel::Class) -> Self {
+        Self {
+            name: class.name.as_ref().map(|name| name.escape_debug().to_string()),
+            priority: <&str>::from(class.priority).into(),
+            weight: class.weight.map(Into::into),
+        }
+    }
+}
+
+impl Default for Class {
+    fn default() -> Self {
+        Self::new(&tunnel::Class::default())
+    }
+}
+
+impl ClassUse {
+    pub(super) fn new(ClassStatus { peer, direction, class, flows }: ClassStatus) -> Self {
+        Self {
+            peer: peer.to_string(),
+            direction: <&str>::from(direction).into(),
+            class: Class::new(&class),
+            flows: flows as u64,
+        }
+    }
+}
+
 impl Flow {
     pub(super) fn new(flow: FlowStatus) -> Self {
         Self {
@@ -180,6 +240,7 @@ impl Flow {
             peer: flow.peer.as_deref().map(Into::into),
             direction: <&str>::from(flow.direction).into(),
             entrance: flow.label.to_string(),
+            class: Class::new(&flow.class),
             source: flow.source,
             target: flow.target.to_string(),
             state: <&str>::from(flow.state).into(),

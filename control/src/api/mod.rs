@@ -15,6 +15,6 @@ mod services;
 mod slots;
 
 pub(crate) use self::backend::Daemon;
-pub use self::documents::{Flow, Peer, Reload, Session, Status};
+pub use self::documents::{Class, ClassUse, Flow, Peer, Reload, Session, Status};
 pub(crate) use self::server::Server;
 pub(crate) use self::services::Services;

@@ -21,7 +21,8 @@ pub(crate) struct Forward {
 }
 
 impl Forward {
-    pub(super) const KEYS: &[&str] = &["listen", "peer", "to", "sources", "max_rate", "proxy_protocol"];
+    pub(super) const KEYS: &[&str] =
+        &["listen", "peer", "to", "sources", "max_rate", "proxy_protocol", "name", "priority", "weight"];
 
     pub(super) fn read(
         table: &Table<'_>,

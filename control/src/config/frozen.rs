@@ -94,6 +94,7 @@ fn forwards_and_proxies_keep_their_meaning() {
         peers: texts(peers).into(),
         max_rate: megabits(rate),
         proxy_protocol,
+        class: Default::default(),
     };
     let ports = forwards.iter().flat_map(|forward| &forward.ports);
     assert_eq!(
@@ -148,6 +149,16 @@ fn deny_keeps_its_meaning() {
     let targets = ["10.1.8.1:80", "10.1.9.1:80", "10.1.8.1:22"];
     assert_eq!(targets.map(|target| list.permits(target.parse().unwrap())), [true, false, false]);
     assert!(list.permits_service("backup") && !list.permits_service("restore"));
+}
+
+#[test]
+fn classes_keep_their_meaning() {
+    let Config { forwards, proxies, transparents, .. } = Config::load(frozen("0.2/every-key.toml")).unwrap();
+    let classes = [&forwards[0].upstream, &proxies[0].upstream, &transparents[0].upstream].map(|upstream| {
+        let class = &upstream.class;
+        (class.name.as_deref().unwrap(), <&str>::from(class.priority), class.weight.unwrap().get())
+    });
+    assert_eq!(classes, [("wal", "high", 30), ("browsing", "low", 20), ("site", "low", 10)]);
 }
 
 #[test]

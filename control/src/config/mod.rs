@@ -7,6 +7,7 @@ mod address;
 mod allow;
 mod api;
 mod bridge;
+pub(crate) mod class;
 mod error;
 mod forward;
 #[cfg(test)]

@@ -36,8 +36,17 @@ pub(crate) struct Proxy {
 }
 
 impl Proxy {
-    pub(super) const KEYS: &[&str] =
-        &["listen", "peer", "sources", "credentials_file", "max_rate", "proxy_protocol"];
+    pub(super) const KEYS: &[&str] = &[
+        "listen",
+        "peer",
+        "sources",
+        "credentials_file",
+        "max_rate",
+        "proxy_protocol",
+        "name",
+        "priority",
+        "weight",
+    ];
 
     pub(super) fn read(
         table: &Table<'_>,

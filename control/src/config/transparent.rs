@@ -19,7 +19,8 @@ pub(crate) struct Transparent {
 }
 
 impl Transparent {
-    pub(super) const KEYS: &[&str] = &["listen", "networks", "peer", "max_rate", "proxy_protocol"];
+    pub(super) const KEYS: &[&str] =
+        &["listen", "networks", "peer", "max_rate", "proxy_protocol", "name", "priority", "weight"];
 
     pub(super) fn read(
         table: &Table<'_>,

@@ -3,7 +3,9 @@
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
-use super::{ConfigError, Peer, Table, spelling, units};
+use longhaul_proto::tunnel::Class;
+
+use super::{ConfigError, Peer, Table, class, spelling, units};
 use crate::Invalid;
 
 /// How the flows of one table are carried.
@@ -15,6 +17,8 @@ pub(crate) struct UpstreamConfig {
     pub(crate) max_rate: Option<NonZeroU64>,
     /// Whether the target is first sent a PROXY protocol header.
     pub(crate) proxy_protocol: bool,
+    /// The flows' name, priority and weight. Its group is left at zero.
+    pub(crate) class: Class,
 }
 
 impl UpstreamConfig {
@@ -24,6 +28,12 @@ impl UpstreamConfig {
             peers: names.ok_or_else(|| table.missing("peer", "<the name of a [[peer]]>"))?.into(),
             max_rate: table.optional("max_rate", units::rate)?,
             proxy_protocol: table.flag("proxy_protocol")?.unwrap_or(false),
+            class: Class {
+                name: table.optional("name", class::name)?,
+                priority: table.optional("priority", class::priority)?.unwrap_or_default(),
+                weight: table.optional("weight", class::weight)?,
+                group: 0,
+            },
         })
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::upstream::{Caps, Upstream};
+use super::upstream::{Tables, Upstream};
 use crate::config::{Config, ProxyScheme, Sources, User, Users};
 
 pub(super) struct Frontend {
@@ -67,9 +67,9 @@ impl Routes {
     }
 }
 
-/// Every frontend of `config` by its address, and their caps.
-pub(super) fn plan(config: &Config, previous: &Caps) -> (BTreeMap<SocketAddr, Arc<Frontend>>, Caps) {
-    let (mut frontends, mut caps) = (BTreeMap::new(), Caps::default());
+/// Every frontend of `config` by its address, and what their flows share.
+pub(super) fn plan(config: &Config, previous: &Tables) -> (BTreeMap<SocketAddr, Arc<Frontend>>, Tables) {
+    let (mut frontends, mut tables) = (BTreeMap::new(), Tables::after(previous));
     let mut add = |listen, kind_name: &str, access, kind| {
         frontends.insert(
             listen,
@@ -77,7 +77,7 @@ pub(super) fn plan(config: &Config, previous: &Caps) -> (BTreeMap<SocketAddr, Ar
         );
     };
     for forward in &config.forwards {
-        let upstream = caps.upstream((forward.ports[0].0, None), &forward.upstream, previous);
+        let upstream = tables.upstream((forward.ports[0].0, None), &forward.upstream, previous);
         let access = Arc::new(Access { sources: forward.sources.clone(), users: None });
         for (listen, target) in &forward.ports {
             add(
@@ -89,13 +89,13 @@ pub(super) fn plan(config: &Config, previous: &Caps) -> (BTreeMap<SocketAddr, Ar
         }
     }
     for proxy in &config.proxies {
-        let upstream = caps.upstream((proxy.listen, None), &proxy.upstream, previous);
+        let upstream = tables.upstream((proxy.listen, None), &proxy.upstream, previous);
         let access = Arc::new(Access { sources: proxy.sources.clone(), users: proxy.users.clone() });
         add(proxy.listen, proxy.protocol.name(), access, Kind::Proxy { protocol: proxy.protocol, upstream });
     }
     let mut routes = BTreeMap::<_, Vec<_>>::new();
     for table in &config.transparents {
-        let upstream = caps.upstream((table.listen, Some(table.networks[0])), &table.upstream, previous);
+        let upstream = tables.upstream((table.listen, Some(table.networks[0])), &table.upstream, previous);
         routes
             .entry(table.listen)
             .or_default()
@@ -105,5 +105,5 @@ pub(super) fn plan(config: &Config, previous: &Caps) -> (BTreeMap<SocketAddr, Ar
         routes.sort_by_key(|(network, _)| Reverse(network.prefix_len()));
         add(listen, "transparent", Arc::default(), Kind::Transparent(Routes(routes)));
     }
-    (frontends, caps)
+    (frontends, tables)
 }

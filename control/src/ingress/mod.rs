@@ -24,13 +24,13 @@ use self::acceptor::Shared;
 use self::admitted::AdmittedFlows;
 use self::frontend::Frontend;
 use self::listener::{Bound, Listener};
-use self::upstream::Caps;
+use self::upstream::Tables;
 use crate::config::{Config, ListenAddresses};
 
 /// The open listeners. Dropping this closes them, and leaves their flows alone.
 pub(crate) struct Ingress {
     listeners: BTreeMap<SocketAddr, Listener>,
-    caps: Caps,
+    tables: Tables,
     admitted: AdmittedFlows,
     shared: Arc<Shared>,
     keepalive: Keepalive,
@@ -40,7 +40,7 @@ pub(crate) struct Ingress {
 #[must_use]
 pub(crate) struct Change {
     frontends: BTreeMap<SocketAddr, Arc<Frontend>>,
-    caps: Caps,
+    tables: Tables,
     /// A socket for each frontend that has no listener.
     bound: Vec<Bound>,
     /// Frontends that were closed to make room for new ones.
@@ -51,7 +51,7 @@ impl Ingress {
     pub(crate) fn new(datapath: Weak<Datapath>, keepalive: Keepalive) -> Self {
         Self {
             listeners: BTreeMap::new(),
-            caps: Caps::default(),
+            tables: Tables::default(),
             admitted: AdmittedFlows::default(),
             shared: Arc::new(Shared::new(datapath)),
             keepalive,
@@ -60,8 +60,8 @@ impl Ingress {
 
     /// Binds what `config` needs. After an error the frontends are as they were.
     pub(crate) async fn prepare(&mut self, config: &Config) -> Result<Change, String> {
-        let (frontends, caps) = frontend::plan(config, &self.caps);
-        let mut change = Change { frontends, caps, bound: Vec::new(), displaced: Vec::new() };
+        let (frontends, tables) = frontend::plan(config, &self.tables);
+        let mut change = Change { frontends, tables, bound: Vec::new(), displaced: Vec::new() };
         match self.bind(&mut change).await {
             Ok(()) => Ok(change),
             Err(why) => {
@@ -107,7 +107,7 @@ impl Ingress {
     }
 
     /// Puts the new frontends in force. Open flows go on, unless their client is no longer admitted.
-    pub(crate) async fn commit(&mut self, Change { frontends, caps, bound, displaced }: Change) {
+    pub(crate) async fn commit(&mut self, Change { frontends, tables, bound, displaced }: Change) {
         for listener in self.listeners.values() {
             self.admitted.remember(&listener.frontend());
         }
@@ -126,9 +126,10 @@ impl Ingress {
         for (_, listener) in removed {
             listener.close().await;
         }
-        self.caps = caps;
+        self.tables = tables;
         let rules = self.admitted.eviction_rules(frontends.values());
         if let Some(datapath) = self.shared.datapath.upgrade() {
+            datapath.set_classes(self.tables.classes());
             datapath.evict(move |label, source| rules.evicts(label, source));
         }
     }

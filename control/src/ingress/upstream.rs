@@ -1,4 +1,4 @@
-//! How a frontend's flows travel on: the peers, the rate cap and the PROXY header.
+//! How a frontend's flows travel on: the peers, the class, the rate cap and the PROXY header.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -6,8 +6,9 @@ use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use longhaul_datapath::{Cap, Request};
+use longhaul_datapath::{Cap, Classes, Request};
 use longhaul_proto::congestion::Rate;
+use longhaul_proto::tunnel::Class;
 
 use super::proxy_header;
 use crate::config::UpstreamConfig;
@@ -23,6 +24,7 @@ pub(super) struct Addresses {
 #[derive(Clone)]
 pub(super) struct Upstream {
     peers: Arc<[String]>,
+    class: Class,
     cap: Option<Cap>,
     proxy_protocol: bool,
 }
@@ -35,6 +37,7 @@ impl Upstream {
             target,
             source: Some(addresses.source),
             label,
+            class: self.class.clone(),
             cap: self.cap.clone(),
             preamble: header.unwrap_or_default(),
             reply: None,
@@ -45,18 +48,38 @@ impl Upstream {
 /// Tells a table from the others, across reloads: its first address and, if it has any, its first network.
 pub(super) type TableId = (SocketAddr, Option<IpNet>);
 
-/// The rate caps in force. One that a reload leaves as it is goes on being shared by old flows and new.
+/// What the flows of each table share. It outlasts a reload, so that old flows and new go on sharing it.
 #[derive(Default)]
-pub(super) struct Caps(HashMap<(TableId, NonZeroU64), Cap>);
+pub(super) struct Tables {
+    caps: HashMap<(TableId, NonZeroU64), Cap>,
+    classes: HashMap<TableId, Class>,
+    /// The flows of a table that was removed keep their group, so none is used twice.
+    last_group: u32,
+}
 
-impl Caps {
-    /// The upstream of a table, with its cap from `previous` if that has it.
+impl Tables {
+    /// None yet, to take the place of `previous`.
+    pub(super) fn after(previous: &Self) -> Self {
+        Self { last_group: previous.last_group, ..Self::default() }
+    }
+
+    /// The upstream of a table, with its group and its cap from `previous` if that has them.
     pub(super) fn upstream(&mut self, table: TableId, config: &UpstreamConfig, previous: &Self) -> Upstream {
         let cap = config.max_rate.map(|rate| {
-            let cap = previous.0.get(&(table, rate)).cloned().unwrap_or_else(|| Cap::new(Rate(rate)));
-            self.0.insert((table, rate), cap.clone());
+            let cap = previous.caps.get(&(table, rate)).cloned().unwrap_or_else(|| Cap::new(Rate(rate)));
+            self.caps.insert((table, rate), cap.clone());
             cap
         });
-        Upstream { peers: config.peers.clone(), cap, proxy_protocol: config.proxy_protocol }
+        let group = previous.classes.get(&table).map(|class| class.group).unwrap_or_else(|| {
+            self.last_group += 1;
+            self.last_group
+        });
+        let class = Class { group, ..config.class.clone() };
+        self.classes.insert(table, class.clone());
+        Upstream { peers: config.peers.clone(), class, cap, proxy_protocol: config.proxy_protocol }
+    }
+
+    pub(super) fn classes(&self) -> Classes {
+        self.classes.values().map(|class| (class.group, class.clone())).collect()
     }
 }

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use longhaul_proto::Instant;
+use longhaul_proto::tunnel::Class;
 
 use super::Permit;
 use crate::counters::Counted;
@@ -16,6 +17,9 @@ pub(crate) struct Details {
     pub(crate) source: Option<SocketAddr>,
     pub(crate) label: Arc<str>,
     pub(crate) direction: FlowDirection,
+    pub(crate) class: Class,
+    /// The tunnels that it has crossed to get here.
+    pub(crate) hops: u8,
     /// What judges the target of a flow from a peer.
     pub(crate) policy: Option<Arc<dyn Policy>>,
     /// The request for the remaining peers, should this one never answer.
@@ -34,6 +38,8 @@ impl Details {
             source,
             label: "bridge".into(),
             direction,
+            class: Class::default(),
+            hops: 0,
             policy: None,
             fallback: None,
             connecting: None,

@@ -2,6 +2,7 @@
 
 mod details;
 mod dial_queue;
+mod hairpin;
 mod in_process;
 mod permit;
 mod phase;
@@ -12,6 +13,7 @@ pub(crate) mod tcp;
 mod tests;
 
 pub(crate) use details::Details;
+pub(crate) use hairpin::{Hairpins, MAX_HOPS};
 use longhaul_proto::tunnel::{LaneId, PeerId, StreamId};
 use longhaul_proto::wire::SocketId;
 use longhaul_proto::{Failure, Stream};

@@ -133,7 +133,7 @@ impl Phase {
         if !details.may_take_descriptor(runtime.dials.dialing(&details.peer)) {
             self.replace(Self::Failed(Failure::Overloaded), runtime);
         } else if let Self::Queued(addresses, ticket) = std::mem::replace(self, Self::Resolving) {
-            *self = Self::Dialing(Dial::new(addresses), ticket);
+            *self = Self::Dialing(Dial::new(addresses, details.hops), ticket);
         }
     }
 

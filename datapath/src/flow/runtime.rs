@@ -8,6 +8,7 @@ use longhaul_proto::tunnel::LaneId;
 use longhaul_proto::wire::SocketId;
 use longhaul_proto::{Instant, TokenBucket};
 
+use super::Hairpins;
 use super::dial_queue::DialQueue;
 use crate::buffer::Pool;
 use crate::command::Lookups;
@@ -48,6 +49,7 @@ pub(crate) struct Runtime {
     /// For the sockets that are dialled.
     pub(super) keepalive: Keepalive,
     pub(super) dials: DialQueue,
+    pub(crate) hairpins: Hairpins,
     log: TokenBucket,
 }
 
@@ -59,6 +61,7 @@ impl Runtime {
         counters: Arc<Counters>,
         lookups: Lookups,
         keepalive: Keepalive,
+        hairpins: Hairpins,
     ) -> io::Result<Self> {
         Ok(Self {
             now: Instant::ZERO + epoch.elapsed(),
@@ -69,6 +72,7 @@ impl Runtime {
             counters,
             lookups,
             keepalive,
+            hairpins,
             dials: DialQueue::default(),
             log: TokenBucket::default(),
         })

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use longhaul_proto::tunnel::{LaneId, MAX_LANES, PeerId, StreamId};
+use longhaul_proto::tunnel::{Class, LaneId, MAX_LANES, PeerId, StreamId};
 use longhaul_proto::{Ending, Failure, Instant, Stream, earliest};
 use nix::poll::PollFlags;
 use rustc_hash::FxHashSet;
@@ -15,13 +15,13 @@ use tracing::Span;
 
 use super::in_process::InProcess;
 use super::phase::Phase;
-use super::tcp::{self, Leg, RESET_GRACE, Verdict};
+use super::tcp::{self, ByteCounts, Leg, RESET_GRACE, Verdict};
 use super::{Carrier, Details, FrameAccounts, FrameBudget, Runtime, StreamTable, Token};
 use crate::buffer::Frame;
 use crate::command::FlowRef;
 use crate::counters::Counter;
-use crate::request::{Cap, ClientTest, End, PendingFlow, Policy, Reply, Request, Services};
-use crate::status::FlowStatus;
+use crate::request::{Cap, Classes, ClientTest, End, PendingFlow, Policy, Reply, Request, Services};
+use crate::status::{ClassStatus, FlowDirection, FlowStatus};
 use crate::sys::reactor::Batch;
 
 /// Data for a target that has not answered within this time is copied out of its frames.
@@ -37,6 +37,8 @@ struct Flow {
     is_awake: bool,
     /// It could read if it had frames.
     is_starved: bool,
+    /// Whether its end has been logged.
+    is_ended: bool,
     span: Span,
 }
 
@@ -93,7 +95,7 @@ impl Flows {
         };
         let span = tracing::debug_span!("flow", id = self.last_id, stream);
         let source = details.source.map(tracing::field::display);
-        tracing::debug!(parent: &span, target = %details.target, source, direction = ?details.direction, "a flow begins");
+        tracing::debug!(parent: &span, name = details.class.name.as_deref(), target = %details.target, source, direction = ?details.direction, "a flow begins");
         let key = self.flows.insert(Flow {
             id: self.last_id,
             began: runtime.now,
@@ -102,6 +104,7 @@ impl Flows {
             phase,
             is_awake: false,
             is_starved: false,
+            is_ended: false,
             span,
         });
         self.wake(key);
@@ -264,9 +267,7 @@ impl Flows {
         {
             tracing::warn!("the far gateway reset a new flow: {failure}");
         }
-        let (_, moved) = flow.phase.summary();
-        let cause = failure.map(tracing::field::display);
-        tracing::debug!(sent = moved.sent, received = moved.received, failure = cause, "a flow ends");
+        flow.log_end(failure);
         flow.phase.close(failure, runtime);
         streams.release(flow.carrier, failure);
         runtime.timers.set(Token::Flow(key), None);
@@ -282,7 +283,10 @@ impl Flows {
 
     /// Resets a flow at once, whatever it still has to deliver.
     pub(crate) fn fail(&mut self, key: usize, failure: Failure, runtime: &mut Runtime) {
-        std::mem::replace(&mut self.flows[key].phase, Phase::Failed(failure)).close(Some(failure), runtime);
+        let flow = &mut self.flows[key];
+        flow.log_end(Some(failure));
+        std::mem::replace(&mut flow.phase, Phase::Failed(failure)).close(Some(failure), runtime);
+        flow.is_ended = true;
         self.wake(key);
     }
 
@@ -356,6 +360,43 @@ impl Flows {
             self.fail(key, Failure::NotAllowed, runtime);
         }
         forbidden.len()
+    }
+
+    /// Gives the flows that began here the classes that their groups now have. Returns the streams that change.
+    pub(crate) fn reclassify(&mut self, classes: &Classes) -> Vec<(LaneId, StreamId, Class)> {
+        let mut changed = Vec::new();
+        for (_, Flow { details, carrier, .. }) in &mut self.flows {
+            if let Carrier::Stream(lane, stream) = *carrier
+                && details.direction == FlowDirection::Outbound
+                && let Some(class) =
+                    classes.get(&details.class.group).filter(|&class| *class != details.class)
+            {
+                details.class = class.clone();
+                if let Some(request) = &mut details.fallback {
+                    request.reclassify(classes);
+                }
+                changed.push((lane, stream, class.clone()));
+            }
+        }
+        changed
+    }
+
+    /// The far gateway has changed a flow's class.
+    pub(crate) fn on_class_changed(&mut self, key: usize, class: Class) {
+        if let Some(flow) = self.flows.get_mut(key) {
+            flow.details.class = class;
+        }
+    }
+
+    /// The classes that have been given a name, a priority or a weight.
+    pub(crate) fn list_classes(&self) -> Vec<ClassStatus> {
+        let entry = |(_, Flow { details, .. }): (_, &Flow)| {
+            let Details { peer, direction, class, .. } = &**details;
+            let is_plain = *class == Class { group: class.group, ..Class::default() };
+            let peer = peer.as_ref().filter(|_| !is_plain)?.clone();
+            Some(ClassStatus { peer, direction: *direction, class: class.clone(), flows: 1 })
+        };
+        ClassStatus::merge(self.flows.iter().filter_map(entry))
     }
 
     /// The other peers that the flows of `lane` could have gone to.
@@ -476,6 +517,14 @@ impl Flow {
         }
     }
 
+    fn log_end(&self, failure: Option<Failure>) {
+        if !self.is_ended {
+            let (_, ByteCounts { sent, received }) = self.phase.summary();
+            let failure = failure.map(tracing::field::display);
+            tracing::debug!(parent: &self.span, sent, received, failure, "a flow ends");
+        }
+    }
+
     fn can_move(&self, stream: &dyn Stream<Frame>) -> bool {
         !self.is_starved && self.phase.can_move(stream)
     }
@@ -488,6 +537,7 @@ impl Flow {
             target: self.details.target.clone(),
             source: self.details.source,
             label: self.details.label.clone(),
+            class: self.details.class.clone(),
             direction: self.details.direction,
             state,
             age: now - self.began,

@@ -4,10 +4,12 @@ mod application;
 mod cap;
 mod target;
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use longhaul_proto::Failure;
+use longhaul_proto::tunnel::Class;
 use socket2::Socket;
 
 pub use self::application::Application;
@@ -22,6 +24,9 @@ pub type Reply = Box<dyn FnOnce(Result<(), Failure>) -> Vec<u8> + Send>;
 /// Judges a flow by the label and the source of its [`Request`].
 pub(crate) type ClientTest = dyn Fn(&str, SocketAddr) -> bool + Send + Sync;
 
+/// Classes by their [`group`](Class::group).
+pub type Classes = HashMap<u32, Class>;
+
 /// Where a flow is to go.
 #[derive(Default)]
 pub struct Request {
@@ -33,6 +38,8 @@ pub struct Request {
     pub source: Option<SocketAddr>,
     /// By which listener.
     pub label: Arc<str>,
+    /// Its name, and its claim on the tunnel.
+    pub class: Class,
     /// A limit that the flow shares with others.
     pub cap: Option<Cap>,
     /// A few bytes that go to the target ahead of the socket's.
@@ -43,6 +50,12 @@ pub struct Request {
 }
 
 impl Request {
+    pub(crate) fn reclassify(&mut self, classes: &Classes) {
+        if let Some(class) = classes.get(&self.class.group) {
+            self.class = class.clone();
+        }
+    }
+
     /// The same request for the peers other than `taken`, if there are any. It has no reply.
     pub(crate) fn fallback(&self, taken: &str) -> Option<Box<Self>> {
         (self.peers.len() > 1).then(|| {
@@ -51,6 +64,7 @@ impl Request {
                 target: self.target.clone(),
                 source: self.source,
                 label: self.label.clone(),
+                class: self.class.clone(),
                 cap: self.cap.clone(),
                 preamble: self.preamble.clone(),
                 reply: None,

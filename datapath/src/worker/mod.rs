@@ -233,6 +233,9 @@ impl Worker {
             (Command::ListFlows(reply), Role::Gateway(gateway)) => {
                 _ = reply.send(gateway.flows.list(runtime.now))
             }
+            (Command::ListClasses(reply), Role::Gateway(gateway)) => {
+                _ = reply.send(gateway.flows.list_classes())
+            }
             (Command::CloseFlow(id, reply), Role::Gateway(gateway)) => {
                 _ = reply.send(gateway.flows.reset(id, runtime))
             }

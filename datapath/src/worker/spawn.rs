@@ -11,7 +11,7 @@ use crate::buffer::{Layout, Memory, Pool};
 use crate::command::{Command, Lookups};
 use crate::counters::Counters;
 use crate::error::Error;
-use crate::flow::Runtime;
+use crate::flow::{Hairpins, Runtime};
 use crate::net::PacketIo;
 use crate::settings::Keepalive;
 use crate::sys::mailbox::Mailbox;
@@ -31,6 +31,7 @@ pub(crate) struct WorkerConfig {
     pub(crate) monitor: Option<MonitorLink>,
     pub(crate) lookups: Lookups,
     pub(crate) counters: Arc<Counters>,
+    pub(crate) hairpins: Hairpins,
     /// The same for all workers, as is `epoch`: a handshake may reach a different one at each step.
     pub(crate) cookies: CookieJar,
     pub(crate) epoch: std::time::Instant,
@@ -65,8 +66,15 @@ fn build(config: WorkerConfig) -> Result<Worker, Error> {
     let pool = Pool::new(memory.map_err(Error::Resources)?);
     let io = PacketIo::new(pool.clone(), config.mtu, may_get_xdp, config.counters.clone());
     let context = Context {
-        runtime: Runtime::new(config.epoch, pool.clone(), config.counters, config.lookups, config.keepalive)
-            .map_err(Error::IoUring)?,
+        runtime: Runtime::new(
+            config.epoch,
+            pool.clone(),
+            config.counters,
+            config.lookups,
+            config.keepalive,
+            config.hairpins,
+        )
+        .map_err(Error::IoUring)?,
         network: Network::new(io, config.shard, config.monitor, config.cookies),
         memory: Accountant::new(pool, config.receive_budget),
         cpu: CpuLoad::default(),

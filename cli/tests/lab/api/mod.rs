@@ -2,6 +2,7 @@
 
 mod access;
 mod cat;
+mod classes;
 mod commands;
 mod examples;
 mod monitoring;

@@ -127,7 +127,7 @@ fn a_debug_log_follows_a_flow_and_the_controller_within_their_lane() {
     pair.open_flow().exchange(16 << 20);
     await_log(&pair.near, "a flow ends");
 
-    let (log, lane) = (pair.near.process.stderr(), r#"peer{name="other"}:lane{number=0}:"#);
+    let (log, lane) = (pair.near.process.stderr(), r#"peer{peer="other"}:lane{number=0}:"#);
     let flow = format!("{lane}flow{{id=64 stream=0}}:");
     for (span, words) in [
         (lane, "stream opened"),

@@ -77,3 +77,21 @@ fn without_descriptors_a_client_waits_and_the_gateway_does_not_spin() {
     limit_files(1024);
     target.accept().unwrap().0.read_exact(&mut [0]).unwrap();
 }
+
+#[test]
+fn a_forwarding_loop_is_cut_and_named() {
+    longhaul_bench::require_root!();
+    let tunnel = Tunnel::start(|plan| {
+        let (entrance, target) = plan.near.forwards[0].clone();
+        plan.far.forwards.push((target.parse().unwrap(), entrance.to_string()));
+        plan.near.allow.push(entrance.to_string());
+    });
+    crate::support::assert_new_flow_is_reset(&tunnel.lab.a, &tunnel.route);
+    let logs = || tunnel.near.process.stderr() + &tunnel.far.process.stderr();
+    longhaul_bench::wait_until("the loop is named", || Ok(logs().contains("cut a forwarding loop"))).unwrap();
+    assert!(logs().contains(&format!("entrance=\"forward {}\"", tunnel.route.entrance)), "{}", logs());
+    for gateway in [&tunnel.near, &tunnel.far] {
+        crate::support::await_no_flows(gateway);
+        assert!(gateway.status().unwrap().counters["flows_opened"] <= 9);
+    }
+}

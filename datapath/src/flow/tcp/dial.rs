@@ -27,6 +27,8 @@ pub(crate) struct Dial {
     untried: VecDeque<SocketAddr>,
     next_attempt: Instant,
     last_error: Option<io::Error>,
+    /// The tunnels that the flow has crossed.
+    hops: u8,
 }
 
 struct Attempt {
@@ -47,7 +49,7 @@ fn interleave(addresses: Vec<SocketAddr>) -> VecDeque<SocketAddr> {
     ordered
 }
 
-fn connect(address: SocketAddr, runtime: &Runtime) -> io::Result<Socket> {
+fn connect(address: SocketAddr, hops: u8, runtime: &Runtime) -> io::Result<Socket> {
     let socket = super::socket(address, runtime.keepalive)?;
     if let Err(error) = socket.connect(&address.into())
         && error.raw_os_error() != Some(libc::EINPROGRESS)
@@ -56,20 +58,23 @@ fn connect(address: SocketAddr, runtime: &Runtime) -> io::Result<Socket> {
     }
     // Where nothing listens on a local port, the kernel may choose that very port as the source. The socket then
     // connects to itself, and would echo the client's request.
-    if socket.local_addr()?.as_socket() == Some(address) {
-        return Err(io::Error::from_raw_os_error(libc::ECONNREFUSED));
+    match socket.local_addr()?.as_socket() {
+        Some(source) if source == address => return Err(io::Error::from_raw_os_error(libc::ECONNREFUSED)),
+        Some(source) => runtime.hairpins.record(source, address.port(), hops),
+        None => {}
     }
     Ok(socket)
 }
 
 impl Dial {
     /// Nothing is sent before the first [`advance`](Self::advance).
-    pub(crate) fn new(addresses: Vec<SocketAddr>) -> Self {
+    pub(crate) fn new(addresses: Vec<SocketAddr>, hops: u8) -> Self {
         Self {
             attempts: Vec::new(),
             untried: interleave(addresses),
             next_attempt: Instant::ZERO,
             last_error: None,
+            hops,
         }
     }
 
@@ -131,7 +136,7 @@ impl Dial {
         while self.next_start().is_some_and(|start| start <= runtime.now)
             && let Some(address) = self.untried.pop_front()
         {
-            match connect(address, runtime) {
+            match connect(address, self.hops, runtime) {
                 Ok(socket) => {
                     if self.attempts.len() == MAX_ATTEMPTS {
                         self.attempts.remove(0).leg.close(runtime);

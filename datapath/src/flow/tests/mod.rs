@@ -167,6 +167,7 @@ impl Rig {
                 Arc::default(),
                 lookups,
                 Keepalive::default(),
+                super::Hairpins::default(),
             )
             .unwrap(),
             commands,

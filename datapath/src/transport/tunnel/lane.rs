@@ -16,7 +16,7 @@ use super::dialer::AddressRotation;
 use super::health::Health;
 use super::placement::Placement;
 use super::router::IoRouter;
-use super::streams::Opener;
+use super::streams::{Open, Opener};
 use crate::buffer::Frame;
 use crate::command::{LaneEvent, LaneName, Lookup, PeerConfig};
 use crate::counters::Counted;
@@ -55,7 +55,7 @@ impl LaneDriver {
         context: &Context,
     ) -> Self {
         let number = context.network.shard.lane_number(id.index);
-        let peer_span = tracing::debug_span!(parent: None, "peer", name = &*peer.name);
+        let peer_span = tracing::debug_span!(parent: None, "peer", peer = &*peer.name);
         Self {
             id,
             is_touched: false,
@@ -201,10 +201,11 @@ impl LaneDriver {
             let lane = endpoint.lane(self.id);
             match event {
                 Event::Ready(flow) => flows.wake(flow),
-                Event::ClassChanged { .. } => {}
-                Event::Opened { stream, target, .. } => {
+                Event::ClassChanged { tag, class } => flows.on_class_changed(tag, class),
+                Event::Opened { stream, target, class, hops } => {
+                    let open = Open { stream, target, class, hops };
                     let services = self.port.services.as_deref();
-                    self.opener(lane).accept(stream, &target, &self.health.load, services, flows, context);
+                    self.opener(lane).accept(open, &self.health.load, services, flows, context);
                 }
                 Event::WantsAddress => self.look_up(endpoint, context),
                 Event::DialFailed(error) => self.on_dial_error(error.to_string()),

@@ -84,6 +84,12 @@ impl Tunnels {
             (TunnelCommand::SetPrivateKey(key), Some(this)) => this.set_private_key(&key, flows, context),
             (TunnelCommand::SetPeer(peer), Some(this)) => this.set_peer(peer, flows, context),
             (TunnelCommand::RemovePeer(name), Some(this)) => this.remove_peer(&name, flows, context),
+            (TunnelCommand::SetClasses(classes), Some(this)) => {
+                for (lane, stream, class) in flows.reclassify(&classes) {
+                    this.endpoint.lane(lane).set_class(stream, &class);
+                    this.touch(lane);
+                }
+            }
             (TunnelCommand::StartFlow { lane, load, flow }, Some(this)) => {
                 match this.touch_named(&lane, context) {
                     Some((driver, endpoint)) if driver.is_up() => {

@@ -7,11 +7,19 @@ use super::admission::Admission;
 use crate::buffer::{Frame, Packet, Pool};
 use crate::command::PeerConfig;
 use crate::counters::{Counted, Gauge};
-use crate::flow::{self, Carrier, Details, Flows};
+use crate::flow::{self, Carrier, Details, Flows, MAX_HOPS};
 use crate::net::datagram_offset;
 use crate::request::{PendingFlow, Services};
 use crate::status::FlowDirection;
 use crate::transport::Context;
+
+/// A stream that the peer has opened, and what it says of it.
+pub(super) struct Open {
+    pub(super) stream: StreamId,
+    pub(super) target: String,
+    pub(super) class: Class,
+    pub(super) hops: u8,
+}
 
 /// A lane, as far as its flows need to know it.
 pub(super) struct Opener<'a> {
@@ -24,10 +32,24 @@ pub(super) struct Opener<'a> {
 impl Opener<'_> {
     /// `load` counts the flow in the lane's load.
     pub(super) fn open(self, pending: PendingFlow, load: Counted, flows: &mut Flows, context: &mut Context) {
-        let stream = match self.lane.open(&pending.request.target, &Class::default(), 0, flows.next_key()) {
-            Ok(stream) => stream,
-            Err(failure) => return flow::refuse(pending, failure, &mut context.runtime),
-        };
+        let hops = context.runtime.hairpins.take_hops(&pending);
+        if hops >= MAX_HOPS {
+            if context.runtime.may_log() {
+                tracing::warn!(
+                    entrance = &*pending.request.label,
+                    peer = &*self.peer.name,
+                    target = pending.request.target,
+                    "cut a forwarding loop: a flow has come back here after {hops} tunnels; change where this \
+                     entrance leads, or where the peer's does"
+                );
+            }
+            return flow::refuse(pending, Failure::Refused, &mut context.runtime);
+        }
+        let stream =
+            match self.lane.open(&pending.request.target, &pending.request.class, hops, flows.next_key()) {
+                Ok(stream) => stream,
+                Err(failure) => return flow::refuse(pending, failure, &mut context.runtime),
+            };
         let PendingFlow { end, request } = pending;
         write_preamble(&request.preamble, self.lane, stream, &context.runtime.pool);
         let details = Details {
@@ -37,6 +59,8 @@ impl Opener<'_> {
             source: request.source,
             label: request.label,
             direction: FlowDirection::Outbound,
+            class: request.class,
+            hops,
             policy: None,
             connecting: None,
             _load: Some([load, self.admission.flows.count_one()]),
@@ -51,11 +75,9 @@ impl Opener<'_> {
         );
     }
 
-    /// The peer has opened `stream`.
     pub(super) fn accept(
         self,
-        stream: StreamId,
-        target: &str,
+        Open { stream, target, class, hops }: Open,
         load: &Gauge,
         services: Option<&dyn Services>,
         flows: &mut Flows,
@@ -72,10 +94,12 @@ impl Opener<'_> {
         }
         let details = Details {
             peer: Some(self.peer.name.clone()),
-            target: target.into(),
+            target: target.as_str().into(),
             source: None,
             label: "tunnel".into(),
             direction: FlowDirection::Inbound,
+            class,
+            hops: hops.saturating_add(1),
             policy: Some(self.peer.policy.clone()),
             fallback: None,
             connecting: permit,
