@@ -25,6 +25,7 @@ const COLUMNS: &[Column<Flow>] = &[
     Column::number("ID", |flow| flow.id.to_string()),
     Column::text("PEER", peer),
     Column::text("DIRECTION", |flow| flow.direction.clone()),
+    Column::text("CLASS", |flow| class(&flow.class)),
     Column::text("ENTRANCE", |flow| flow.entrance.clone()),
     Column::text("SOURCE", source),
     Column::text("TARGET", |flow| flow.target.clone()),
@@ -32,7 +33,6 @@ const COLUMNS: &[Column<Flow>] = &[
     Column::number("AGE", |flow| text::age(flow.age_seconds)),
     Column::number("SENT", |flow| text::size(flow.bytes_sent)),
     Column::number("RECEIVED", |flow| text::size(flow.bytes_received)),
-    Column::text("CLASS", |flow| class(&flow.class)),
 ];
 
 pub(crate) fn execute(Arguments { client, peer, json, close }: &Arguments) -> anyhow::Result<()> {

@@ -199,7 +199,7 @@ fn ignored_credit(setup: &mut Setup<'_>) {
 
 /// The flows would take more frames than there are.
 fn downloads_without_acks(setup: &mut Setup<'_>) {
-    const FLOWS: usize = 120;
+    const FLOWS: usize = 400;
     setup.rogue.connect(1);
     setup.open(0, FLOWS as u64);
     setup.serve(FLOWS, MEMORY / 8);
