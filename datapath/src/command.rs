@@ -112,6 +112,8 @@ pub(crate) enum XdpCommand {
     /// The kernel has let go of the pool.
     Reclaim(xdp::Released),
     SetHop(Ends, Option<Hop>),
+    /// The program has been told of one more of the worker's sockets.
+    SocketSteered,
 }
 
 /// What a worker reports to the lane balancer.
@@ -137,7 +139,11 @@ pub(crate) enum NetworkEvent {
         change: HopChange,
     },
     /// XDP should steer what a socket bound to this address would receive.
-    SocketOpened(SocketAddr, Service),
+    SocketOpened {
+        worker: usize,
+        address: SocketAddr,
+        service: Service,
+    },
     /// Undoes one of those.
     SocketClosed(SocketAddr),
     /// The driver has stopped taking frames to send.

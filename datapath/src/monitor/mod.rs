@@ -22,7 +22,7 @@ use longhaul_ebpf::{CounterMap, Sessions, Steering};
 use next_hops::NextHops;
 
 use crate::buffer::Layout;
-use crate::command::{NetworkEvent, WorkerAddress};
+use crate::command::{Command, NetworkEvent, WorkerAddress, XdpCommand};
 use crate::counters::Totals;
 use crate::error::Error;
 use crate::net::HopChange;
@@ -101,6 +101,8 @@ impl Monitor {
             changes: Changes::subscribe()?,
             netlink: Netlink::open()?,
             addresses: Addresses::default(),
+            awaiting_steering: Vec::new(),
+            workers: setup.workers.clone(),
             interface: Interface::new(attachment, link, setup.choice, setup.report, report_failure),
             next_hops: NextHops::new(setup.workers, setup.remote_addresses),
         };
@@ -151,6 +153,9 @@ struct Task {
     changes: Changes,
     netlink: Netlink,
     addresses: Addresses,
+    /// The worker of each socket that has opened since the last refresh.
+    awaiting_steering: Vec<usize>,
+    workers: Arc<[WorkerAddress]>,
     interface: Interface,
     next_hops: NextHops,
 }
@@ -201,7 +206,10 @@ impl Task {
             NetworkEvent::Hop { worker, change: HopChange::Unused(ends) } => {
                 self.next_hops.forget(worker, ends)
             }
-            NetworkEvent::SocketOpened(address, service) => self.addresses.add(address, service),
+            NetworkEvent::SocketOpened { worker, address, service } => {
+                self.addresses.add(address, service);
+                self.awaiting_steering.push(worker);
+            }
             NetworkEvent::SocketClosed(address) => self.addresses.remove(address),
             NetworkEvent::XdpStalled => self.interface.on_stall(&mut self.netlink),
         }
@@ -212,6 +220,9 @@ impl Task {
         let steered = self.addresses.steer(&mut self.interface.attachment.steering, &mut self.netlink);
         if let Err(error) = followed.and(steered) {
             tracing::warn!(%error, "cannot follow the interface; its packets may take the kernel's slower path");
+        }
+        for worker in self.awaiting_steering.drain(..) {
+            self.workers[worker].post(Command::Xdp(XdpCommand::SocketSteered));
         }
         self.next_hops.refresh(self.interface.usable(), &mut self.netlink);
     }

@@ -37,6 +37,8 @@ pub(crate) struct Network {
     xdp_watches: Vec<Watch>,
     /// `None` if there will be no XDP.
     monitor: Option<MonitorLink>,
+    /// Sockets that the monitor has yet to tell the program of.
+    unsteered: usize,
     cookies: CookieJar,
     handshakes: RateLimiter,
 }
@@ -49,6 +51,7 @@ impl Network {
             udp_sockets: FxHashMap::default(),
             xdp_watches: Vec::new(),
             monitor,
+            unsteered: 0,
             cookies,
             handshakes: RateLimiter::new(HANDSHAKES, rand::random()),
         }
@@ -63,10 +66,23 @@ impl Network {
     /// Returns the socket's index. XDP will soon steer its datagrams; the socket itself receives them until then.
     pub(crate) fn add_socket(&mut self, socket: udp::Bound, runtime: &mut Runtime) -> usize {
         let address = socket.address();
-        self.report(NetworkEvent::SocketOpened(address, socket.service()));
+        self.report(NetworkEvent::SocketOpened {
+            worker: self.shard.worker,
+            address,
+            service: socket.service(),
+        });
+        self.unsteered += usize::from(self.monitor.is_some());
         let (index, fd) = self.io.add_socket(udp::Socket::new(socket));
         self.udp_sockets.insert(index, (runtime.reactor.watch_once(fd, Token::Udp(index)), address));
         index
+    }
+
+    pub(crate) fn on_socket_steered(&mut self) {
+        self.unsteered -= 1;
+    }
+
+    pub(super) fn has_unsteered_sockets(&self) -> bool {
+        self.unsteered > 0
     }
 
     pub(super) fn remove_socket(&mut self, index: usize, runtime: &mut Runtime) {

@@ -261,6 +261,7 @@ impl Worker {
             // SAFETY: the monitor has seen that no UMEM is on any queue that ours was bound to.
             XdpCommand::Reclaim(_released) => unsafe { runtime.pool.end_all_loans() },
             XdpCommand::SetHop(ends, hop) => network.io.set_hop(ends, hop),
+            XdpCommand::SocketSteered => network.on_socket_steered(),
         }
     }
 }

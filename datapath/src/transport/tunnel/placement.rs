@@ -20,7 +20,7 @@ use crate::transport::Context;
 const CHECK_INTERVAL: Duration = Duration::from_secs(2);
 const BUSY_PACKETS: u64 = 1000;
 const PORTS_PER_ROUND: usize = 8;
-/// XDP takes a moment to steer a new port, and until then every answer would seem direct.
+/// How often to look whether XDP steers the new ports. Until it does, every answer would seem direct.
 const STEERING_DELAY: Duration = Duration::from_millis(30);
 const ANSWER_SLACK: Duration = Duration::from_millis(50);
 /// Enough to find the one port in 256 that suits 16 workers at each end, 19 times in 20.
@@ -126,6 +126,7 @@ impl Placement {
                 );
                 (Step::Checking, timeout)
             }
+            Step::Opening if context.network.has_unsteered_sockets() => (Step::Opening, STEERING_DELAY),
             Step::Opening => {
                 for port in self.ports.iter_mut().filter(|port| port.is_candidate) {
                     let mut path = path;
