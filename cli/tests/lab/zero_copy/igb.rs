@@ -45,22 +45,16 @@ fn count(pair: &Pair, name: &str) -> u64 {
     pair.gateways().iter().map(|gateway| gateway.status().unwrap().counters[name]).sum()
 }
 
-/// Moves data. Returns how many datagrams the kernels have handled meanwhile, and how many the gateways received.
-fn count_datagrams(pair: &Pair, flows: &[Flow]) -> (u64, u64) {
+/// Moves data, and checks that AF_XDP has carried it in both directions.
+#[track_caller]
+fn assert_bypasses_the_kernel(pair: &Pair, flows: &[Flow]) {
     let udp_counters = || [&pair.lab.a, &pair.lab.b].map(|site| site.udp_counters().unwrap());
     let total = |sites: &[UdpCounters; 2]| sites.iter().map(|site| site.sent + site.received).sum::<u64>();
     let (before, received) = (udp_counters(), count(pair, "packets_received"));
     exchange_on_all(flows, MIB);
     let (after, received) = (udp_counters(), count(pair, "packets_received") - received);
     println!("{before:?} became {after:?} over {received} packets");
-    (total(&after) - total(&before), received)
-}
-
-/// Moves data, and checks that AF_XDP has carried it in both directions.
-#[track_caller]
-fn assert_bypasses_the_kernel(pair: &Pair, flows: &[Flow]) {
-    let (by_kernel, received) = count_datagrams(pair, flows);
-    assert!(by_kernel < received / 50, "the kernel should handle next to none");
+    assert!(total(&after) - total(&before) < received / 50, "the kernel should handle next to none");
     assert_zero_copy(pair);
 }
 
@@ -181,6 +175,8 @@ fn a_flow_outlasts_resets_of_the_nic_and_more_queues() {
         for (site, command) in [
             (&pair.lab.b, format!("ethtool --negotiate {INTERFACE}")),
             (&pair.lab.a, format!("ethtool --negotiate {INTERFACE}")),
+            // At both sites, since a worker without a queue sends through the kernel.
+            (&pair.lab.a, format!("ethtool --set-channels {INTERFACE} combined {QUEUES}")),
             (&pair.lab.b, format!("ethtool --set-channels {INTERFACE} combined {QUEUES}")),
         ] {
             let resets = carrier_changes(site);
@@ -189,12 +185,10 @@ fn a_flow_outlasts_resets_of_the_nic_and_more_queues() {
             let written = pair.far.status().unwrap().counters["tcp_bytes_written"];
             await_counter(&pair.far, "tcp_bytes_written", written + MIB / 2);
         }
-        await_log(&pair.far, "AF_XDP has followed");
+        pair.gateways().into_iter().for_each(|gateway| await_log(gateway, "AF_XDP has followed"));
         is_over.store(true, Relaxed);
     });
     assert_eq!(sockets(&pair.lab.b), QUEUES);
-    // A reset can cost either site its neighbour entry, and the kernel sends until that is back.
-    wait_until("AF_XDP carries every packet", || Ok(count_datagrams(&pair, &flows).0 == 0)).unwrap();
     assert_bypasses_the_kernel(&pair, &flows);
     assert_nothing_was_damaged(&pair);
 }
