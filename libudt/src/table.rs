@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::ffi::c_int;
+use std::io::{self, Write};
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, LazyLock, Mutex, OnceLock};
 
@@ -44,9 +45,20 @@ impl Entry {
 pub(crate) fn open(family: Family, kind: Kind) -> Result<c_int> {
     let socket = match &mut lock(&TABLE).stack {
         Some(stack) => stack.socket(kind),
-        vacant => vacant.insert(Stack::builder().start()?).socket(kind),
+        vacant => vacant.insert(start_stack()?).socket(kind),
     };
     Ok(insert(socket, family))
+}
+
+fn start_stack() -> Result<Stack> {
+    let stack = Stack::builder().start();
+    // Only the environment can be invalid here. Few programs show why `socket` failed, so the user is told directly.
+    if let Err(error) = &stack
+        && error.code() == ErrorCode::InvalidParameter
+    {
+        _ = writeln!(io::stderr(), "libudt: {error}");
+    }
+    Ok(stack?)
 }
 
 pub(crate) fn insert(socket: Socket, family: Family) -> c_int {

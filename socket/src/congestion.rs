@@ -1,10 +1,10 @@
 //! Congestion control by the application: UDT4's `CCC` class.
 
-use std::fmt;
 use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
+use std::{env, fmt, io};
 
 use longhaul_datapath::socket::{ControllerFactory, Endpoint, Notice};
 use longhaul_proto::congestion::{Ack, Controller, Loss, Model, Native, Setup};
@@ -12,7 +12,12 @@ use longhaul_proto::udt::{self, AnyController, Ccc, Event};
 
 use crate::{CustomMessage, DataPacket, Error, ErrorCode, Result, Statistics};
 
+const VARIABLE: &str = "LONGHAUL_UDT_CONGESTION";
+
 /// How a socket finds its sending rate.
+///
+/// A socket starts with [`Model`](Self::Model), or with [`Native`](Self::Native) if the environment variable
+/// `LONGHAUL_UDT_CONGESTION` was `udt` when its stack started.
 #[derive(Clone)]
 #[non_exhaustive]
 pub enum Congestion {
@@ -30,6 +35,20 @@ impl Congestion {
         build: impl Fn(Control) -> C + Send + Sync + 'static,
     ) -> Self {
         Self::Custom(Arc::new(move |control| Box::new(build(control))))
+    }
+
+    /// The controller of sockets that set none. The names are those of the gateway's `congestion` key.
+    pub(crate) fn from_environment() -> Result<Self> {
+        let value = env::var_os(VARIABLE).unwrap_or_default();
+        match value.to_str() {
+            Some("" | "model") => Ok(Self::Model),
+            Some("udt") => Ok(Self::Native),
+            _ => {
+                let message = format!(r#"{VARIABLE} must be "model" or "udt", not {value:?}"#);
+                let cause = io::Error::new(io::ErrorKind::InvalidInput, message);
+                Err(Error::caused(ErrorCode::InvalidParameter, cause))
+            }
+        }
     }
 
     pub(crate) fn factory(&self) -> ControllerFactory {

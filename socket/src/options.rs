@@ -32,7 +32,8 @@ pub enum Setting {
     BlockingSend(bool),
     /// `UDT_RCVSYN`: whether receiving, accepting and connecting block; true.
     BlockingReceive(bool),
-    /// `UDT_CC`: the congestion control; [`Congestion::Native`]. Before connect.
+    /// `UDT_CC`: the congestion control; [`Congestion::Model`], unless the environment names another.
+    /// Before connect.
     Congestion(Congestion),
     /// `UDT_FC`: the most packets under way, raised to 32; 25,600. It also bounds the receive buffer, so set it
     /// first. Before connect.
@@ -90,7 +91,7 @@ impl Default for Options {
             mss: 1500,
             blocking_send: true,
             blocking_receive: true,
-            congestion: Congestion::Native,
+            congestion: Congestion::Model,
             flight_limit: 25_600,
             send_packets: 8192,
             receive_packets: 8192,
@@ -132,6 +133,10 @@ impl Setting {
 }
 
 impl Options {
+    pub(crate) fn with_congestion(congestion: Congestion) -> Self {
+        Self { congestion, ..Self::default() }
+    }
+
     /// The send buffer in bytes.
     pub fn send_buffer(&self) -> usize {
         self.send_packets as usize * self.bytes_per_packet()

@@ -52,7 +52,8 @@ pub struct Socket {
 impl Stack {
     /// A new socket on this stack.
     pub fn socket(&self, kind: Kind) -> Socket {
-        Socket::from_endpoint(self.clone(), self.0.endpoint(), kind, Default::default())
+        let options = Options::with_congestion(self.congestion.clone());
+        Socket::from_endpoint(self.clone(), self.host.endpoint(), kind, options)
     }
 }
 

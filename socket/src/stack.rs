@@ -7,14 +7,18 @@ use longhaul_datapath::socket::Readiness;
 use longhaul_datapath::{self as datapath, Mode, SocketHost};
 
 use crate::wait::{lock, wait_for};
-use crate::{Error, ErrorCode, Result};
+use crate::{Congestion, Error, ErrorCode, Result};
 
 /// One worker thread, with its packet buffers and UDP ports. Clones share it.
 ///
 /// [`Socket::new`](crate::Socket::new) uses [`Stack::global`]. Build another for XDP, or to use another core. It stops once it
 /// and all its sockets are dropped, which resets those that still linger.
 #[derive(Clone)]
-pub struct Stack(pub(crate) Arc<SocketHost>);
+pub struct Stack {
+    pub(crate) host: Arc<SocketHost>,
+    /// What its sockets start with.
+    pub(crate) congestion: Congestion,
+}
 
 /// The settings of a [`Stack`].
 #[derive(Clone, Debug, Default)]
@@ -36,9 +40,10 @@ impl StackBuilder {
         Self { core: Some(core), ..self }
     }
 
-    /// Starts the worker.
+    /// Starts the worker. It fails if `LONGHAUL_UDT_CONGESTION` names no [`Congestion`].
     pub fn start(self) -> Result<Stack> {
-        SocketHost::start(self.xdp_interface, self.core).map(|host| Stack(Arc::new(host))).map_err(|error| {
+        let congestion = Congestion::from_environment()?;
+        let host = SocketHost::start(self.xdp_interface, self.core).map_err(|error| {
             let code = match &error {
                 datapath::Error::Interface(_) | datapath::Error::Pin(_) => ErrorCode::InvalidParameter,
                 datapath::Error::Resources(cause) => match cause.kind() {
@@ -49,7 +54,8 @@ impl StackBuilder {
                 _ => ErrorCode::Resource,
             };
             Error::caused(code, io::Error::other(error))
-        })
+        })?;
+        Ok(Stack { host: Arc::new(host), congestion })
     }
 }
 
@@ -70,12 +76,12 @@ impl Stack {
 
     /// Whether packets go through AF_XDP.
     pub fn uses_xdp(&self) -> bool {
-        self.0.report().mode != Mode::Udp
+        self.host.report().mode != Mode::Udp
     }
 
     /// Waits for the sockets that linger in the background. Exiting earlier would lose their data.
     pub fn wait_for_lingering(&self) {
-        for endpoint in self.0.lingering() {
+        for endpoint in self.host.lingering() {
             wait_for(&endpoint, Readiness::SETTLED, None);
         }
     }
@@ -83,6 +89,6 @@ impl Stack {
 
 impl std::fmt::Debug for Stack {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("Stack").field(&self.0.report()).finish()
+        f.debug_tuple("Stack").field(&self.host.report()).finish()
     }
 }

@@ -50,3 +50,11 @@ fn hazards() {
     let log = start("hazards", &OURS).finish(PATIENCE).unwrap();
     assert!(log.lines().eq(listed("hazards")), "{log}");
 }
+
+#[test]
+fn the_environment_chooses_the_controller_of_a_program_that_sets_none() {
+    let mut run = start("environment", &OURS);
+    assert!(run.wait(PATIENCE).unwrap().success(), "{}", run.stderr());
+    assert!(run.stdout().lines().eq(listed("environment")), "{}", run.stdout());
+    assert!(run.stderr().contains(r#"LONGHAUL_UDT_CONGESTION must be "model" or "udt", not "cubic""#));
+}

@@ -4,6 +4,7 @@
 
 #include <map>
 
+#include "environment.h"
 #include "errors.h"
 #include "hazards.h"
 #include "options.h"
@@ -16,7 +17,7 @@ int main(int argc, char **argv)
 	const std::map<std::string, void (*)()> parts = {
 		{"errors", errors},     {"lifecycle", lifecycle}, {"options", options}, {"setup", setup},
 		{"failures", failures}, {"streams", streams},     {"files", files},     {"messages", messages},
-		{"epoll", epoll},       {"select", selects},      {"hazards", hazards},
+		{"epoll", epoll},       {"select", selects},      {"hazards", hazards}, {"environment", environment},
 	};
 	const auto part = parts.find(argc == 2 ? argv[1] : "");
 	if (part == parts.end()) {
