@@ -47,6 +47,8 @@ pub(super) struct Sender<B> {
     /// The serial of the ACK that set it.
     window_serial: u32,
     lost: RangeSet,
+    /// Packets that were reported lost, and may be resent a second time if the sender has nothing else to do.
+    second_copies: RangeSet,
     /// One past the highest packet that was ever lost.
     repairing_until: u64,
     outcomes: Outcomes,
@@ -82,6 +84,7 @@ impl<B: Buffer> Sender<B> {
             flow_limit: negotiated.peer_window.into(),
             window_serial: 0,
             lost: RangeSet::default(),
+            second_copies: RangeSet::default(),
             repairing_until: 0,
             outcomes: Outcomes::default(),
             pacer: Pacer::default(),
@@ -175,6 +178,7 @@ impl<B: Buffer> Sender<B> {
                 delivered.map(|outgoing| outgoing.datagram.len() - HEADER_LEN).sum::<usize>();
             self.ttls.on_acked(number);
             self.lost.remove(0..number);
+            self.second_copies.remove(0..number);
             self.acked = number;
             self.timeouts.on_progress();
         }
@@ -243,7 +247,9 @@ impl<B: Buffer> Sender<B> {
             trace!(packets = ?range, "loss reported");
             // The gap was noticed when the packet after it arrived.
             timing = self.outcomes.settle(now, range.end + 1, &range, &mut *self.controller);
-            self.mark_lost(range.start.max(self.acked)..range.end);
+            let unacked = range.start.max(self.acked)..range.end;
+            self.mark_lost(unacked.clone());
+            self.second_copies.insert(unacked);
             self.repairing_until = self.repairing_until.max(range.end);
         }
         let feedback = congestion::Ack { timing, ..self.bare_ack(now, rtt) };
@@ -262,11 +268,19 @@ impl<B: Buffer> Sender<B> {
         Ok(self.sent_number(first, negotiated, last + 1)?..last + 1)
     }
 
+    /// Whether the receiver is there and waits for a repair. The timer then stands for a NAK or a retransmission
+    /// that was lost, and says nothing about the packets behind the hole.
+    fn is_held_at_hole(&self) -> bool {
+        self.acked < self.repairing_until && !self.timeouts.is_backing_off()
+    }
+
     fn timeout_at(&self, negotiated: &Negotiated, rtt: &Rtt) -> Option<Instant> {
         let oldest = self.queue.front().filter(|_| self.acked < self.next)?;
         let timeout = match self.controller.timers().timeout {
             Some(timeout) => timeout.max(MIN_TIMEOUT),
-            None => rtt.bound() + if negotiated.extended { 3 * SYN } else { STOCK_ACK_DELAY },
+            // Stock never repeats a NAK, and a needless copy costs less than waiting for its slowest ACK.
+            None if negotiated.extended || self.is_held_at_hole() => rtt.bound() + 3 * SYN,
+            None => rtt.bound() + STOCK_ACK_DELAY,
         };
         Some(self.timeouts.due(oldest.sent_at, timeout))
     }
@@ -276,13 +290,15 @@ impl<B: Buffer> Sender<B> {
         if self.timeout_at(negotiated, rtt).is_none_or(|at| at > now) {
             return false;
         }
-        self.outcomes.write_off(now - 2 * rtt.bound() - STOCK_ACK_DELAY, &mut *self.controller);
+        if !self.is_held_at_hole() {
+            self.outcomes.write_off(now - 2 * rtt.bound() - STOCK_ACK_DELAY, &mut *self.controller);
+            self.controller.on_timeout(now);
+        }
         debug!(oldest = self.acked, next = self.next, "retransmission timeout");
         for range in self.timeouts.expire(now, self.acked..self.next) {
             self.mark_lost(range);
         }
         self.repairing_until = self.repairing_until.max(self.acked + 1);
-        self.controller.on_timeout(now);
         true
     }
 
@@ -296,14 +312,39 @@ impl<B: Buffer> Sender<B> {
         self.controller.period().max(self.min_period)
     }
 
-    fn may_send_new(&self) -> bool {
+    fn has_congestion_room(&self) -> bool {
         let under_way =
             if self.controller.window_spans_holes() { self.next - self.acked } else { self.outcomes.len() };
-        self.next < self.end().min(self.flow_limit) && under_way < self.controller.window()
+        under_way < self.controller.window()
+    }
+
+    fn has_new(&self) -> bool {
+        self.next < self.end().min(self.flow_limit)
+    }
+
+    /// Once holes have tied up the buffers, the path idles, and each lost retransmission adds a round trip to that.
+    /// The writer's buffer is often as large as the receiver's, so it may run out a little earlier.
+    fn wants_second_copy(&self) -> bool {
+        let (flight, flow_window) = (self.next - self.acked, self.flow_limit.saturating_sub(self.acked));
+        !self.second_copies.is_empty() && !self.has_new() && 4 * flight >= 3 * flow_window
+    }
+
+    /// Takes the packet whose turn it is.
+    fn pick(&mut self) -> Option<u64> {
+        if !self.lost.is_empty() {
+            self.lost.pop_first()
+        } else if !self.has_congestion_room() {
+            None
+        } else if self.wants_second_copy() {
+            self.second_copies.pop_first()
+        } else {
+            self.has_new().then_some(self.next)
+        }
     }
 
     fn send_at(&self) -> Option<Instant> {
-        (!self.lost.is_empty() || self.may_send_new()).then(|| self.pacer.next_batch(self.period()))
+        let has_more = (self.has_new() || self.wants_second_copy()) && self.has_congestion_room();
+        (!self.lost.is_empty() || has_more).then(|| self.pacer.next_batch(self.period()))
     }
 
     pub(super) fn deadline(&self, negotiated: &Negotiated, rtt: &Rtt) -> Option<Instant> {
@@ -342,7 +383,8 @@ impl<B: Buffer> Sender<B> {
             control_packet(sink.allocate(), ControlKind::DropRequest, message, negotiated.peer_id, &ends);
         sink.send(&mut request);
         self.queue[packets.start.saturating_sub(self.acked) as usize].sent_at = now;
-        self.lost.remove(packets);
+        self.lost.remove(packets.clone());
+        self.second_copies.remove(packets);
     }
 
     pub(super) fn transmit(&mut self, now: Instant, negotiated: &Negotiated, sink: &mut impl PacketSink<B>) {
@@ -360,10 +402,7 @@ impl<B: Buffer> Sender<B> {
             if !mid_pair && !self.pacer.allows(now) {
                 break;
             }
-            let Some(number) = self.lost.pop_first().or_else(|| self.may_send_new().then_some(self.next))
-            else {
-                break;
-            };
+            let Some(number) = self.pick() else { break };
             let (seq, is_new) = (negotiated.initial_seq.of_packet(number), number == self.next);
             if is_new {
                 self.ttls.on_sent(now, number);

@@ -23,6 +23,11 @@ impl Timeouts {
         self.in_a_row = 0;
     }
 
+    /// Whether there has been a timeout since the last progress.
+    pub(super) fn is_backing_off(&self) -> bool {
+        self.in_a_row > 0
+    }
+
     /// The timer runs from when the oldest packet last left, so reverse traffic cannot postpone it.
     pub(super) fn due(&self, oldest_sent_at: Instant, timeout: Duration) -> Instant {
         match self.in_a_row {

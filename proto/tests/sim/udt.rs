@@ -1,8 +1,10 @@
 //! Two plain UDT connections.
 
 mod controllers;
+mod long_paths;
 mod messages;
 mod rendezvous;
+mod stock_receiver;
 
 use std::time::Duration;
 
@@ -12,6 +14,7 @@ use longhaul_proto::wire::{SeqNo, SocketId, destination};
 use longhaul_proto::{CookieJar, Discard, Ending, Failure, Instant, Packet, Path, earliest};
 use proptest::prelude::*;
 
+use self::stock_receiver::StockReceiver;
 use crate::app::App;
 use crate::link::{Bytes, Link, Shape, ms, reversed};
 
@@ -47,6 +50,10 @@ struct Pair {
     cookies: CookieJar,
     /// Hides Longhaul's offer, so that each end takes the other for stock UDT.
     stock: bool,
+    /// Takes the place of the server's connection.
+    stock_receiver: Option<StockReceiver>,
+    /// Each host takes in packets only this often, so that they share a timestamp.
+    batch_interval: Duration,
     dialer: Option<Dialer>,
     meetings: [Option<Rendezvous>; 2],
     dial_failure: Option<Failure>,
@@ -70,6 +77,8 @@ impl Pair {
             congestion: Choice { algorithm: Algorithm::Native, cap: None },
             controller: |choice| choice.build().into(),
             stock: false,
+            stock_receiver: None,
+            batch_interval: Duration::from_nanos(1),
             dialer: Some(Dialer::new(Instant::ZERO, config, path(), SocketId(1), SeqNo::new(initial_seq))),
             meetings: [None, None],
             mail: Default::default(),
@@ -111,9 +120,28 @@ impl Pair {
             .map(|negotiated| Connection::new(self.now, negotiated, (self.controller)(self.congestion)));
     }
 
+    /// When a host next takes in what `side` has sent.
+    fn next_batch(&self, side: usize) -> Option<Instant> {
+        let arrival = (self.links[side].next_arrival()? - Instant::ZERO).as_nanos() as u64;
+        let batch = arrival.next_multiple_of(self.batch_interval.as_nanos() as u64);
+        Some(Instant::ZERO + Duration::from_nanos(batch))
+    }
+
+    fn receive(&mut self, side: usize) -> Option<Packet<Bytes>> {
+        self.next_batch(1 - side).filter(|&at| at <= self.now)?;
+        self.links[1 - side].pop(self.now).map(|arrival| arrival.datagram)
+    }
+
     fn step(&mut self) {
+        if let Some(receiver) = &mut self.stock_receiver {
+            receiver.run_timers(self.now, &mut self.links[SERVER]);
+        }
         for side in [CLIENT, SERVER] {
-            while let Some(datagram) = self.links[1 - side].pop(self.now).map(|arrival| arrival.datagram) {
+            while let Some(datagram) = self.receive(side) {
+                if let (SERVER, Some(receiver)) = (side, &mut self.stock_receiver) {
+                    receiver.handle(self.now, &datagram, &mut self.links[SERVER]);
+                    continue;
+                }
                 if let Some(meeting) = &mut self.meetings[side] {
                     _ = meeting.handle(self.now, &datagram);
                     continue;
@@ -160,12 +188,13 @@ impl Pair {
             }
             let [client, server] = [CLIENT, SERVER].map(|side| {
                 earliest([
-                    self.links[side].next_arrival(),
+                    self.next_batch(side),
                     self.meetings[side].as_ref().map(Rendezvous::deadline),
                     self.ends[side].as_ref().and_then(Connection::deadline),
                 ])
             });
-            let next = earliest([client, server, self.dialer.as_ref().map(Dialer::deadline)]);
+            let stock = self.stock_receiver.as_ref().map(StockReceiver::deadline);
+            let next = earliest([client, server, stock, self.dialer.as_ref().map(Dialer::deadline)]);
             let Some(next) = next.filter(|&next| next <= start + limit) else {
                 self.now = start + limit;
                 return None;
