@@ -1,9 +1,8 @@
 //! Payload on its way between an application and the worker.
 
 use std::collections::VecDeque;
-use std::sync::LazyLock;
+use std::sync::Mutex;
 
-use crossbeam_channel::{Receiver, Sender};
 use longhaul_proto::udt::Delivery;
 
 /// The most of a stream that one chunk holds.
@@ -12,11 +11,11 @@ pub(crate) const CHUNK: usize = 64 * 1024;
 const SMALL: usize = 2048;
 /// What each message counts for at least, so that tiny ones cannot take unbounded memory.
 const MIN_MESSAGE_WEIGHT: usize = 64;
-
-type Channel<T> = (Sender<T>, Receiver<T>);
+const MAX_SPARE: usize = 64;
 
 /// Emptied chunks. The allocator would hand their pages back to the kernel each time that a queue runs dry.
-static SPARE: LazyLock<Channel<Vec<u8>>> = LazyLock::new(|| crossbeam_channel::bounded(64));
+/// Nobody waits for this lock: in a child of `fork`, its holder may be gone.
+static SPARE: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
 
 /// One whole message, or a piece of a stream.
 pub(crate) struct Chunk {
@@ -35,7 +34,8 @@ impl Chunk {
         message: Option<Delivery>,
     ) -> Self {
         let mut bytes = if (CHUNK / 2..=CHUNK).contains(&len) {
-            SPARE.1.try_recv().unwrap_or_else(|_| Vec::with_capacity(CHUNK))
+            let spare = SPARE.try_lock().ok().and_then(|mut spare| spare.pop());
+            spare.unwrap_or_else(|| Vec::with_capacity(CHUNK))
         } else {
             Vec::with_capacity(len)
         };
@@ -57,9 +57,12 @@ impl Chunk {
 
 impl Drop for Chunk {
     fn drop(&mut self) {
-        if self.bytes.capacity() == CHUNK {
+        if self.bytes.capacity() == CHUNK
+            && let Ok(mut spare) = SPARE.try_lock()
+            && spare.len() < MAX_SPARE
+        {
             self.bytes.clear();
-            _ = SPARE.0.try_send(std::mem::take(&mut self.bytes));
+            spare.push(std::mem::take(&mut self.bytes));
         }
     }
 }
