@@ -17,9 +17,15 @@ pub(crate) type Result<T> = std::result::Result<T, Failure>;
 pub(crate) struct Failure {
     code: ErrorCode,
     error: Error,
+    /// What the drop-in has to add to the message.
+    reason: Option<&'static str>,
 }
 
 impl Failure {
+    pub(crate) fn because(code: ErrorCode, reason: &'static str) -> Self {
+        Self { reason: Some(reason), ..code.into() }
+    }
+
     /// Programs know libudt's codes, even where they are not its manual's.
     pub(crate) fn remap(self, manual_code: ErrorCode, libudt_code: ErrorCode) -> Self {
         if self.code == manual_code { Self { code: libudt_code, ..self } } else { self }
@@ -29,7 +35,7 @@ impl Failure {
 impl<E: Into<Error>> From<E> for Failure {
     fn from(error: E) -> Self {
         let error = error.into();
-        Self { code: error.code(), error }
+        Self { code: error.code(), error, reason: None }
     }
 }
 
@@ -42,7 +48,10 @@ pub(crate) fn ffi_call<T: From<i8>>(call: impl FnOnce() -> Result<T>) -> T {
         Ok(Err(Failure { code: code @ (SendWouldBlock | ReceiveWouldBlock | TimedOut), .. })) => {
             shim::longhaul_udt_set_error(code as c_int);
         }
-        Ok(Err(Failure { code, error })) => record(code as c_int, &error.to_string()),
+        Ok(Err(Failure { code, error, reason: Some(reason) })) => {
+            record(code as c_int, &format!("{error}: {reason}"))
+        }
+        Ok(Err(Failure { code, error, reason: None })) => record(code as c_int, &error.to_string()),
         Err(_) => record(UNKNOWN, "Longhaul's libudt has met a bug; standard error has the details"),
     }
     T::from(-1)

@@ -10,6 +10,7 @@ mod controller;
 mod epoll;
 mod failure;
 mod file;
+mod fork;
 mod lifecycle;
 mod options;
 mod select;

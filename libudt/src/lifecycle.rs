@@ -5,7 +5,7 @@ use std::os::fd::{FromRawFd, OwnedFd};
 
 use libc::{SOCK_DGRAM, SOCK_STREAM, sockaddr};
 use longhaul_socket::ErrorCode::*;
-use longhaul_socket::{Kind, Status};
+use longhaul_socket::Kind;
 use socket2::{SockRef, Type};
 
 use crate::address::Family;
@@ -114,7 +114,9 @@ unsafe extern "C" fn connect(socket: c_int, name: *const sockaddr, length: c_int
 #[unsafe(export_name = "_ZN3UDT5closeEi")]
 extern "C" fn close(socket: c_int) -> c_int {
     ffi_call(|| {
-        close_entry(socket, &*table::remove(socket)?)?;
+        if let Some(entry) = table::remove(socket)? {
+            close_entry(socket, &entry)?;
+        }
         Ok(0)
     })
 }
@@ -127,21 +129,18 @@ fn close_entry(descriptor: c_int, entry: &Entry) -> Result<()> {
 #[unsafe(export_name = "_ZN3UDT11getpeernameEiP8sockaddrPi")]
 unsafe extern "C" fn getpeername(socket: c_int, name: *mut sockaddr, length: *mut c_int) -> c_int {
     ffi_call(|| {
-        let entry = table::find(socket).map_err(|failure| failure.remap(InvalidSocket, NotConnected))?;
-        if entry.socket.status() != Status::Connected {
-            return Err(NotConnected.into());
-        }
+        let entry = table::find_any(socket).map_err(|failure| failure.remap(InvalidSocket, NotConnected))?;
+        let address = entry.addresses().peer.ok_or(NotConnected)?;
         // SAFETY: the program vouches for its pointers.
-        unsafe { entry.family.write(entry.socket.peer_addr()?, name, length) }.map(|()| 0)
+        unsafe { entry.family.write(address, name, length) }.map(|()| 0)
     })
 }
 
 #[unsafe(export_name = "_ZN3UDT11getsocknameEiP8sockaddrPi")]
 unsafe extern "C" fn getsockname(socket: c_int, name: *mut sockaddr, length: *mut c_int) -> c_int {
     ffi_call(|| {
-        let entry = table::find(socket)?;
-        let address =
-            entry.socket.local_addr().map_err(|error| Failure::from(error).remap(NotBound, NotConnected))?;
+        let entry = table::find_any(socket)?;
+        let address = entry.addresses().local.ok_or(NotConnected)?;
         // SAFETY: the program vouches for its pointers.
         unsafe { entry.family.write(address, name, length) }.map(|()| 0)
     })
@@ -149,5 +148,5 @@ unsafe extern "C" fn getsockname(socket: c_int, name: *mut sockaddr, length: *mu
 
 #[unsafe(export_name = "_ZN3UDT12getsockstateEi")]
 extern "C" fn getsockstate(socket: c_int) -> c_int {
-    ffi_call(|| Ok(table::find(socket).map_or(NONEXIST, |entry| entry.socket.status() as c_int)))
+    ffi_call(|| Ok(table::find_any(socket).map_or(NONEXIST, |entry| entry.status() as c_int)))
 }

@@ -49,7 +49,7 @@ unsafe extern "C" fn setsockopt(
     _length: c_int,
 ) -> c_int {
     ffi_call(|| {
-        let entry = table::find(socket)?;
+        let entry = table::find_any(socket)?;
         if entry.socket.status() == Status::Broken {
             return Err(ErrorCode::ConnectionLost.into());
         }
@@ -122,7 +122,7 @@ unsafe extern "C" fn getsockopt(
     }
 
     ffi_call(|| {
-        let value = value(&*table::find(socket)?, option)?;
+        let value = value(&*table::find_any(socket)?, option)?;
         let (target, length) = (required(NonNull::new(target))?, required(NonNull::new(length))?);
         // SAFETY: the program vouches for its pointers, and each option writes its own type.
         unsafe {
@@ -147,7 +147,7 @@ fn value(entry: &Entry, option: c_int) -> Result<Value> {
         UDT_MSS => Value::Int(int(agreed_mss(socket).unwrap_or(options.mss))),
         UDT_SNDSYN => Value::Flag(options.blocking_send),
         UDT_RCVSYN => Value::Flag(options.blocking_receive),
-        UDT_CC if socket.status() == Status::Init => return Err(ErrorCode::NotBound.into()),
+        UDT_CC if entry.status() == Status::Init => return Err(ErrorCode::NotBound.into()),
         UDT_CC => Value::Pointer(entry.controller().map_or(ptr::null_mut(), |ccc| ccc.cast())),
         UDT_FC => Value::Int(int(options.flight_limit)),
         UDT_SNDBUF => Value::Int(int(options.send_buffer())),
@@ -163,7 +163,7 @@ fn value(entry: &Entry, option: c_int) -> Result<Value> {
         UDT_RCVTIMEO => timeout(options.receive_timeout),
         UDT_REUSEADDR => Value::Flag(options.reuse_address),
         UDT_MAXBW => Value::Long(options.max_bandwidth.map_or(-1, |limit| limit.get().cast_signed())),
-        UDT_STATE => Value::Int(socket.status() as c_int),
+        UDT_STATE => Value::Int(entry.status() as c_int),
         UDT_EVENT => Value::Int(socket.events().bits().cast_signed()),
         UDT_SNDDATA => packets(socket.unacknowledged()),
         UDT_RCVDATA => packets(socket.unread()),

@@ -21,10 +21,11 @@ pub struct AsyncSocket(Socket);
 impl From<Socket> for AsyncSocket {
     /// Makes the socket non-blocking.
     fn from(socket: Socket) -> Self {
-        let mut options = lock(&socket.options);
-        options.blocking_send = false;
-        options.blocking_receive = false;
-        drop(options);
+        if socket.own_endpoint().is_some() {
+            let mut options = lock(&socket.options);
+            options.blocking_send = false;
+            options.blocking_receive = false;
+        }
         Self(socket)
     }
 }

@@ -10,6 +10,7 @@ use longhaul_datapath::socket::{ControllerFactory, Endpoint, Notice};
 use longhaul_proto::congestion::{Ack, Controller, Loss, Model, Native, Setup};
 use longhaul_proto::udt::{self, AnyController, Ccc, Event};
 
+use crate::process::Owner;
 use crate::{CustomMessage, DataPacket, Error, ErrorCode, Result, Statistics};
 
 const VARIABLE: &str = "LONGHAUL_UDT_CONGESTION";
@@ -57,7 +58,7 @@ impl Congestion {
             Self::Native => AnyController::Plain(Box::<Native>::default()),
             Self::Model => AnyController::Plain(Box::<Model>::default()),
             Self::Custom(build) => AnyController::Ccc(Box::new(Adapter {
-                controller: build(Control(endpoint.clone())),
+                controller: build(Control { endpoint: endpoint.clone(), owner: Owner::current() }),
                 endpoint: endpoint.clone(),
             })),
         })
@@ -130,21 +131,30 @@ pub struct Timers {
 
 /// A controller's handle on its connection. It works from any thread, and never blocks.
 #[derive(Clone)]
-pub struct Control(Endpoint);
+pub struct Control {
+    endpoint: Endpoint,
+    owner: Owner,
+}
 
 impl Control {
     /// The [`id`](crate::Socket::id) of the connection's socket.
     pub fn socket_id(&self) -> u32 {
-        self.0.id()
+        self.endpoint.id()
     }
 
     /// `getPerfInfo`. It is brought up to date before every callback but the two for data packets.
     pub fn statistics(&self) -> Statistics {
-        Statistics::from_engine(&self.0.statistics(false))
+        if !self.owner.is_current() {
+            return Statistics::empty();
+        }
+        Statistics::from_engine(&self.endpoint.statistics(false))
     }
 
     /// `sendCustomMsg`: one packet, which may be lost or overtaken.
     pub fn send_custom_message(&self, message: &CustomMessage<'_>) -> Result<()> {
+        if !self.owner.is_current() {
+            return Err(Error::inherited(ErrorCode::InvalidSocket));
+        }
         let &CustomMessage { subtype, info, body } = message;
         if (udt::CustomMessage { subtype, info, body }).is_reserved() {
             return Err(Error::invalid("the subtypes 0x4C01 and 0x4C02 are Longhaul's own"));
@@ -153,7 +163,7 @@ impl Control {
             return Err(Error::invalid("a custom message must fit one packet"));
         }
         let notice = Notice::Custom { subtype, info, body: body.into() };
-        self.0.notify(notice).then_some(()).ok_or(ErrorCode::SendWouldBlock.into())
+        self.endpoint.notify(notice).then_some(()).ok_or(ErrorCode::SendWouldBlock.into())
     }
 }
 

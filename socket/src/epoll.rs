@@ -14,6 +14,7 @@ use nix::errno::Errno;
 use nix::sys::epoll::{self as kernel, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
+use crate::process::Owner;
 use crate::wait::{deadline, lock};
 use crate::{Error, ErrorCode, Events, Result, Socket};
 
@@ -36,6 +37,7 @@ pub struct Event {
 ///
 /// Its descriptor is readable whenever a wait may have something to report, so it fits into any event loop.
 pub struct Epoll {
+    owner: Owner,
     kernel: kernel::Epoll,
     candidates: Arc<Candidates>,
     /// By the socket's ID.
@@ -101,13 +103,25 @@ impl Epoll {
             let eventfd = EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?;
             kernel.add(&eventfd, EpollEvent::new(EpollFlags::EPOLLIN, EVENTFD_TOKEN))?;
             let candidates = Arc::new(Candidates { ids: Mutex::default(), eventfd });
-            Ok(Self { kernel, candidates, members: Mutex::default(), system_tokens: Mutex::default() })
+            Ok(Self {
+                owner: Owner::current(),
+                kernel,
+                candidates,
+                members: Mutex::default(),
+                system_tokens: Mutex::default(),
+            })
         };
         create().map_err(|cause: Errno| Error::caused(ErrorCode::Resource, cause))
     }
 
+    /// A child of `fork` shares the kernel's objects with its parent, and would take the parent's events.
+    fn require_owner(&self) -> Result<()> {
+        if self.owner.is_current() { Ok(()) } else { Err(Error::inherited(ErrorCode::InvalidEpoll)) }
+    }
+
     /// Watches `socket` for `interest` until it is removed or closed. Adding it again replaces both values.
     pub fn add(&self, socket: &Socket, interest: Events, token: u64) -> Result<()> {
+        self.require_owner()?;
         drop(socket.lock_open()?);
         let waker = Arc::new(MemberWaker { id: socket.id(), candidates: self.candidates.clone() }).into();
         let mut members = lock(&self.members);
@@ -121,12 +135,15 @@ impl Epoll {
 
     /// Stops watching `socket`, if it was watched.
     pub fn remove(&self, socket: &Socket) {
-        lock(&self.members).remove(&socket.id());
+        if self.owner.is_current() {
+            lock(&self.members).remove(&socket.id());
+        }
     }
 
     /// Like [`add`](Self::add), for anything that the kernel's epoll takes. Errors and hang-ups are reported
     /// whatever the `interest`.
     pub fn add_system(&self, socket: impl AsFd, interest: Events, token: u64) -> Result<()> {
+        self.require_owner()?;
         let fd = socket.as_fd();
         let flags = EpollFlags::from_bits_truncate(interest.readiness().bits().cast_signed());
         let mut event = EpollEvent::new(flags, fd.as_raw_fd() as u64);
@@ -142,6 +159,9 @@ impl Epoll {
 
     /// Stops watching a system socket, if it was watched.
     pub fn remove_system(&self, socket: impl AsFd) {
+        if !self.owner.is_current() {
+            return;
+        }
         let mut tokens = lock(&self.system_tokens);
         if tokens.remove(&socket.as_fd().as_raw_fd()).is_some() {
             _ = self.kernel.delete(socket);
@@ -152,6 +172,7 @@ impl Epoll {
     /// timeout it is empty.
     pub fn wait(&self, events: &mut Vec<Event>, timeout: Option<Duration>) -> Result<()> {
         events.clear();
+        self.require_owner()?;
         let deadline = deadline(timeout);
         loop {
             self.collect_members(events);
@@ -204,6 +225,15 @@ impl Epoll {
             Some(Event { token: *tokens.get(&event.data().try_into().ok()?)?, events })
         }));
         Ok(())
+    }
+}
+
+impl Drop for Epoll {
+    fn drop(&mut self) {
+        if !self.owner.is_current() {
+            // Dropping a member would lock the parent's socket.
+            std::mem::forget(std::mem::take(&mut self.members));
+        }
     }
 }
 

@@ -100,7 +100,7 @@ pub enum ErrorCode {
     /// `ELARGEMSG`
     #[error("the message is larger than the send buffer; split it, or enlarge the buffer")]
     MessageTooLarge = 5012,
-    /// `EINVPOLLID`. Never returned: an [`Epoll`](crate::Epoll) cannot be used after its release.
+    /// `EINVPOLLID`. Returned only for an [`Epoll`](crate::Epoll) that a child of `fork` has inherited.
     #[error("there is no such epoll set")]
     InvalidEpoll = 5013,
     /// `EASYNCFAIL`. The heading of its group, never returned.
@@ -134,6 +134,13 @@ impl Error {
 
     pub(crate) fn invalid(rule: &'static str) -> Self {
         Self::caused(ErrorCode::InvalidParameter, io::Error::new(io::ErrorKind::InvalidInput, rule))
+    }
+
+    pub(crate) fn inherited(code: ErrorCode) -> Self {
+        Self::caused(
+            code,
+            io::Error::other("it was made before the fork, so only the parent process can use it"),
+        )
     }
 
     /// `would_block` is the code for the direction in question.

@@ -32,6 +32,7 @@ mod epoll;
 mod error;
 mod options;
 mod packets;
+mod process;
 mod select;
 mod socket;
 mod stack;

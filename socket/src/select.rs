@@ -14,12 +14,15 @@ pub fn select(sockets: &[(&Socket, Events)], timeout: Option<Duration>) -> Vec<E
     loop {
         let ready: Vec<_> = sockets
             .iter()
-            .map(|(socket, interest)| {
-                Events::from_readiness(socket.endpoint.poll(interest.readiness(), &waker))
+            .map(|(socket, interest)| match socket.own_endpoint() {
+                Some(endpoint) => Events::from_readiness(endpoint.poll(interest.readiness(), &waker)),
+                None => *interest,
             })
             .collect();
         if ready.iter().any(|events| !events.is_empty()) || !park(deadline) {
-            sockets.iter().for_each(|(socket, _)| socket.endpoint.forget(&waker));
+            for endpoint in sockets.iter().filter_map(|(socket, _)| socket.own_endpoint()) {
+                endpoint.forget(&waker);
+            }
             return ready;
         }
     }

@@ -52,8 +52,14 @@ pub struct Socket {
 impl Stack {
     /// A new socket on this stack.
     pub fn socket(&self, kind: Kind) -> Socket {
-        let options = Options::with_congestion(self.congestion.clone());
-        Socket::from_endpoint(self.clone(), self.host.endpoint(), kind, options)
+        self.socket_with(kind, Options::with_congestion(self.congestion.clone()))
+    }
+
+    /// A new socket that starts with the [`options`](Socket::options) of another.
+    pub fn socket_with(&self, kind: Kind, options: Options) -> Socket {
+        let endpoint = self.host.endpoint();
+        endpoint.set_cap(options.cap());
+        Socket::from_endpoint(self.clone(), endpoint, kind, options)
     }
 }
 
@@ -65,6 +71,11 @@ impl Socket {
 
     fn from_endpoint(stack: Stack, endpoint: Endpoint, kind: Kind, options: Options) -> Self {
         Self { endpoint, kind, options: Mutex::new(options), stack }
+    }
+
+    /// `None` in a child of `fork`, where an inherited socket is as good as closed.
+    pub(crate) fn own_endpoint(&self) -> Option<&Endpoint> {
+        self.stack.owner.is_current().then_some(&self.endpoint)
     }
 
     /// A positive number below 2^31 that tells it from the process's other sockets.
@@ -79,17 +90,17 @@ impl Socket {
 
     /// `UDT_STATE`.
     pub fn status(&self) -> Status {
-        Status::from_engine(self.endpoint.status())
+        self.own_endpoint().map_or(Status::Closed, |endpoint| Status::from_engine(endpoint.status()))
     }
 
     /// `UDT_EVENT`: what it is ready for now.
     pub fn events(&self) -> Events {
-        Events::from_readiness(self.endpoint.readiness())
+        self.own_endpoint().map_or(Events::all(), |endpoint| Events::from_readiness(endpoint.readiness()))
     }
 
     /// The options as they are now.
     pub fn options(&self) -> Options {
-        lock(&self.options).clone()
+        self.own_endpoint().map_or_else(Options::default, |_| lock(&self.options).clone())
     }
 
     /// Changes an option. Accepted sockets start with their listener's.
@@ -105,8 +116,9 @@ impl Socket {
 
     /// How every call starts: it fails on a closed socket.
     pub(crate) fn lock_open(&self) -> Result<(MutexGuard<'_, Options>, Status)> {
+        let endpoint = self.own_endpoint().ok_or_else(|| Error::inherited(ErrorCode::InvalidSocket))?;
         let options = lock(&self.options);
-        match self.status() {
+        match Status::from_engine(endpoint.status()) {
             Status::Closing | Status::Closed => Err(ErrorCode::InvalidSocket.into()),
             status => Ok((options, status)),
         }
@@ -217,7 +229,7 @@ impl Socket {
 
     /// Why the last attempt to connect failed, once.
     pub fn take_error(&self) -> Option<Error> {
-        self.endpoint.take_connect_failure().map(|failure| match failure {
+        self.own_endpoint()?.take_connect_failure().map(|failure| match failure {
             Failure::Unanswered => ErrorCode::NoServer.into(),
             _ => ErrorCode::Rejected.into(),
         })
@@ -266,12 +278,12 @@ impl Socket {
 
     /// `UDT_SNDDATA`: bytes that were sent and are not yet acknowledged.
     pub fn unacknowledged(&self) -> usize {
-        self.endpoint.unacknowledged()
+        self.own_endpoint().map_or(0, Endpoint::unacknowledged)
     }
 
     /// `UDT_RCVDATA`: bytes that can be received now.
     pub fn unread(&self) -> usize {
-        self.endpoint.unread()
+        self.own_endpoint().map_or(0, Endpoint::unread)
     }
 
     /// Sends `size` bytes of `file` from `offset` on, or up to its end, and returns how many. It always blocks.
@@ -471,8 +483,8 @@ impl fmt::Debug for Socket {
         f.debug_struct("Socket")
             .field("kind", &self.kind)
             .field("status", &self.status())
-            .field("local", &self.endpoint.local_addr())
-            .field("peer", &self.endpoint.peer_addr())
+            .field("local", &self.own_endpoint().and_then(Endpoint::local_addr))
+            .field("peer", &self.own_endpoint().and_then(Endpoint::peer_addr))
             .finish()
     }
 }

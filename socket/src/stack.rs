@@ -1,11 +1,12 @@
 //! The engine that a process's sockets run on.
 
 use std::io;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use longhaul_datapath::socket::Readiness;
 use longhaul_datapath::{self as datapath, Mode, SocketHost};
 
+use crate::process::{Owner, PerProcess};
 use crate::wait::{lock, wait_for};
 use crate::{Congestion, Error, ErrorCode, Result};
 
@@ -13,11 +14,15 @@ use crate::{Congestion, Error, ErrorCode, Result};
 ///
 /// [`Socket::new`](crate::Socket::new) uses [`Stack::global`]. Build another for XDP, or to use another core. It stops once it
 /// and all its sockets are dropped, which resets those that still linger.
+///
+/// A child of `fork` cannot use its parent's stacks or their sockets: calls on those fail with
+/// [`ErrorCode::InvalidSocket`].
 #[derive(Clone)]
 pub struct Stack {
     pub(crate) host: Arc<SocketHost>,
     /// What its sockets start with.
     pub(crate) congestion: Congestion,
+    pub(crate) owner: Owner,
 }
 
 /// The settings of a [`Stack`].
@@ -55,7 +60,7 @@ impl StackBuilder {
             };
             Error::caused(code, io::Error::other(error))
         })?;
-        Ok(Stack { host: Arc::new(host), congestion })
+        Ok(Stack { host: Arc::new(host), congestion, owner: Owner::current() })
     }
 }
 
@@ -65,10 +70,11 @@ impl Stack {
         StackBuilder::default()
     }
 
-    /// The process's own stack, with the default settings. It starts at the first call and never stops.
+    /// The process's own stack, with the default settings. It starts at the first call and never stops. A child
+    /// of `fork` gets a new one.
     pub fn global() -> Result<Self> {
-        static GLOBAL: Mutex<Option<Stack>> = Mutex::new(None);
-        match &mut *lock(&GLOBAL) {
+        static GLOBAL: PerProcess<Option<Stack>> = PerProcess::new();
+        match &mut *lock(GLOBAL.get()) {
             Some(stack) => Ok(stack.clone()),
             vacant => Ok(vacant.insert(Self::builder().start()?).clone()),
         }
@@ -76,19 +82,35 @@ impl Stack {
 
     /// Whether packets go through AF_XDP.
     pub fn uses_xdp(&self) -> bool {
-        self.host.report().mode != Mode::Udp
+        self.owner.is_current() && self.host.report().mode != Mode::Udp
     }
 
     /// Waits for the sockets that linger in the background. Exiting earlier would lose their data.
     pub fn wait_for_lingering(&self) {
+        if !self.owner.is_current() {
+            return;
+        }
         for endpoint in self.host.lingering() {
             wait_for(&endpoint, Readiness::SETTLED, None);
         }
     }
 }
 
+impl Drop for Stack {
+    fn drop(&mut self) {
+        if !self.owner.is_current() {
+            // Stopping the host would wait for the parent's worker.
+            std::mem::forget(self.host.clone());
+        }
+    }
+}
+
 impl std::fmt::Debug for Stack {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("Stack").field(&self.host.report()).finish()
+        let mut tuple = f.debug_tuple("Stack");
+        if self.owner.is_current() {
+            tuple.field(&self.host.report());
+        }
+        tuple.finish()
     }
 }

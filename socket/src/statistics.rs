@@ -82,6 +82,19 @@ pub struct Gauges {
 }
 
 impl Statistics {
+    pub(crate) fn empty() -> Self {
+        Self {
+            elapsed: Duration::ZERO,
+            total: Counts::default(),
+            recent: Counts::default(),
+            send_rate: 0.0,
+            receive_rate: 0.0,
+            gauges: Gauges::from_engine(&udt::Gauges::default()),
+            send_room: 0,
+            receive_room: 0,
+        }
+    }
+
     pub(crate) fn from_engine(statistics: &engine::Statistics) -> Self {
         Self {
             elapsed: statistics.elapsed,

@@ -7,7 +7,7 @@ use std::ffi::c_int;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::NonNull;
 use std::slice;
-use std::sync::{Arc, LazyLock, Mutex, Weak};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, Weak};
 
 use longhaul_socket::{Congestion, Control, CustomMessage, ErrorCode};
 
@@ -75,6 +75,20 @@ impl Drop for Instance {
         lock(&INSTANCES).remove(&self.socket());
         // SAFETY: this was its last user.
         unsafe { shim::longhaul_udt_ccc_delete(self.ccc) }
+    }
+}
+
+/// The list of controllers, locked for a fork.
+pub(crate) struct Frozen(MutexGuard<'static, HashMap<c_int, Weak<Instance>>>);
+
+pub(crate) fn freeze() -> Frozen {
+    Frozen(lock(&INSTANCES))
+}
+
+impl Frozen {
+    /// Their connections stay with the parent.
+    pub(crate) fn thaw_in_child(mut self) {
+        self.0.clear();
     }
 }
 

@@ -42,13 +42,22 @@ macro_rules! parts {
         }
     )*};
 }
-parts!(errors, lifecycle, options, setup, failures, streams, messages, files, epoll, select);
+parts!(errors, lifecycle, options, setup, failures, streams, messages, files, epoll, select, forks);
 
-/// Stock crashes or hangs on these, so there is nothing to compare with.
+/// For the parts on which stock crashes or hangs, so that there is nothing to compare with.
+fn check_alone(part: &str) {
+    let log = start(part, &OURS).finish(PATIENCE).unwrap();
+    assert!(log.lines().eq(listed(part)), "{log}");
+}
+
 #[test]
 fn hazards() {
-    let log = start("hazards", &OURS).finish(PATIENCE).unwrap();
-    assert!(log.lines().eq(listed("hazards")), "{log}");
+    check_alone("hazards");
+}
+
+#[test]
+fn a_child_fails_on_sockets_that_its_parent_has_bound() {
+    check_alone("bound_before_fork");
 }
 
 #[test]

@@ -6,6 +6,7 @@
 
 #include "environment.h"
 #include "errors.h"
+#include "fork.h"
 #include "hazards.h"
 #include "options.h"
 #include "readiness.h"
@@ -15,9 +16,13 @@
 int main(int argc, char **argv)
 {
 	const std::map<std::string, void (*)()> parts = {
-		{"errors", errors},     {"lifecycle", lifecycle}, {"options", options}, {"setup", setup},
-		{"failures", failures}, {"streams", streams},     {"files", files},     {"messages", messages},
-		{"epoll", epoll},       {"select", selects},      {"hazards", hazards}, {"environment", environment},
+		{"errors", errors},     {"lifecycle", lifecycle},
+		{"options", options},   {"setup", setup},
+		{"failures", failures}, {"streams", streams},
+		{"files", files},       {"messages", messages},
+		{"epoll", epoll},       {"select", selects},
+		{"hazards", hazards},   {"environment", environment},
+		{"forks", forks},       {"bound_before_fork", bound_before_fork},
 	};
 	const auto part = parts.find(argc == 2 ? argv[1] : "");
 	if (part == parts.end()) {
