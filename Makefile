@@ -93,4 +93,4 @@ lint: setup
 # Installs all that the tests need.
 setup:
 	@scripts/check-rust rustfmt clippy
-	@scripts/install-packages build demo test
+	@scripts/install-packages build demo test gridftp

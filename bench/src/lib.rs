@@ -7,6 +7,7 @@
 
 mod emulator;
 mod gateway;
+pub mod gridftp;
 mod lab;
 pub mod libudt;
 pub mod load;

@@ -5,7 +5,7 @@ mod commands;
 use anyhow::Result;
 use clap::Parser;
 
-use crate::commands::{bridge, calibrate, compare, demo, dropin, line, speed, stress};
+use crate::commands::{bridge, calibrate, compare, demo, dropin, gridftp, line, speed, stress};
 
 /// Measures Longhaul between two machines, or in a lab of network namespaces.
 #[derive(Parser)]
@@ -28,6 +28,8 @@ enum Command {
     Bridge(bridge::Options),
     /// Compare the drop-in libudt with the installed one, from appclient to appserver
     Dropin(dropin::Options),
+    /// Compare the drop-in libudt with the installed one, under GridFTP on a long, lossy path
+    Gridftp(gridftp::Options),
     /// Check the link emulator against ping and iperf3
     Calibrate,
     /// One end of the QUIC rival, as `compare` starts it
@@ -46,6 +48,7 @@ fn main() -> Result<()> {
         Command::Compare(options) => compare::run(&options),
         Command::Bridge(options) => bridge::run(&options),
         Command::Dropin(options) => dropin::run(&options),
+        Command::Gridftp(options) => gridftp::run(&options),
         Command::Calibrate => calibrate::run(),
         #[cfg(feature = "quic")]
         Command::QuicRelay(options) => commands::quic_relay::run(&options),

@@ -5,6 +5,7 @@ pub(crate) mod calibrate;
 pub(crate) mod compare;
 pub(crate) mod demo;
 pub(crate) mod dropin;
+pub(crate) mod gridftp;
 pub(crate) mod line;
 #[cfg(feature = "quic")]
 pub(crate) mod quic_relay;

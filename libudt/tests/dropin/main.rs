@@ -4,4 +4,5 @@ mod abi;
 mod controllers;
 mod differential;
 mod examples;
+mod gridftp;
 mod support;
