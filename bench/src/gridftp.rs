@@ -58,6 +58,7 @@ impl GridFtp {
         let (near, far) = (lab.a.with_hosts_file(&hosts)?, lab.b.with_hosts_file(&hosts)?);
 
         let mut command = self.command(&far, &server_program(), server, &run.path("server"))?;
+        // Otherwise it runs /usr/sbin/globus-gridftp-server for each client, and that is not where it is unpacked.
         command.args(["-port", &PORT.to_string(), "-no-fork", "-threads", "2", "-allow-root"]);
         // `-allow-udt` would also ask a public STUN server for our address.
         command.args(["-dc-whitelist", "udt,gsi,tcp"]);
