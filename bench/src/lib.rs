@@ -11,7 +11,10 @@ mod lab;
 pub mod libudt;
 pub mod load;
 
-pub use emulator::{Conditions, Counters, Direction, Emulator, Loss, Policer, Rate, Reordering};
+pub use emulator::{
+    CoDel, Conditions, Counters, DelaySteps, Direction, EcnFault, Emulator, Loss, Policer, Rate, Reordering,
+    Trace,
+};
 pub use gateway::{
     BridgePair, Config, Datapath, DatapathStatus, Footprint, Gateway, Key, PEER_NAME, PeerStatus, Route,
     Session, Status, TunnelEnd, TunnelPair, TunnelPlan,

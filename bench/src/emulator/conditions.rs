@@ -7,6 +7,8 @@ use std::time::Duration;
 pub struct Conditions {
     /// IP packets longer than this vanish, and no ICMP error says so.
     pub mtu: Option<usize>,
+    /// What a middlebox ahead of the queue does to the ECN field.
+    pub ecn_fault: Option<EcnFault>,
     /// A token bucket ahead of the queue.
     pub policer: Option<Policer>,
     /// The rate of the bottleneck.
@@ -15,10 +17,18 @@ pub struct Conditions {
     pub queue: Duration,
     /// An ECN-capable packet that waits longer than this is marked.
     pub ecn_threshold: Option<Duration>,
+    /// Whether CoDel manages the queue.
+    pub codel: Option<CoDel>,
     /// Loss after the bottleneck: a lost packet has used its share of the rate.
     pub loss: Loss,
     /// The one-way delay.
     pub delay: Duration,
+    /// The most that is added to the delay at random. Each draw holds for about that long, and order is kept.
+    pub jitter: Duration,
+    /// A delay that comes and goes, as when routes change. Order is kept.
+    pub delay_steps: DelaySteps,
+    /// Packets are held, and let go together this often, as Wi-Fi and cable modems do to ACKs.
+    pub clumping: Duration,
     /// Packets that arrive late.
     pub reordering: Reordering,
     /// The share of packets that arrive twice.
@@ -73,6 +83,33 @@ pub struct Policer {
     pub rate: Rate,
     /// How many bytes it holds.
     pub burst: usize,
+}
+
+/// How CoDel (RFC 8289), with a target of 5 ms and an interval of 100 ms, signals congestion.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CoDel {
+    /// It drops packets.
+    Dropping,
+    /// It marks those that are ECN-capable, and drops others.
+    Marking,
+}
+
+/// A middlebox that mishandles ECN.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EcnFault {
+    /// Drops each packet whose ECN field is not zero.
+    Drop,
+    /// Overwrites the field of every packet with these two bits.
+    Overwrite(u8),
+}
+
+/// A delay that is added for one period, and taken away for the next.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DelaySteps {
+    /// How much is added.
+    pub by: Duration,
+    /// The period. Zero means no steps.
+    pub every: Duration,
 }
 
 /// How packets are lost.

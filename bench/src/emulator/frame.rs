@@ -6,9 +6,13 @@ const ETHER_TYPE: usize = 12;
 const IPV4: [u8; 2] = [0x08, 0x00];
 const IPV6: [u8; 2] = [0x86, 0xdd];
 const IPV4_HEADER: usize = 20;
+const IPV4_PROTOCOL: usize = 9;
 const IPV4_CHECKSUM: usize = 10;
 const IPV6_HEADER: usize = 40;
 const IPV6_NEXT_HEADER: usize = 6;
+const ECN_MASK: u8 = 0b11;
+const TCP: u8 = 6;
+const UDP: u8 = 17;
 const ICMPV6: u8 = 58;
 const NEIGHBOUR_SOLICITATION: u8 = 135;
 const NEIGHBOUR_ADVERTISEMENT: u8 = 136;
@@ -16,6 +20,16 @@ const NEIGHBOUR_ADVERTISEMENT: u8 = 136;
 enum Version {
     V4,
     V6,
+}
+
+impl Version {
+    /// Where the ECN field lies in the header's second byte.
+    fn ecn_shift(&self) -> u8 {
+        match self {
+            Self::V4 => 0,
+            Self::V6 => 4,
+        }
+    }
 }
 
 fn ip_version(frame: &[u8]) -> Option<Version> {
@@ -39,26 +53,46 @@ pub(super) fn is_link_local(frame: &[u8]) -> bool {
         )
 }
 
+/// The source and destination ports of TCP or UDP.
+pub(super) fn ports(frame: &[u8]) -> Option<[u16; 2]> {
+    let version = ip_version(frame)?;
+    let packet = &frame[ETHERNET_HEADER..];
+    let (protocol, header) = match version {
+        Version::V4 => (packet[IPV4_PROTOCOL], 4 * usize::from(packet[0] & 0xf)),
+        Version::V6 => (packet[IPV6_NEXT_HEADER], IPV6_HEADER),
+    };
+    let &[a, b, c, d] = packet.get(header..)?.first_chunk()?;
+    matches!(protocol, TCP | UDP).then(|| [[a, b], [c, d]].map(u16::from_be_bytes))
+}
+
+/// Whether the ECN field is other than zero.
+pub(super) fn is_ecn_capable(frame: &[u8]) -> bool {
+    ip_version(frame).is_some_and(|version| frame[ETHERNET_HEADER + 1] >> version.ecn_shift() & ECN_MASK != 0)
+}
+
 /// Sets "congestion experienced" if the packet is ECN-capable, and says whether it was.
 pub(super) fn mark_congestion(frame: &mut [u8]) -> bool {
-    let Some(version) = ip_version(frame) else { return false };
+    let is_capable = is_ecn_capable(frame);
+    if is_capable {
+        set_ecn(frame, ECN_MASK);
+    }
+    is_capable
+}
+
+pub(super) fn set_ecn(frame: &mut [u8], codepoint: u8) {
+    let Some(version) = ip_version(frame) else { return };
     let packet = &mut frame[ETHERNET_HEADER..];
-    let ecn_bits = match version {
-        Version::V4 => 0b0000_0011,
-        Version::V6 => 0b0011_0000,
-    };
-    if packet[1] & ecn_bits == 0 {
-        return false;
-    }
-    let increase = ecn_bits & !packet[1];
-    packet[1] |= ecn_bits;
+    let (before, shift) = (packet[1], version.ecn_shift());
+    packet[1] = before & !(ECN_MASK << shift) | (codepoint & ECN_MASK) << shift;
     if let Version::V4 = version {
-        // The checksum is the complement of a sum with end-around carry, and that sum has just grown.
-        let field = &mut packet[IPV4_CHECKSUM..][..2];
-        let (sum, carry) = (!u16::from_be_bytes([field[0], field[1]])).overflowing_add(increase.into());
-        field.copy_from_slice(&(!(sum + u16::from(carry))).to_be_bytes());
+        // RFC 1624, equation 3.
+        let checksum = u16::from_be_bytes([packet[IPV4_CHECKSUM], packet[IPV4_CHECKSUM + 1]]);
+        let sum = [!u16::from(before), packet[1].into()].into_iter().fold(!checksum, |sum, word| {
+            let (sum, carry) = sum.overflowing_add(word);
+            sum + u16::from(carry)
+        });
+        packet[IPV4_CHECKSUM..][..2].copy_from_slice(&(!sum).to_be_bytes());
     }
-    true
 }
 
 #[cfg(test)]
@@ -82,6 +116,8 @@ mod tests {
             let before = header_sum(&frame);
             assert!(mark_congestion(&mut frame));
             assert_eq!((frame[ETHERNET_HEADER + 1], header_sum(&frame)), (0b11, before));
+            set_ecn(&mut frame, 0);
+            assert_eq!((frame[ETHERNET_HEADER + 1], header_sum(&frame)), (0, before));
         }
     }
 

@@ -3,11 +3,14 @@
 //! The kernel stamps each frame as it arrives, and the model works from those stamps. So the thread can
 //! sleep between batches, and what the queue drops does not depend on when it wakes.
 
+mod codel;
 mod conditions;
 mod delay_line;
 mod frame;
 mod link;
 mod packet_socket;
+mod trace;
+mod variation;
 
 use std::io::{self, PipeReader, PipeWriter};
 use std::os::fd::{AsFd, OwnedFd};
@@ -19,10 +22,12 @@ use anyhow::{Context, Result};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 
-pub use self::conditions::{Conditions, Loss, Policer, Rate, Reordering};
+pub use self::conditions::{CoDel, Conditions, DelaySteps, EcnFault, Loss, Policer, Rate, Reordering};
 pub use self::link::Counters;
 use self::link::Link;
 use self::packet_socket::{Egress, Ingress};
+pub use self::trace::Trace;
+use self::trace::{Playback, TraceQueue};
 
 /// The pause between batches, and so the most that a frame is delivered late.
 const TICK: Duration = Duration::from_micros(200);
@@ -72,6 +77,23 @@ impl Emulator {
     /// Changes the conditions of one direction.
     pub fn change_one(&self, direction: Direction, change: impl FnOnce(&mut Conditions)) {
         change(&mut lock(&self.pipelines[direction as usize]).link.conditions);
+    }
+
+    /// Plays `trace` from `offset` on. In `direction` it takes the place of the rate, behind a queue of
+    /// `queue_packets`. A recorded delay is added in both directions.
+    pub fn replay(&self, direction: Direction, trace: &Trace, offset: Duration, queue_packets: usize) {
+        let playback = Playback::new(Instant::now(), trace, offset);
+        for pipeline in self.pipelines.iter() {
+            lock(pipeline).link.variation.recorded = Some(playback.clone());
+        }
+        lock(&self.pipelines[direction as usize]).link.trace = Some(TraceQueue::new(playback, queue_packets));
+    }
+
+    /// Adds to the round trip of TCP and UDP from or to `port`, half in each direction and behind the bottleneck.
+    pub fn detour(&self, port: u16, round_trip: Duration) {
+        for pipeline in self.pipelines.iter() {
+            lock(pipeline).link.detours.insert(port, round_trip / 2);
+        }
     }
 
     /// Shows `tap` each Ethernet frame that enters the link in one direction, in place of any earlier tap.
