@@ -34,14 +34,19 @@ impl Latencies {
     }
 }
 
-/// Fetches `length` bytes again and again for `period`, each time on a new flow, timed from its `connect`.
+/// Fetches `length` bytes on a new flow, timed from its `connect`.
+pub fn fetch(service: &Service, length: u64) -> Result<Duration> {
+    let start = Instant::now();
+    let mut client = service.connect()?;
+    client.call(length, drop).context("a fetch failed")?;
+    Ok(start.elapsed())
+}
+
+/// Does so again and again for `period`.
 pub fn fetches(service: &Service, length: u64, period: Duration) -> Result<Latencies> {
     let (end, mut times) = (Instant::now() + period, Vec::new());
     while Instant::now() < end {
-        let start = Instant::now();
-        let mut client = service.connect()?;
-        client.call(length, drop).context("a fetch failed")?;
-        times.push(start.elapsed());
+        times.push(fetch(service, length)?);
         thread::sleep(PAUSE);
     }
     Latencies::of(times)

@@ -20,7 +20,7 @@ pub use self::flood::{Flood, FloodTotals, Junk};
 pub use self::flow_set::FlowSet;
 pub use self::http::{Download, download};
 pub use self::iperf3::iperf3;
-pub use self::latency::{Latencies, calls, fetches};
+pub use self::latency::{Latencies, calls, fetch, fetches};
 pub use self::payload::{Digest, Payload};
 pub use self::ping::{PingResults, ping};
 pub use self::replica::Replica;

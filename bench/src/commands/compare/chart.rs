@@ -10,8 +10,9 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::contender::LONGHAUL;
 use super::figure::Figure;
+use super::path::Path;
 use super::record::Records;
-use super::scenario::{Path, ROUND_TRIP, SCENARIOS, Scenario};
+use super::scenario::{ROUND_TRIP, SCENARIOS, Scenario};
 use super::workload::Workload;
 
 const SIZE: (u32, u32) = (820, 420);
@@ -35,7 +36,7 @@ pub(super) fn draw(records: &Records, file: &FilePath) -> Result<()> {
     let scenarios: Vec<_> = SCENARIOS.iter().filter(varies_only_loss).collect();
     let line_of = |contender| {
         let medians = scenarios.iter().zip(0..).filter_map(|(scenario, step)| {
-            Some((step, records.spread(scenario.name, contender, Figure::GoodputMbit)?.median))
+            Some((step, records.spread(&scenario.name, contender, Figure::GoodputMbit)?.median))
         });
         Line { contender, points: medians.collect() }
     };

@@ -12,6 +12,9 @@ use crate::commands::gateway_binary;
 
 /// What Longhaul's label begins with, however it is tuned.
 pub(super) const LONGHAUL: &str = "longhaul";
+/// The kernel's names for these controllers, and their labels.
+pub(super) const CUBIC: &str = "cubic";
+pub(super) const BBR: &str = "bbr";
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 pub(super) enum Contender {
@@ -39,7 +42,7 @@ pub(super) enum Contender {
 /// Departures from Longhaul's default configuration.
 #[derive(Clone, clap::Args)]
 pub(super) struct Tuning {
-    /// Longhaul's datapath; `two-tunnels` always uses udp, as an interface takes one XDP program
+    /// Longhaul's datapath; several tunnels on one link always use udp, as an interface takes one XDP program
     #[arg(long, default_value = "auto", ignore_case = true)]
     pub(super) datapath: Datapath,
     /// A line of TOML for both of Longhaul's [gateway] tables; may be repeated
@@ -89,8 +92,8 @@ impl Contender {
     fn prepare(self, tuning: &Tuning) -> Result<Prepared> {
         let transport = match self {
             Self::Longhaul => Transport::Longhaul { binary: gateway_binary()?, tuning: tuning.clone() },
-            Self::Cubic => tcp("cubic")?,
-            Self::Bbr => tcp("bbr")?,
+            Self::Cubic => tcp(CUBIC)?,
+            Self::Bbr => tcp(BBR)?,
             Self::Libudt => Transport::Libudt(Relay::compile()?),
             Self::Kcptun => {
                 Site::HOST.run("kcptun-client --version").context("kcptun is not installed")?;
@@ -113,7 +116,7 @@ impl Tuning {
     }
 }
 
-fn tcp(congestion: &'static str) -> Result<Transport> {
+pub(super) fn tcp(congestion: &'static str) -> Result<Transport> {
     let available = fs::read_to_string("/proc/sys/net/ipv4/tcp_available_congestion_control")?;
     let is_available = available.split_whitespace().any(|name| name == congestion);
     ensure!(is_available, "the kernel has no TCP {congestion}; try `modprobe tcp_{congestion}`");

@@ -38,7 +38,7 @@ pub(super) struct Layout {
     /// In each of Longhaul's gateways.
     pub(super) workers: usize,
     pub(super) memory_mib: Option<u64>,
-    /// Whether a second instance shares the sites.
+    /// Whether another instance of the contender shares the sites.
     pub(super) has_twin: bool,
     pub(super) has_bulk: bool,
 }
@@ -64,7 +64,7 @@ pub(super) struct Instance<'a> {
 impl<'a> Instance<'a> {
     /// Starts `transport`. Instances of one lab need different values of `number`.
     pub(super) fn open(lab: &'a Lab, transport: &Transport, layout: &Layout, number: u16) -> Result<Self> {
-        let first = Route::to(&lab.b, Family::V4).shifted(100 * number);
+        let first = Self::first_route(lab, number);
         let mut routes = Vec::from_iter((0..layout.ways.len()).map(|way| first.shifted(way as u16)));
         let (mut tunnel, mut other_peers, mut relays) = (None, Vec::new(), Vec::new());
         let mut congestion = LOOPBACK_CONGESTION;
@@ -110,6 +110,10 @@ impl<'a> Instance<'a> {
         }
         let memory_bytes = layout.memory_mib.unwrap_or(DEFAULT_MEMORY_MIB * layout.workers as u64) << 20;
         Ok(Self { lab, routes, congestion, tunnel, memory_bytes, _other_peers: other_peers, _relays: relays })
+    }
+
+    pub(super) fn first_route(lab: &Lab, number: u16) -> Route {
+        Route::to(&lab.b, Family::V4).shifted(100 * number)
     }
 
     pub(super) fn is_longhaul(&self) -> bool {

@@ -2,11 +2,14 @@
 
 mod chart;
 mod contender;
+mod contest;
 mod figure;
 mod instance;
 mod isolation;
+mod path;
 mod record;
 mod scenario;
+mod startup;
 mod table;
 mod trial;
 mod workload;
@@ -28,9 +31,12 @@ use super::raise_descriptor_limit;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
-    /// The scenarios to run, separated by commas [default: all]
+    /// The scenarios to run, separated by commas [default: all, or none with --trace]
     #[arg(long, value_delimiter = ',', ignore_case = true)]
     scenario: Vec<Scenario>,
+    /// Also run on this recorded path, in Mahimahi's format; may be repeated
+    #[arg(long, value_name = "FILE")]
+    trace: Vec<PathBuf>,
     /// The contenders to run, separated by commas [default: all that are installed]
     #[arg(long, value_delimiter = ',', ignore_case = true)]
     contender: Vec<Contender>,
@@ -40,7 +46,7 @@ pub(crate) struct Options {
     #[command(flatten)]
     tuning: Tuning,
     /// Measure nothing, and report on the runs saved in these JSON files
-    #[arg(long, value_name = "FILE", num_args = 1.., conflicts_with_all = ["rounds", "Tuning", "scenario", "contender"])]
+    #[arg(long, value_name = "FILE", num_args = 1.., conflicts_with_all = ["rounds", "Tuning", "scenario", "trace", "contender"])]
     from: Vec<PathBuf>,
     /// Save every run to this file, as it ends
     #[arg(long, value_name = "FILE")]
@@ -58,9 +64,18 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 }
 
 fn measure(options: &Options) -> Result<Records> {
+    let mut scenarios = options.scenario.clone();
+    for file in &options.trace {
+        let scenario = Scenario::of_trace(file)?;
+        ensure!(
+            scenarios.iter().all(|other| other.name != scenario.name),
+            "two traces would both be called {}; rename one",
+            scenario.name
+        );
+        scenarios.push(scenario);
+    }
     ensure!(Lab::is_permitted(), "the lab needs root; run this with sudo");
     let contenders = contender::prepare_all(&options.contender, &options.tuning)?;
-    let mut scenarios = options.scenario.clone();
     if scenarios.is_empty() {
         scenarios = Scenario::value_variants().to_vec();
         if let Err(error) = Replica::programs() {

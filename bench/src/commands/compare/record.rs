@@ -29,7 +29,7 @@ pub(super) struct Record {
 
 impl fmt::Display for Record {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "round {}  {:<17}  {:<8}", self.round, self.scenario, self.contender)?;
+        write!(f, "round {}  {:<21}  {:<8}", self.round, self.scenario, self.contender)?;
         for (figure, value) in &self.figures {
             write!(f, "  {}: {value:.*}", figure.label(), figure.decimals())?;
         }
@@ -87,14 +87,24 @@ impl Records {
 
     /// Longhaul first, and otherwise in the order in which they ran.
     pub(super) fn contenders(&self) -> Vec<&str> {
-        let mut contenders = Vec::new();
-        for run in &self.runs {
-            if !contenders.contains(&run.contender.as_str()) {
-                contenders.push(run.contender.as_str());
-            }
-        }
+        let mut contenders = self.distinct(|run| &run.contender);
         contenders.sort_by_key(|contender| !contender.starts_with(LONGHAUL));
         contenders
+    }
+
+    /// In the order in which they first ran.
+    pub(super) fn scenarios(&self) -> Vec<&str> {
+        self.distinct(|run| &run.scenario)
+    }
+
+    fn distinct(&self, field: impl Fn(&Record) -> &str) -> Vec<&str> {
+        let mut values = Vec::new();
+        for value in self.runs.iter().map(field) {
+            if !values.contains(&value) {
+                values.push(value);
+            }
+        }
+        values
     }
 
     pub(super) fn of(&self, scenario: &str, contender: &str) -> impl Iterator<Item = &Record> {

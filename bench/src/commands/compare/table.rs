@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 
 use super::contender::LONGHAUL;
-use super::figure::Figure;
+use super::figure::{Figure, Target};
 use super::record::Records;
-use super::scenario::{SCENARIOS, Scenario};
+use super::scenario::{SCENARIOS, TRACE_PREFIX, TRACE_TARGETS};
 
 const UNRELIABLE_MARK: &str = " (!)";
 
@@ -13,16 +13,18 @@ pub(super) fn render(records: &Records) -> String {
     let contenders = records.contenders();
     let headings = ["Scenario", "Figure", "Target"].iter().chain(&contenders);
     let mut rows = vec![headings.map(ToString::to_string).collect::<Vec<_>>()];
-    for scenario in SCENARIOS {
-        let runs: Vec<_> =
-            contenders.iter().flat_map(|contender| records.of(scenario.name, contender)).collect();
+    let fixed = SCENARIOS.iter().map(|scenario| (scenario.name.as_str(), scenario.targets));
+    let traces = records.scenarios().into_iter().filter(|name| name.starts_with(TRACE_PREFIX));
+    for (scenario, targets) in fixed.chain(traces.map(|name| (name, TRACE_TARGETS))) {
+        let runs: Vec<_> = contenders.iter().flat_map(|contender| records.of(scenario, contender)).collect();
         let mut figures: BTreeSet<_> = runs.iter().flat_map(|run| run.figures.keys().copied()).collect();
         // A scenario in which every run failed still gets its rows.
-        figures.extend(scenario.targets.iter().filter(|_| !runs.is_empty()).map(|&(figure, _)| figure));
+        figures.extend(targets.iter().filter(|_| !runs.is_empty()).map(|&(figure, _)| figure));
         for figure in figures {
-            let target = scenario.target(figure).map(|target| target.to_string()).unwrap_or_default();
-            let mut row = vec![scenario.name.to_owned(), figure.label().to_owned(), target];
-            row.extend(contenders.iter().map(|contender| cell(records, scenario, contender, figure)));
+            let target = targets.iter().find(|(aimed_at, _)| *aimed_at == figure).map(|&(_, target)| target);
+            let aim = target.map(|target| target.to_string()).unwrap_or_default();
+            let mut row = vec![scenario.to_owned(), figure.label().to_owned(), aim];
+            row.extend(contenders.iter().map(|contender| cell(records, scenario, contender, figure, target)));
             rows.push(row);
         }
     }
@@ -33,19 +35,27 @@ pub(super) fn render(records: &Records) -> String {
     text
 }
 
-fn cell(records: &Records, scenario: &Scenario, contender: &str, figure: Figure) -> String {
-    let runs: Vec<_> = records.of(scenario.name, contender).collect();
+fn cell(
+    records: &Records,
+    scenario: &str,
+    contender: &str,
+    figure: Figure,
+    target: Option<Target>,
+) -> String {
+    let runs: Vec<_> = records.of(scenario, contender).collect();
     let failures = runs.iter().filter(|run| run.failure.is_some()).count();
-    let spread = records.spread(scenario.name, contender, figure);
+    let spread = records.spread(scenario, contender, figure);
     let mut parts = Vec::from_iter(spread.iter().map(|spread| format!("{spread:.*}", figure.decimals())));
     if failures > 0 {
         parts.push(format!("{failures} of {} failed", runs.len()));
     }
-    if let Some(target) =
-        scenario.target(figure).filter(|_| contender.starts_with(LONGHAUL) && !runs.is_empty())
-    {
-        let is_met = failures == 0 && spread.is_some_and(|spread| target.is_met_by(spread.median));
-        parts.push(if is_met { "pass" } else { "MISS" }.to_owned());
+    if let Some(target) = target.filter(|_| contender.starts_with(LONGHAUL) && !runs.is_empty()) {
+        let median_of = |rival: &str| records.spread(scenario, rival, figure).map(|spread| spread.median);
+        let is_met = match spread {
+            Some(spread) if failures == 0 => target.is_met_by(spread.median, median_of),
+            _ => Some(false),
+        };
+        parts.extend(is_met.map(|is_met| if is_met { "pass" } else { "MISS" }.to_owned()));
     }
     parts.join(", ") + if runs.iter().any(|run| run.mishandled > 0) { UNRELIABLE_MARK } else { "" }
 }
@@ -82,6 +92,30 @@ mod tests {
         let [fast, middle, slow] = [120.0, 130.0, 400.0].map(|p50| run("longhaul", Some(p50)));
         let table = table(&[run("bbr", Some(800.0)), fast, middle, slow]);
         assert!(table.contains("| 130 (120 to 400), pass | 800 (800 to 800) |"), "{table}");
+    }
+
+    #[test]
+    fn a_trace_is_judged_against_bbr_if_that_ran() {
+        let run = |contender, goodput, queue| {
+            json!({"scenario": "trace-lte", "contender": contender, "round": 1, "failure": null,
+                   "figures": {"goodput_mbit": goodput, "queue_ms": queue}, "mishandled": 0})
+        };
+        let both = table(&[run("longhaul", 9, 30), run("bbr", 8, 20)]);
+        assert!(both.contains("(9.0 to 9.0), pass") && both.contains("(30.0 to 30.0), MISS"), "{both}");
+        let alone = table(&[run("longhaul", 9, 30)]);
+        assert!(alone.contains("trace-lte") && !alone.contains("pass") && !alone.contains("MISS"), "{alone}");
+    }
+
+    #[test]
+    fn a_small_share_passes_only_if_tcp_does_no_better_among_its_own_kind() {
+        let run = |contender, least| {
+            json!({"scenario": "1-beside-4-cubic-q10", "contender": contender, "round": 1, "failure": null,
+                   "figures": {"least_share_percent": least}, "mishandled": 0})
+        };
+        assert!(table(&[run("longhaul", 40)]).contains("MISS"));
+        assert!(table(&[run("longhaul", 40), run("cubic", 45)]).contains("MISS"));
+        assert!(table(&[run("longhaul", 40), run("cubic", 35)]).contains("pass"));
+        assert!(table(&[run("longhaul", 50), run("cubic", 90)]).contains("pass"));
     }
 
     #[test]

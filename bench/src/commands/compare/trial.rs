@@ -3,7 +3,8 @@
 use anyhow::Result;
 use longhaul_bench::{Direction, Lab};
 
-use super::contender::{Prepared, Transport};
+use super::contender::{BBR, CUBIC, Prepared, Transport, tcp};
+use super::contest::Kind;
 use super::figure::Figures;
 use super::instance::Instance;
 use super::record::Record;
@@ -13,8 +14,14 @@ use super::workload::{Bottleneck, Workload};
 /// A contender that fails is a result. Only a fault of the lab is an error.
 pub(super) fn run(scenario: &Scenario, contender: &Prepared, round: u64) -> Result<Record> {
     let lab = Lab::builder().link(scenario.path.conditions()).seed(round).build()?;
+    lab.link().change_one(Direction::AToB, |link| *link = scenario.path.return_conditions());
+    let bottleneck = Bottleneck { link: lab.link(), path: scenario.path, round };
+    // A tunnel may measure the path as it comes up, so the path must be what it will be.
+    if let Workload::Replay(trace) = &scenario.workload {
+        bottleneck.rewind(trace);
+    }
     let mut record = Record {
-        scenario: scenario.name.to_owned(),
+        scenario: scenario.name.clone(),
         contender: contender.label.clone(),
         round,
         figures: Figures::new(),
@@ -22,9 +29,8 @@ pub(super) fn run(scenario: &Scenario, contender: &Prepared, round: u64) -> Resu
         mishandled: 0,
         gateways: Vec::new(),
     };
-    let outcome = start_instances(&lab, scenario.workload, &contender.transport).and_then(|instances| {
-        let figures =
-            scenario.workload.run(&Bottleneck { link: lab.link(), path: scenario.path }, &instances);
+    let outcome = start_instances(&lab, &scenario.workload, &contender.transport).and_then(|instances| {
+        let figures = scenario.workload.run(&bottleneck, &instances);
         record.mishandled =
             [Direction::AToB, Direction::BToA].map(|way| lab.link().counters(way).mishandled).iter().sum();
         record.gateways.extend(instances.iter().flat_map(Instance::gateways));
@@ -37,16 +43,23 @@ pub(super) fn run(scenario: &Scenario, contender: &Prepared, round: u64) -> Resu
     Ok(record)
 }
 
-/// The contender's instance, and that of whatever shares the bottleneck with it.
-fn start_instances<'a>(lab: &'a Lab, workload: Workload, transport: &Transport) -> Result<Vec<Instance<'a>>> {
-    let neighbour = match workload {
-        Workload::LateTwin => Some(transport),
-        Workload::BesideCubic => Some(&Transport::Tcp { congestion: "cubic" }),
-        _ => None,
-    };
-    let transports = [transport].into_iter().chain(neighbour);
-    transports
-        .zip(0..)
-        .map(|(transport, number)| Instance::open(lab, transport, &workload.layout(), number))
-        .collect()
+/// One for each of the workload's senders.
+fn start_instances<'a>(
+    lab: &'a Lab,
+    workload: &Workload,
+    contender: &Transport,
+) -> Result<Vec<Instance<'a>>> {
+    let mut instances = Vec::new();
+    for (sender, number) in workload.senders().iter().zip(0..) {
+        let transport = match sender.kind {
+            Kind::Contender => contender,
+            Kind::Cubic => &tcp(CUBIC)?,
+            Kind::Bbr => &tcp(BBR)?,
+        };
+        if !sender.detour.is_zero() {
+            lab.link().detour(Instance::first_route(lab, number).crossing.port(), sender.detour);
+        }
+        instances.push(Instance::open(lab, transport, &workload.layout(), number)?);
+    }
+    Ok(instances)
 }

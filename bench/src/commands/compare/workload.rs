@@ -6,13 +6,16 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use longhaul_bench::load::{Bulk, Latencies, MIB, Service, calls, fetches};
-use longhaul_bench::{Counters, Direction, Emulator, Rate, wait_until};
+use longhaul_bench::{Counters, Direction, Emulator, Rate, Trace, wait_until};
 
+use super::contest::{Contest, Kind, Sender};
 use super::figure::Figure::*;
 use super::figure::Figures;
 use super::instance::{Instance, Layout};
 use super::isolation::Mix;
-use super::scenario::{Path, ROUND_TRIP};
+use super::path::Path;
+use super::scenario::ROUND_TRIP;
+use super::startup;
 
 pub(super) const WARM_UP: Duration = Duration::from_secs(4);
 pub(super) const MEASURED: Duration = Duration::from_secs(8);
@@ -25,42 +28,57 @@ const SAMPLES_PER_SECOND: u32 = 10;
 /// How long each capacity lasts, and so the figure of a contender that never tracks it.
 const CAPACITY_SECONDS: u32 = 6;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Each round plays the next stretch of a trace.
+const TRACE_STRETCH: Duration = Duration::from_secs(30);
+const TRACE_QUEUE_PACKETS: usize = 500;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Workload {
     Bulk,
+    /// A bulk flow on a recorded path.
+    Replay(Trace),
     Fetch,
+    /// A fresh contender fetches this many bytes.
+    FirstFetch(u64),
+    Ramp,
     Calls,
     CallsBesideBulk,
-    /// A second instance of the contender joins the first.
-    LateTwin,
-    BesideCubic,
+    Contest(Contest),
     ChangingCapacity,
     Mixed(Mix),
 }
 
 impl Workload {
-    pub(super) fn layout(self) -> Layout {
+    pub(super) fn layout(&self) -> Layout {
         match self {
             Self::Mixed(mix) => mix.layout(),
-            _ => Layout {
-                has_twin: self == Self::LateTwin,
-                has_bulk: self != Self::Calls,
-                ..Layout::default()
-            },
+            Self::Contest(contest) => {
+                Layout { has_twin: contest.count(Kind::Contender) > 1, ..Layout::default() }
+            }
+            _ => Layout { has_bulk: *self != Self::Calls, ..Layout::default() },
         }
     }
 
-    /// `instances` are the contender's, and then that of any neighbour on the bottleneck.
-    pub(super) fn run(self, bottleneck: &Bottleneck, instances: &[Instance]) -> Result<Figures> {
-        let serve = |instance: usize| instances[instance].serve(0);
+    pub(super) fn senders(&self) -> &[Sender] {
         match self {
-            Self::Bulk => bottleneck.bulk(&serve(0)?),
-            Self::Fetch => bottleneck.fetch(&serve(0)?),
-            Self::Calls => timed_calls(&serve(0)?),
-            Self::CallsBesideBulk => bottleneck.calls_beside_bulk(&serve(0)?),
-            Self::LateTwin => bottleneck.late_twin(&serve(0)?, &serve(1)?),
-            Self::BesideCubic => bottleneck.beside_cubic(&serve(0)?, &serve(1)?),
-            Self::ChangingCapacity => bottleneck.changing_capacity(&serve(0)?),
+            Self::Contest(contest) => &contest.senders,
+            _ => const { &[Sender::of(Kind::Contender)] },
+        }
+    }
+
+    /// There is one of `instances` for each sender.
+    pub(super) fn run(&self, bottleneck: &Bottleneck, instances: &[Instance]) -> Result<Figures> {
+        let serve = || instances[0].serve(0);
+        match self {
+            Self::Bulk => bottleneck.bulk(&serve()?),
+            Self::Replay(trace) => bottleneck.replay(&serve()?, trace),
+            Self::Fetch => bottleneck.fetch(&serve()?),
+            Self::FirstFetch(length) => startup::first_fetch(bottleneck, &serve()?, *length),
+            Self::Ramp => startup::ramp(bottleneck, &serve()?),
+            Self::Calls => timed_calls(&serve()?),
+            Self::CallsBesideBulk => bottleneck.calls_beside_bulk(&serve()?),
+            Self::Contest(contest) => contest.run(bottleneck, instances),
+            Self::ChangingCapacity => bottleneck.changing_capacity(&serve()?),
             Self::Mixed(mix) => mix.run(bottleneck, &instances[0]),
         }
     }
@@ -70,21 +88,49 @@ impl Workload {
 pub(super) struct Bottleneck<'a> {
     pub(super) link: &'a Emulator,
     pub(super) path: Path,
+    /// Counted from 1.
+    pub(super) round: u64,
 }
 
 impl Bottleneck<'_> {
     fn bulk(&self, service: &Service) -> Result<Figures> {
         let flow = Bulk::start(service)?;
         sleep(WARM_UP);
-        let goodput = self.total_goodput(from_ref(&flow), MEASURED);
-        let overflow = overflow_percent(&Counters::default(), &self.counters());
+        let mut figures = self.watch(flow, MEASURED)?;
+        figures.insert(GoodputPercent, self.path.percent(figures[&GoodputMbit]));
+        Ok(figures)
+    }
+
+    fn replay(&self, service: &Service, trace: &Trace) -> Result<Figures> {
+        // Contenders take different times to come up, and all must meet the same stretch.
+        self.rewind(trace);
+        self.watch(Bulk::start(service)?, TRACE_STRETCH)
+    }
+
+    /// Plays `trace` from the start of this round's stretch.
+    pub(super) fn rewind(&self, trace: &Trace) {
+        let offset = TRACE_STRETCH * (self.round - 1) as u32;
+        self.link.replay(Direction::BToA, trace, offset, TRACE_QUEUE_PACKETS);
+    }
+
+    /// Measures a flow for `period`, and ends it.
+    fn watch(&self, flow: Bulk, period: Duration) -> Result<Figures> {
+        let start = self.sample(from_ref(&flow));
+        sleep(period);
+        let end = self.sample(from_ref(&flow));
+        let (before, after) = (&start.counters, &end.counters);
+        let mut figures = Figures::from([
+            (GoodputMbit, end.goodput_since(&start)),
+            (OverflowPercent, overflow_percent(&Counters::default(), after)),
+            (QueueMs, end.queue_ms_since(&start)),
+            (LongestGapMs, flow.longest_gap().as_secs_f64() * 1e3),
+        ]);
+        if self.path.is_policed() {
+            let dropped = (after.policed - before.policed) + (after.overflowed - before.overflowed);
+            figures.insert(DroppedPercent, percent_of_offered(dropped, before, after));
+        }
         flow.stop()?;
-        Ok([
-            (GoodputMbit, goodput),
-            (GoodputPercent, self.path.percent(goodput)),
-            (OverflowPercent, overflow),
-        ]
-        .into())
+        Ok(figures)
     }
 
     fn fetch(&self, service: &Service) -> Result<Figures> {
@@ -115,28 +161,6 @@ impl Bottleneck<'_> {
         figures.insert(GoodputMbit, self.sample(from_ref(&flow)).goodput_since(&start));
         flow.stop()?;
         Ok(figures)
-    }
-
-    fn late_twin(&self, first: &Service, second: &Service) -> Result<Figures> {
-        let early = Bulk::start(first)?;
-        sleep(WARM_UP);
-        let late = Bulk::start(second)?;
-        sleep(Duration::from_secs(8));
-        let goodputs = self.goodputs([&early, &late].map(from_ref), Duration::from_secs(2));
-        early.stop().and(late.stop())?;
-        Ok([(JainIndex, jain_index(&goodputs)), (GoodputPercent, self.path.percent(goodputs.iter().sum()))]
-            .into())
-    }
-
-    fn beside_cubic(&self, service: &Service, cubic: &Service) -> Result<Figures> {
-        let (flow, neighbour) = (Bulk::start(service)?, Bulk::start(cubic)?);
-        sleep(WARM_UP);
-        // Twice as long as the others, since CUBIC takes many seconds to regain its window.
-        let [own, cubic] = self
-            .goodputs([&flow, &neighbour].map(from_ref), 2 * MEASURED)
-            .map(|mbit| self.path.percent(mbit));
-        flow.stop().and(neighbour.stop())?;
-        Ok([(GoodputPercent, own), (CubicGoodputPercent, cubic)].into())
     }
 
     fn changing_capacity(&self, service: &Service) -> Result<Figures> {
@@ -174,7 +198,7 @@ impl Bottleneck<'_> {
         starts.map(|(flows, start)| self.sample(flows).goodput_since(&start))
     }
 
-    fn sample(&self, flows: &[Bulk]) -> Sample {
+    pub(super) fn sample(&self, flows: &[Bulk]) -> Sample {
         Sample {
             counters: self.counters(),
             time: Instant::now(),
@@ -182,21 +206,33 @@ impl Bottleneck<'_> {
         }
     }
 
-    fn counters(&self) -> Counters {
+    pub(super) fn counters(&self) -> Counters {
         self.link.counters(Direction::BToA)
     }
 }
 
-struct Sample {
+pub(super) struct Sample {
     counters: Counters,
-    time: Instant,
+    pub(super) time: Instant,
     received: u64,
 }
 
 impl Sample {
     /// In Mbit/s.
-    fn goodput_since(&self, start: &Self) -> f64 {
+    pub(super) fn goodput_since(&self, start: &Self) -> f64 {
         (self.received - start.received) as f64 * 8e-6 / (self.time - start.time).as_secs_f64()
+    }
+
+    /// The mean wait at the bottleneck.
+    pub(super) fn queue_ms_since(&self, start: &Self) -> f64 {
+        let packets = (self.counters.delivered - start.counters.delivered).max(1);
+        (self.counters.waited - start.counters.waited).as_secs_f64() * 1e3 / packets as f64
+    }
+
+    /// What the link has carried, headers and retransmissions included, in Mbit/s.
+    pub(super) fn throughput_since(&self, start: &Self) -> f64 {
+        let bytes = self.counters.delivered_bytes - start.counters.delivered_bytes;
+        bytes as f64 * 8e-6 / (self.time - start.time).as_secs_f64()
     }
 }
 
@@ -209,23 +245,10 @@ pub(super) fn milliseconds(latencies: &Latencies, percent: f64) -> f64 {
     latencies.percentile(percent).as_secs_f64() * 1e3
 }
 
-fn overflow_percent(start: &Counters, end: &Counters) -> f64 {
-    100.0 * (end.overflowed - start.overflowed) as f64 / (end.offered - start.offered).max(1) as f64
+pub(super) fn overflow_percent(start: &Counters, end: &Counters) -> f64 {
+    percent_of_offered(end.overflowed - start.overflowed, start, end)
 }
 
-/// From 1 when all rates are equal down to 1/n when one takes all; 0 when nothing moves.
-fn jain_index(rates: &[f64]) -> f64 {
-    let (sum, squares): (f64, f64) = (rates.iter().sum(), rates.iter().map(|rate| rate * rate).sum());
-    if sum > 0.0 { sum * sum / (rates.len() as f64 * squares) } else { 0.0 }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_jain_index_falls_as_shares_part() {
-        let shares = [[5.0, 5.0], [3.0, 1.0], [7.0, 0.0], [0.0, 0.0]];
-        assert_eq!(shares.map(|rates| jain_index(&rates)), [1.0, 0.8, 0.5, 0.0]);
-    }
+fn percent_of_offered(packets: u64, start: &Counters, end: &Counters) -> f64 {
+    100.0 * packets as f64 / (end.offered - start.offered).max(1) as f64
 }
