@@ -25,6 +25,7 @@ const COLUMNS: &[Column<Peer>] = &[
     Column::number("FLOWS", |peer| measured(peer, |session| session.streams.to_string())),
     Column::number("SENT", |peer| text::size(peer.bytes_sent)),
     Column::number("RECEIVED", |peer| text::size(peer.bytes_received)),
+    Column::text("ECN", |peer| measured(peer, |session| session.ecn.as_deref().unwrap_or(NONE).into())),
     Column::text("LIMIT", |peer| measured(peer, |session| session.limit.clone())),
 ];
 

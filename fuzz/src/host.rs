@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use longhaul_proto::congestion::{Algorithm, Choice, Rate};
 use longhaul_proto::tunnel::Router;
-use longhaul_proto::{Arrival, Instant, Packet, PacketSink, Path, WriteRoom};
+use longhaul_proto::{Arrival, Ecn, Instant, Packet, PacketSink, Path, WriteRoom};
 
 use crate::Script;
 
@@ -40,7 +40,7 @@ fn empty_packet() -> Packet<Bytes> {
 pub fn arrival(path: Path, datagram: &[u8]) -> Arrival<Bytes> {
     let mut packet = empty_packet();
     packet.append(&datagram[..datagram.len().min(MTU - path.overhead())]);
-    Arrival { path, congested: false, datagram: packet }
+    Arrival { path, ecn: Ecn::NotEct, datagram: packet }
 }
 
 /// As much of `len` bytes as `room` allows, shaped as it asks.
@@ -100,5 +100,10 @@ impl PacketSink<Bytes> for PathSink<'_> {
         let Self(wire, path) = self;
         assert!(datagram.len() + path.overhead() <= MTU, "{} bytes do not fit", datagram.len());
         wire.0.push((*path, datagram.unshared().to_vec()));
+    }
+
+    fn send_ect(&mut self, datagram: &mut Packet<Bytes>) {
+        assert!(datagram[0] < 0x80, "only data packets are ECN-capable");
+        self.send(datagram);
     }
 }

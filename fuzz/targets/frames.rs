@@ -24,14 +24,14 @@ fn run(frame: &[u8]) {
 
 /// The answer to any frame that passes must pass as well, and come out as it went in.
 fn check(frame: &[u8]) {
-    let Ok(Parsed { path, datagram, .. }) = ip::parse(frame, INTERFACE) else { return };
+    let Ok(Parsed { path, ecn, datagram }) = ip::parse(frame, INTERFACE) else { return };
     let payload = &frame[datagram.clone()];
     assert_eq!(datagram.start, ip::headers_len(&path));
     for service in [Service::Plain, Service::Tunnel] {
         let mut again = [&vec![0xAA; datagram.start], payload].concat();
-        ip::emit(&mut again, &HOP, &Path { local: path.remote, remote: path.local }, service, 1);
+        ip::emit(&mut again, &HOP, &Path { local: path.remote, remote: path.local }, service, ecn, 1);
         let parsed = ip::parse(&again, INTERFACE);
-        assert_eq!(parsed, Ok(Parsed { path, congested: false, datagram: datagram.clone() }));
+        assert_eq!(parsed, Ok(Parsed { path, ecn, datagram: datagram.clone() }));
         assert_eq!(&again[datagram.clone()], payload);
 
         let emitted = again.clone();

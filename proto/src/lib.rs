@@ -34,6 +34,6 @@ pub use inbox::Inbox;
 pub use packet::{Buffer, Packet};
 pub use rate_limit::{RateLimiter, RateLimits, TokenBucket};
 pub(crate) use sink::Router;
-pub use sink::{Arrival, PacketSink, Path};
+pub use sink::{Arrival, Ecn, PacketSink, Path};
 pub use stream::{Ending, Failure, Stream, WriteRoom};
 pub use time::{Instant, earliest};

@@ -20,12 +20,39 @@ impl Path {
     }
 }
 
+/// The ECN field of an IP header (RFC 3168, section 5). Each variant's value is its two bits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Ecn {
+    /// The sender does not react to marks.
+    NotEct = 0b00,
+    /// It does, in the manner of L4S. We never send this.
+    Ect1 = 0b01,
+    /// It does.
+    Ect0 = 0b10,
+    /// A router has marked the packet: congestion experienced.
+    Ce = 0b11,
+}
+
+impl Ecn {
+    /// The field in IPv4's type of service, or in IPv6's traffic class.
+    #[inline]
+    pub fn from_traffic_class(class: u8) -> Self {
+        match class & 0b11 {
+            0b00 => Self::NotEct,
+            0b01 => Self::Ect1,
+            0b10 => Self::Ect0,
+            _ => Self::Ce,
+        }
+    }
+}
+
 /// A datagram that has reached the host.
 pub struct Arrival<B> {
     /// Where from, and where to.
     pub path: Path,
-    /// Whether a router marked it with ECN.
-    pub congested: bool,
+    /// Its ECN field.
+    pub ecn: Ecn,
     /// The datagram, unshared.
     pub datagram: Packet<B>,
 }
@@ -39,8 +66,11 @@ pub trait PacketSink<B> {
     fn allocate(&mut self) -> Packet<B>;
 
     /// Sends an unshared datagram. The host may write its own headers before it, and shares the buffer
-    /// until the packet has left.
+    /// until the packet has left. Its ECN field is [`Ecn::NotEct`].
     fn send(&mut self, datagram: &mut Packet<B>);
+
+    /// Like [`send`](Self::send), with [`Ecn::Ect0`].
+    fn send_ect(&mut self, datagram: &mut Packet<B>);
 
     /// Like [`send`](Self::send), for a data packet that was sent before.
     fn resend(&mut self, datagram: &mut Packet<B>) {

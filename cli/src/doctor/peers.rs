@@ -44,7 +44,12 @@ fn check_one(peer: &Peer, status: Option<&Status>) -> Vec<Finding> {
         ),
         Some(Some(api::Peer { state, session: Some(session), .. })) if state == "up" => {
             let (rtt, loss) = (text::latency(session.rtt_seconds), text::percent(session.loss_ratio));
-            Finding::ok(TOPIC, format!("{name} is up: {rtt}, {loss} loss, MTU {}", session.mtu_bytes))
+            let up =
+                Finding::ok(TOPIC, format!("{name} is up: {rtt}, {loss} loss, MTU {}", session.mtu_bytes));
+            let without_ecn = session.ecn_problem.as_ref().map(|problem| {
+                Finding::note(TOPIC, format!("the tunnel to {name} works without ECN, because {problem}"))
+            });
+            return [up].into_iter().chain(without_ecn).collect();
         }
         Some(Some(api::Peer { state, .. })) if state == "draining" => {
             Finding::note(TOPIC, format!("{name} is draining, and takes no new flows until it has restarted"))
@@ -100,7 +105,8 @@ fn knock(name: &str, address: &HostPort) -> Finding {
         Some(Ok(_)) => (
             "does not answer".into(),
             format!(
-                "let UDP port {0} through every firewall on the way, as by `ufw allow {0}/udp` there",
+                "let UDP port {0} through every firewall on the way, as by `ufw allow {0}/udp` there; \
+                 if it is open, upgrade the peer: the first release sets ECN on its answers, which some firewalls drop",
                 address.port
             ),
         ),

@@ -6,7 +6,7 @@ use std::{env, thread};
 
 use longhaul_bench::load::MIB;
 use longhaul_bench::{
-    Config, Datapath, Direction, Family, Gateway, Lab, Reordering, Route, TunnelPlan, wait_until,
+    Config, Datapath, Direction, EcnFault, Family, Gateway, Lab, Reordering, Route, TunnelPlan, wait_until,
 };
 use serde_json::Value;
 
@@ -160,6 +160,29 @@ fn each_side_rebuilds_lost_packets_from_the_others_repairs(dialler: Dialler) {
         Ok(pair.gateways().iter().all(|gateway| session(gateway).rest["packets_rebuilt"] != 0))
     })
     .unwrap();
+    assert_all_was_understood(&pair);
+}
+
+ignored_cases!(ecn_is_used_with_a_release_and_given_up_when_the_path_drops_it:
+    today_dials(Dialler::Today),
+    release_dials(Dialler::Released),
+);
+fn ecn_is_used_with_a_release_and_given_up_when_the_path_drops_it(dialler: Dialler) {
+    let (pair, _) = start(dialler, Config::new(Datapath::Udp), |_| ());
+    let (today, from_today) = match dialler {
+        Dialler::Today => (&pair.near, Direction::AToB),
+        Dialler::Released => (&pair.far, Direction::BToA),
+    };
+    let flow = pair.open_flow();
+    // The release sets ECN on all that it sends, so only the other direction may drop it.
+    for (fault, state) in [(None, "capable"), (Some(EcnFault::Drop), "failed")] {
+        pair.lab.link().change_one(from_today, |link| link.ecn_fault = fault);
+        wait_until(&format!("ECN is {state}"), || {
+            flow.exchange(MIB / 4);
+            Ok(session(today).rest["ecn"] == state)
+        })
+        .unwrap();
+    }
     assert_all_was_understood(&pair);
 }
 

@@ -6,10 +6,11 @@ use std::path::PathBuf;
 
 use longhaul_bench::load::MIB;
 use longhaul_bench::{
-    Config, Datapath, Family, INTERFACE, PATIENCE, Process, Route, Scratch, Site, require_root, wait_until,
+    Conditions, Config, Datapath, EcnFault, Family, INTERFACE, PATIENCE, Process, Route, Scratch, Site,
+    require_root, wait_until,
 };
 
-use crate::support::{Flow, bare_lab, binary, start_gateway};
+use crate::support::{Flow, bare_lab, binary, emulated_lab, short_path, start_gateway};
 
 /// A site on which `longhaul init` has run.
 struct Machine {
@@ -106,6 +107,28 @@ fn two_new_machines_reach_a_working_forward_and_doctor_guides_each_step() {
     let _far = b.run();
     wait_until("the tunnel is up", || Ok(a.doctor().0.contains("b is up"))).unwrap();
     Flow::open(&lab, &route).exchange(MIB);
+    a.doctor().assert_passes();
+}
+
+#[test]
+fn doctor_does_not_take_a_firewall_that_drops_ecn_for_a_closed_port() {
+    require_root!();
+    let lab = emulated_lab(Conditions { ecn_fault: Some(EcnFault::Drop), ..short_path() });
+    let route = Route::to(&lab.b, Family::V4);
+    let (a, b) = (Machine::init(&lab.a, "a"), Machine::init(&lab.b, "b"));
+    a.append(&b.block);
+    a.append(&format!("[[forward]]\nlisten = '{}'\npeer = 'b'\nto = '{}'\n", route.entrance, route.target));
+    b.append(&a.block.replace("allow = []", &format!("allow = ['{}']", route.target)));
+
+    let _far = b.run();
+    a.doctor().says(&["ok", "b answers at 192.0.2.2:9000"]);
+    let _near = a.run();
+    let flow = Flow::open(&lab, &route);
+    wait_until("the doctor knows", || {
+        flow.exchange(MIB / 4);
+        Ok(a.doctor().0.contains("works without ECN, because the path drops"))
+    })
+    .unwrap();
     a.doctor().assert_passes();
 }
 

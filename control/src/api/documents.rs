@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 
 use longhaul_datapath::{ClassStatus, FlowStatus, Mode, PeerStatus, Report};
 use longhaul_proto::tunnel;
+use longhaul_proto::tunnel::EcnState;
 use serde::{Deserialize, Serialize};
 
 /// The one name in `counters` that is not the datapath's.
@@ -97,6 +98,10 @@ pub struct Session {
     pub packets_rebuilt: u64,
     /// How often our keys have changed.
     pub key_rotations: u64,
+    /// Whether the path carries ECN as we send: `testing`, `capable` or `failed`. An older gateway does not say.
+    pub ecn: Option<String>,
+    /// Why it has failed.
+    pub ecn_problem: Option<String>,
 }
 
 /// A flow that has begun and not ended.
@@ -184,6 +189,11 @@ impl Peer {
             repairs_sent: measured.repairs_sent,
             packets_rebuilt: measured.packets_rebuilt,
             key_rotations: measured.key_rotations,
+            ecn: Some(<&str>::from(measured.ecn).into()),
+            ecn_problem: match measured.ecn {
+                EcnState::Failed(failure) => Some(failure.to_string()),
+                EcnState::Testing | EcnState::Capable => None,
+            },
         });
         Self {
             name: peer.name,

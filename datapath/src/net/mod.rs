@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use hops::{Ends, HopChange};
-use longhaul_proto::{PacketSink, Path};
+use longhaul_proto::{Ecn, PacketSink, Path};
 pub(crate) use rx_batch::{Datagrams, RxBatch};
 use slab::Slab;
 
@@ -231,6 +231,27 @@ impl RouteSink<'_> {
     fn hop(&self) -> Option<ip::Hop> {
         self.route.hop.as_ref()?.get()
     }
+
+    #[inline(always)]
+    fn enqueue(&mut self, datagram: &mut Packet, ecn: Ecn) {
+        if !self.is_open {
+            return self.io.counters.add(Counter::PacketsUnsent, 1);
+        }
+        let (hop, path) = (self.hop(), &self.route.path);
+        let socket = &mut self.io.sockets[self.route.socket];
+        let queued = if let (Some(xdp), Some(hop)) = (&mut self.io.xdp, hop)
+            && xdp.can_send(datagram, path, &hop)
+        {
+            xdp.send(datagram, path, &hop, socket.service(), ecn)
+        } else {
+            if socket.is_idle() {
+                self.io.queued.push(self.route.socket);
+            }
+            socket.enqueue(*path, ecn, datagram.clone())
+        };
+        self.io.counters.add(Counter::BytesSent, if queued { datagram.len() } else { 0 });
+        self.io.counters.add(if queued { Counter::PacketsSent } else { Counter::PacketsUnsent }, 1);
+    }
 }
 
 impl PacketSink<Frame> for RouteSink<'_> {
@@ -249,23 +270,12 @@ impl PacketSink<Frame> for RouteSink<'_> {
 
     #[inline(always)]
     fn send(&mut self, datagram: &mut Packet) {
-        if !self.is_open {
-            return self.io.counters.add(Counter::PacketsUnsent, 1);
-        }
-        let (hop, path) = (self.hop(), &self.route.path);
-        let socket = &mut self.io.sockets[self.route.socket];
-        let queued = if let (Some(xdp), Some(hop)) = (&mut self.io.xdp, hop)
-            && xdp.can_send(datagram, path, &hop)
-        {
-            xdp.send(datagram, path, &hop, socket.service())
-        } else {
-            if socket.is_idle() {
-                self.io.queued.push(self.route.socket);
-            }
-            socket.enqueue(*path, datagram.clone())
-        };
-        self.io.counters.add(Counter::BytesSent, if queued { datagram.len() } else { 0 });
-        self.io.counters.add(if queued { Counter::PacketsSent } else { Counter::PacketsUnsent }, 1);
+        self.enqueue(datagram, Ecn::NotEct);
+    }
+
+    #[inline(always)]
+    fn send_ect(&mut self, datagram: &mut Packet) {
+        self.enqueue(datagram, Ecn::Ect0);
     }
 
     fn resend(&mut self, datagram: &mut Packet) {

@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::vec::Drain;
 
-use longhaul_proto::{Buffer, Discard, Path};
+use longhaul_proto::{Buffer, Discard, Ecn, Path};
 
 use super::Received;
 use crate::buffer::{Frame, Packet};
@@ -20,7 +20,7 @@ pub(super) enum Origin {
     /// An Ethernet frame, as yet unchecked.
     Wire { interface: u32 },
     /// A datagram from the kernel, or from another worker.
-    Socket { path: Path, congested: bool },
+    Socket { path: Path, ecn: Ecn },
 }
 
 #[derive(Default)]
@@ -68,9 +68,9 @@ impl RxBatch {
 
 impl Extend<Received> for RxBatch {
     fn extend<I: IntoIterator<Item = Received>>(&mut self, arrivals: I) {
-        for Received { path, congested, datagram } in arrivals {
+        for Received { path, ecn, datagram } in arrivals {
             self.push(datagram);
-            self.label(Origin::Socket { path, congested });
+            self.label(Origin::Socket { path, ecn });
         }
     }
 }
@@ -81,8 +81,8 @@ pub(crate) struct Datagrams<'a> {
     origins: Drain<'a, (Origin, usize)>,
     /// The origin of the last packet taken, and how many more share it.
     current: (Origin, usize),
-    /// The path and the ECN mark of the last datagram.
-    way: Option<(Path, bool)>,
+    /// The path and the ECN field of the last datagram.
+    way: Option<(Path, Ecn)>,
     taken: (usize, usize),
 }
 
@@ -92,18 +92,18 @@ impl Datagrams<'_> {
         self.taken
     }
 
-    /// The next datagram, if it is `wanted` and has the last one's path and ECN mark.
+    /// The next datagram, if it is `wanted` and has the last one's path and ECN field.
     /// `wanted` may see bytes beyond its end.
     #[inline(always)]
     pub(crate) fn next_alike(&mut self, wanted: impl FnOnce(&[u8]) -> bool) -> Option<Packet> {
         let next = self.packets.as_slice().first().filter(|_| self.current.1 > 0)?;
-        let (path, congested) = self.way.as_ref()?;
+        let (path, ecn) = self.way.as_ref()?;
         let window = match self.current.0 {
             Origin::Socket { .. } => wanted(next).then_some(0..next.len())?,
             // Asking first spares the packets of other connections a second check.
             Origin::Wire { interface } if wanted(next.get(ip::headers_len(path)..)?) => {
                 let parsed = ip::parse(next, interface).ok()?;
-                (parsed.path == *path && parsed.congested == *congested).then_some(parsed.datagram)?
+                (parsed.path == *path && parsed.ecn == *ecn).then_some(parsed.datagram)?
             }
             Origin::Wire { .. } => return None,
         };
@@ -139,15 +139,13 @@ impl Iterator for Datagrams<'_> {
         }
         let packet = self.pop()?;
         let parsed = match self.current.0 {
-            Origin::Socket { path, congested } => {
-                Ok(ip::Parsed { path, congested, datagram: 0..packet.len() })
-            }
+            Origin::Socket { path, ecn } => Ok(ip::Parsed { path, ecn, datagram: 0..packet.len() }),
             Origin::Wire { interface } => ip::parse(&packet, interface),
         };
-        self.way = parsed.as_ref().ok().map(|parsed| (parsed.path, parsed.congested));
-        Some(parsed.map(|ip::Parsed { path, congested, datagram }| Received {
+        self.way = parsed.as_ref().ok().map(|parsed| (parsed.path, parsed.ecn));
+        Some(parsed.map(|ip::Parsed { path, ecn, datagram }| Received {
             path,
-            congested,
+            ecn,
             datagram: self.cut(packet, datagram),
         }))
     }
@@ -167,7 +165,7 @@ mod tests {
             ip::Hop { source: [2; 6], destination: [4; 6], mtu: 1500 },
         );
         let mut frame = [&vec![0; ip::headers_len(&path)], datagram].concat();
-        ip::emit(&mut frame, &hop, &path, ip::Service::Tunnel, 0);
+        ip::emit(&mut frame, &hop, &path, ip::Service::Tunnel, Ecn::Ect0, 0);
         frame
     }
 
@@ -192,16 +190,16 @@ mod tests {
     #[test]
     fn a_run_from_a_socket_ends_at_another_path_or_mark_or_an_unwanted_datagram() {
         let datagrams = [
-            (1, false, b"a"),
-            (1, false, b"b"),
-            (2, false, b"c"),
-            (2, true, b"d"),
-            (2, true, b"!"),
-            (2, true, b"e"),
+            (1, Ecn::Ect0, b"a"),
+            (1, Ecn::Ect0, b"b"),
+            (2, Ecn::Ect0, b"c"),
+            (2, Ecn::Ce, b"d"),
+            (2, Ecn::Ce, b"!"),
+            (2, Ecn::Ce, b"e"),
         ];
-        let arrivals = datagrams.map(|(port, congested, bytes)| Received {
+        let arrivals = datagrams.map(|(port, ecn, bytes)| Received {
             path: from_port(port),
-            congested,
+            ecn,
             datagram: Packet::on_heap(bytes),
         });
         let mut batch = RxBatch::default();

@@ -6,7 +6,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
-use longhaul_proto::{Discard, Path};
+use longhaul_proto::{Discard, Ecn, Path};
 
 use crate::buffer::{Frame, Packet};
 use crate::net::{Received, RxBatch};
@@ -19,7 +19,7 @@ const OVERHEAD: usize = 256;
 
 struct Parcel {
     path: Path,
-    congested: bool,
+    ecn: Ecn,
     datagram: Box<[u8]>,
 }
 
@@ -50,11 +50,8 @@ impl Handoff {
         if received.datagram.len() > self.max_len {
             return Err(Discard::Malformed);
         }
-        let parcel = Parcel {
-            path: received.path,
-            congested: received.congested,
-            datagram: received.datagram[..].into(),
-        };
+        let parcel =
+            Parcel { path: received.path, ecn: received.ecn, datagram: received.datagram[..].into() };
         if !self.workers[owner].try_push(parcel) {
             return Err(Discard::NoRoom);
         }
@@ -74,9 +71,9 @@ impl Handoff {
     /// Adds what other workers have sent to `batch`.
     pub(super) fn receive(&self, batch: &mut RxBatch) {
         let parcels = (0..self.inbox.open()).map_while(|_| self.inbox.take());
-        batch.extend(parcels.map(|Parcel { path, congested, datagram }| {
+        batch.extend(parcels.map(|Parcel { path, ecn, datagram }| {
             let len = datagram.len();
-            Received { path, congested, datagram: Packet::new(Frame::from_box(datagram), 0..len) }
+            Received { path, ecn, datagram: Packet::new(Frame::from_box(datagram), 0..len) }
         }));
     }
 }
@@ -94,7 +91,7 @@ mod tests {
 
     fn packet(bytes: &[u8]) -> Received {
         let path = Path { local: ([192, 0, 2, 1], 1).into(), remote: ([192, 0, 2, 2], 2).into() };
-        Received { path, congested: true, datagram: Packet::on_heap(bytes) }
+        Received { path, ecn: Ecn::Ce, datagram: Packet::on_heap(bytes) }
     }
 
     #[test]
@@ -113,7 +110,7 @@ mod tests {
         assert_eq!(batch.len(), sent);
         for (number, received) in (0u32..).zip(batch.drain()) {
             let received = received.unwrap();
-            assert_eq!((&received.datagram[..], received.congested), (&number.to_be_bytes()[..], true));
+            assert_eq!((&received.datagram[..], received.ecn), (&number.to_be_bytes()[..], Ecn::Ce));
         }
     }
 }

@@ -156,6 +156,7 @@ pub struct Ack {
     pub budget: u32,
     pub epoch: u32,
     pub ranges: Vec<[u32; 2]>,
+    pub ect: Option<[u32; 2]>,
 }
 
 impl Ack {
@@ -165,8 +166,17 @@ impl Ack {
         let counts = [self.marked, self.rebuilt, self.budget, self.epoch, self.ranges.len() as u32];
         let (next, arrived, ping) = (long(self.next), long(self.arrived), long(self.ping));
         emit(
-            &[&next[..], &[self.span], &arrived, &[self.delay], &ping, &counts, self.ranges.as_flattened()]
-                .concat(),
+            &[
+                &next[..],
+                &[self.span],
+                &arrived,
+                &[self.delay],
+                &ping,
+                &counts,
+                self.ranges.as_flattened(),
+                self.ect.as_slice().as_flattened(),
+            ]
+            .concat(),
         )
     }
 }

@@ -28,6 +28,8 @@ pub struct TransportParameters {
 impl TransportParameters {
     /// The feature bit for options in the open frame and the rule for unknown frames.
     pub const EXTENSIBLE_FRAMES: u32 = 1 << 1;
+    /// The feature bit for ECT counts in ACKs.
+    pub const ECN_COUNTS: u32 = 1 << 2;
     /// The feature bits that never get a meaning.
     pub const RESERVED_FEATURES: u32 = 0x8080_8080;
 

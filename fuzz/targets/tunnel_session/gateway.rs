@@ -11,7 +11,7 @@ use longhaul_proto::tunnel::{
     Class, Config, Endpoint, Event, Features, Lane, LaneId, Priority, Shard, SteeringProbe, StreamId,
 };
 use longhaul_proto::wire::destination;
-use longhaul_proto::{Arrival, Discard, Ending, Failure, Instant, Path, Stream};
+use longhaul_proto::{Arrival, Discard, Ecn, Ending, Failure, Instant, Path, Stream};
 
 const BUDGET: usize = 256 * 1024;
 /// The budget, twice the slack, and the packet that crosses the line with its overheads.
@@ -56,8 +56,8 @@ impl Gateway {
         self.endpoint.lane(self.id)
     }
 
-    pub(crate) fn handle(&mut self, datagram: &[u8], congested: bool) {
-        let arrival = Arrival { congested, ..host::arrival(self.path, datagram) };
+    pub(crate) fn handle(&mut self, datagram: &[u8], ecn: Ecn) {
+        let arrival = Arrival { ecn, ..host::arrival(self.path, datagram) };
         let outcome = self.endpoint.handle(self.now, arrival, &mut self.wire);
         // A data packet that is dropped comes again, so with extensible frames its content is never the reason.
         let is_data = datagram.first().is_some_and(|&byte| byte < 0x80);

@@ -9,6 +9,7 @@ use gateway::Gateway;
 use longhaul_fuzz::Script;
 use longhaul_fuzz::host;
 use longhaul_fuzz::peer::{self, Control, Hello, Key, Session, TransportParameters};
+use longhaul_proto::Ecn;
 use rogue::Rogue;
 
 /// Key agreement is slow, and a few sessions show all that many would.
@@ -28,14 +29,14 @@ fn run(input: &[u8]) {
         dial(&mut gateway, &key, parameters)
     };
     let Some(mut rogue) = session.map(Rogue::new) else { return };
-    gateway.handle(&rogue.session.control(Control::Ping, &[0; 8]), false);
+    gateway.handle(&rogue.session.control(Control::Ping, &[0; 8]), Ecn::NotEct);
 
     let mut sessions = 1;
     script.play(|script| {
         match script.below(16) {
             0..8 => {
                 let datagram = rogue.packet(gateway.now, script);
-                gateway.handle(&datagram, script.rarely());
+                gateway.handle(&datagram, script.pick(&[Ecn::Ect0, Ecn::NotEct, Ecn::Ce, Ecn::Ect1]));
             }
             8 | 9 => gateway.wait(script),
             10..15 => gateway.use_stream(script),
@@ -67,18 +68,18 @@ fn parameters(socket_id: u32, script: &mut Script<'_>) -> TransportParameters {
 }
 
 fn dial(gateway: &mut Gateway, key: &Key, parameters: TransportParameters) -> Option<Session> {
-    gateway.handle(&peer::cookie_request(parameters.socket_id, 0), false);
+    gateway.handle(&peer::cookie_request(parameters.socket_id, 0), Ecn::NotEct);
     let cookie = gateway.transmit().iter().find_map(|reply| peer::cookie_in(reply))?;
     let mut hello = Hello::new(key, &gateway.public_key(), cookie, 0, parameters);
-    gateway.handle(&hello.datagram, false);
+    gateway.handle(&hello.datagram, Ecn::NotEct);
     gateway.transmit().iter().find_map(|reply| hello.finish(reply))
 }
 
 fn answer(gateway: &mut Gateway, key: &Key, parameters: TransportParameters) -> Option<Session> {
     let reply = gateway.transmit().iter().find_map(|request| peer::cookie_reply(request, 1));
-    gateway.handle(&reply.expect("the gateway dials at once"), false);
+    gateway.handle(&reply.expect("the gateway dials at once"), Ecn::NotEct);
     let (welcome, session) =
         gateway.transmit().iter().find_map(|hello| peer::welcome(key, hello, parameters))?;
-    gateway.handle(&welcome, false);
+    gateway.handle(&welcome, Ecn::NotEct);
     Some(session)
 }

@@ -158,6 +158,7 @@ impl Rogue {
             rebuilt: script.word(0),
             budget: script.word(self.session.ours.budget),
             epoch: script.word(self.session.their_epoch().into()),
+            ect: (!script.rarely()).then(|| [script.word(self.acknowledged as u32), script.word(0)]),
         }
     }
 

@@ -16,7 +16,7 @@ use super::config::Config;
 use super::event::{CloseReason, DialError, Event, LaneState, SteeringProbe};
 use super::handshake::{Answer, Dialer, Negotiated, Responder, Verdict};
 use super::local::Local;
-use super::session::{FastPath, Session, SessionSetup, Statistics};
+use super::session::{EcnState, FastPath, Session, SessionSetup, Statistics};
 use super::streams::StreamHandle;
 use super::usage::PeerUsage;
 use super::wire::StreamId;
@@ -137,6 +137,11 @@ impl<B: Buffer> Lane<B> {
     /// Whether it is stalled because the peer, though it answers, does not acknowledge our data.
     pub fn is_stuck(&self) -> bool {
         self.session.as_ref().is_some_and(|session| session.is_stuck())
+    }
+
+    /// Whether the session's path carries ECN, if there is a session.
+    pub fn ecn(&self) -> Option<EcnState> {
+        self.session.as_ref().map(|session| session.ecn())
     }
 
     /// Tells the peer of the current session to take its new streams elsewhere.

@@ -28,7 +28,7 @@ pub use event::{CloseReason, DialError, Event, LaneState, Rejection, SteeringPro
 pub use handshake::{Features, Negotiated, reachability};
 pub use lane::Lane;
 pub use local::{LaneId, PeerId};
-pub use session::{FastPath, Limit, Statistics};
+pub use session::{EcnFailure, EcnState, FastPath, Limit, Statistics};
 pub use streams::StreamHandle;
 pub use wire::{MAX_LANES, StreamId, requested_lane};
 

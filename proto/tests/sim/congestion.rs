@@ -203,17 +203,6 @@ fn a_longer_route_and_new_loss_are_not_mistaken_for_congestion_for_long() {
     }
 }
 
-#[test]
-fn ecn_marks_alone_slow_the_sender() {
-    let rate = |mark_after| {
-        let mut world = World::new(Shape { mark_after, ..Shape::CLEAN });
-        let flow = world.open_bulk(A);
-        world.run_for(ms(5000));
-        world.goodputs([flow], ms(3000))[0]
-    };
-    assert!(rate(Duration::ZERO) < 0.8 * rate(Duration::MAX));
-}
-
 /// The median time in milliseconds that a new flow takes to fetch 1 MiB, with idle time between the flows.
 fn median_fetch(world: &mut World) -> f64 {
     let mut times = [(); 21].map(|()| {

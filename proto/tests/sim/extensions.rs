@@ -187,7 +187,7 @@ fn reserved_values_are_sent_and_vary() {
         assert_eq!((kinds.len(), options.len()), (10, 10));
         assert!(BTreeSet::from_iter(kinds).len() > 1 && BTreeSet::from_iter(options).len() > 1);
     }
-    let offered = |seed| Gateway::connected(false, seed, TransportParameters::new(1)).1.theirs.features & !3;
+    let offered = |seed| Gateway::connected(false, seed, TransportParameters::new(1)).1.theirs.features & !7;
     let offers: BTreeSet<u32> = (0..16).map(offered).collect();
     assert!(
         offers.len() > 1 && offers.iter().all(|offer| offer & !TransportParameters::RESERVED_FEATURES == 0)

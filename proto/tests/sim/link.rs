@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
-use longhaul_proto::{Arrival, Instant, Packet, PacketSink, Path};
+use longhaul_proto::{Arrival, Ecn, Instant, Packet, PacketSink, Path};
 use proptest::prelude::*;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -79,9 +79,13 @@ impl Shape {
 /// Sees each datagram that enters a link, may change it, and says whether it goes on.
 pub(crate) type Tap = Box<dyn FnMut(&mut Vec<u8>) -> bool>;
 
+/// Gives each datagram that enters a link the ECN field that it goes on with, or drops it.
+pub(crate) type Middlebox = Box<dyn FnMut(Ecn) -> Option<Ecn>>;
+
 pub(crate) struct Link {
     pub(crate) shape: Shape,
     pub(crate) tap: Option<Tap>,
+    pub(crate) middlebox: Middlebox,
     pub(crate) sent: u64,
     pub(crate) resent: u64,
     pub(crate) overflowed: u64,
@@ -98,6 +102,7 @@ impl Link {
         Self {
             shape,
             tap: None,
+            middlebox: Box::new(Some),
             sent: 0,
             resent: 0,
             overflowed: 0,
@@ -121,13 +126,14 @@ impl Link {
     }
 
     /// `path` is as the sender sees it.
-    pub(crate) fn push(&mut self, now: Instant, path: Path, mut datagram: Vec<u8>) {
+    pub(crate) fn push(&mut self, now: Instant, path: Path, ecn: Ecn, mut datagram: Vec<u8>) {
         self.sent += 1;
         if self.tap.as_mut().is_some_and(|tap| !tap(&mut datagram))
             || datagram.len() + path.overhead() > self.shape.mtu
         {
             return;
         }
+        let Some(ecn) = (self.middlebox)(ecn) else { return };
         let wait = self.busy_until - now;
         if wait > self.shape.queue {
             self.overflowed += 1;
@@ -144,7 +150,7 @@ impl Link {
             let lateness = self.shape.lateness * u32::from(self.random.random_bool(self.shape.reordering));
             let arrival = Arrival {
                 path: reversed(path),
-                congested: wait >= self.shape.mark_after,
+                ecn: if ecn != Ecn::NotEct && wait >= self.shape.mark_after { Ecn::Ce } else { ecn },
                 datagram: Packet::on_heap(&datagram),
             };
             self.launched += 1;
@@ -198,7 +204,11 @@ impl PacketSink<Bytes> for LinkSink<'_> {
     }
 
     fn send(&mut self, datagram: &mut Packet<Bytes>) {
-        self.link.push(self.now, self.path, datagram.to_vec());
+        self.link.push(self.now, self.path, Ecn::NotEct, datagram.to_vec());
+    }
+
+    fn send_ect(&mut self, datagram: &mut Packet<Bytes>) {
+        self.link.push(self.now, self.path, Ecn::Ect0, datagram.to_vec());
     }
 
     fn resend(&mut self, datagram: &mut Packet<Bytes>) {

@@ -5,6 +5,7 @@ mod buffer;
 mod classes;
 mod congestion;
 mod cubic;
+mod ecn;
 mod extensions;
 mod faults;
 mod isolation;

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use longhaul_proto::tunnel::{DialError, Event, LaneState, Rejection};
 use longhaul_proto::udt::{self, Dialer};
 use longhaul_proto::wire::{SeqNo, SocketId};
-use longhaul_proto::{Arrival, Discard, Failure, Packet, Path};
+use longhaul_proto::{Arrival, Discard, Ecn, Failure, Packet, Path};
 
 use crate::app::App;
 use crate::link::{Shape, ms};
@@ -18,7 +18,7 @@ fn path_into(world: &World, site: usize) -> Path {
 /// Returns how the site took it.
 fn inject(world: &mut World, site: usize, path: Path, datagram: &[u8]) -> Option<Rejection> {
     world.sites[site].rejections.clear();
-    world.deliver(Arrival { path, congested: false, datagram: Packet::on_heap(datagram) });
+    world.deliver(Arrival { path, ecn: Ecn::NotEct, datagram: Packet::on_heap(datagram) });
     world.sites[site].rejections.pop()
 }
 

@@ -1,7 +1,7 @@
 //! A tunnel looks after itself.
 
 use longhaul_proto::tunnel::{CloseReason, Event, LaneState};
-use longhaul_proto::{Arrival, Ending, Packet, Path};
+use longhaul_proto::{Arrival, Ecn, Ending, Packet, Path};
 use proptest::prelude::*;
 
 use crate::app::App;
@@ -152,7 +152,7 @@ fn an_address_that_does_not_answer_the_challenge_gets_nothing_else() {
         world.run_for(ms(1));
         let copies = std::mem::take(&mut *sent.borrow_mut());
         copies.iter().for_each(|copy| {
-            world.deliver(Arrival { path: spoofed, congested: false, datagram: Packet::on_heap(copy) })
+            world.deliver(Arrival { path: spoofed, ecn: Ecn::NotEct, datagram: Packet::on_heap(copy) })
         });
         assert_eq!(world.tunnel(B).path(), Some(honest));
     }

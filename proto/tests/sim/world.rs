@@ -372,7 +372,7 @@ impl World {
             if let Some(mut fast_path) = endpoint.lane(id).fast_path(arrival.path)
                 && fast_path.takes(&arrival.datagram)
             {
-                let outcome = fast_path.handle(self.now, arrival.datagram, arrival.congested, &mut wire);
+                let outcome = fast_path.handle(self.now, arrival.datagram, arrival.ecn, &mut wire);
                 return self.sites[index].rejections.extend(outcome.err().map(Rejection::from));
             }
         }

@@ -1,6 +1,7 @@
 //! What only tunnels do. What they share with bridges is tested beside the bridges.
 
 mod access;
+mod ecn;
 mod isolation;
 mod lanes;
 mod limits;

@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 
 use checksum::Sum;
-use longhaul_proto::{Discard, Path};
+use longhaul_proto::{Discard, Ecn, Path};
 
 pub(crate) const ETHERNET_LEN: usize = 14;
 const IPV4_LEN: usize = 20;
@@ -19,11 +19,6 @@ const PROTOCOL_UDP: u8 = 17;
 const HOP_LIMIT: u8 = 64;
 const DONT_FRAGMENT: u8 = 0x40;
 
-/// The ECN codepoints, in the low bits of the traffic class.
-pub(crate) const ECN_MASK: u8 = 0b11;
-pub(crate) const ECN_CAPABLE: u8 = 0b10;
-pub(crate) const ECN_CONGESTED: u8 = 0b11;
-
 /// The first step of a path, which the kernel's routes and neighbours decide.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Hop {
@@ -35,9 +30,9 @@ pub(crate) struct Hop {
 /// What a socket's protocol can do about the path, which sets the bits in its IP headers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Service {
-    /// Plain UDT knows neither path MTU nor ECN, so routers may fragment its packets.
+    /// Plain UDT does not know the path MTU, so routers may fragment its packets.
     Plain,
-    /// A tunnel finds the MTU by itself and reacts to congestion marks.
+    /// A tunnel finds the MTU by itself.
     Tunnel,
 }
 
@@ -48,13 +43,14 @@ pub(crate) fn headers_len(path: &Path) -> usize {
 
 /// Fills in the first [`headers_len`] bytes of `frame`, whose rest is the datagram. `id` tells apart the
 /// fragments of different IPv4 packets.
-pub(crate) fn emit(frame: &mut [u8], hop: &Hop, path: &Path, service: Service, id: u16) {
+pub(crate) fn emit(frame: &mut [u8], hop: &Hop, path: &Path, service: Service, ecn: Ecn, id: u16) {
     let (ethernet, packet) = frame.split_at_mut(ETHERNET_LEN);
     let (ip, udp) = packet.split_at_mut(path.overhead() - UDP_LEN);
     let udp_len = (udp.len() as u16).to_be_bytes();
-    let (class, flags) = match service {
-        Service::Plain => (0, 0),
-        Service::Tunnel => (ECN_CAPABLE, DONT_FRAGMENT),
+    let class = ecn as u8;
+    let flags = match service {
+        Service::Plain => 0,
+        Service::Tunnel => DONT_FRAGMENT,
     };
     ethernet[..6].copy_from_slice(&hop.destination);
     ethernet[6..12].copy_from_slice(&hop.source);
@@ -119,7 +115,7 @@ fn pseudo_header(addresses: &[u8], udp_len: [u8; 2]) -> Sum {
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Parsed {
     pub(crate) path: Path,
-    pub(crate) congested: bool,
+    pub(crate) ecn: Ecn,
     /// Where the datagram lies in the frame.
     pub(crate) datagram: Range<usize>,
 }
@@ -157,11 +153,7 @@ pub(crate) fn parse(frame: &[u8], interface: u32) -> Result<Parsed, Discard> {
     }
     let path = Path { local, remote };
     let start = headers_len(&path);
-    Ok(Parsed {
-        path,
-        congested: ip.class & ECN_MASK == ECN_CONGESTED,
-        datagram: start..start + udp_len - UDP_LEN,
-    })
+    Ok(Parsed { path, ecn: Ecn::from_traffic_class(ip.class), datagram: start..start + udp_len - UDP_LEN })
 }
 
 /// Gives a link-local address its interface, as the kernel's sockets do.

@@ -28,19 +28,23 @@ fn arriving(path: &Path, datagram: &[u8]) -> Vec<u8> {
 
 proptest! {
     #[test]
-    fn another_implementation_accepts_what_we_emit(datagram in prop::collection::vec(any::<u8>(), 0..1452), id: u16) {
+    fn another_implementation_accepts_what_we_emit(datagram in prop::collection::vec(any::<u8>(), 0..1452), ecn in 0..4u8, id: u16) {
         for path in both_families() {
             let mut frame = [&vec![0; headers_len(&path)], &datagram[..]].concat();
-            emit(&mut frame, &HOP, &path, Service::Tunnel, id);
+            emit(&mut frame, &HOP, &path, Service::Tunnel, Ecn::from_traffic_class(ecn), id);
             let packet = SlicedPacket::from_ethernet(&frame).unwrap();
             let Some(TransportSlice::Udp(udp)) = packet.transport else { panic!("not UDP") };
             let expected = match packet.net.unwrap() {
                 NetSlice::Ipv4(ip) => {
                     let ip = ip.header().to_header();
+                    prop_assert_eq!(ip.ecn.value(), ecn);
                     prop_assert_eq!(ip.header_checksum, ip.calc_header_checksum());
                     udp.to_header().calc_checksum_ipv4(&ip, &datagram)
                 }
-                NetSlice::Ipv6(ip) => udp.to_header().calc_checksum_ipv6(&ip.header().to_header(), &datagram),
+                NetSlice::Ipv6(ip) => {
+                    prop_assert_eq!(ip.header().traffic_class(), ecn);
+                    udp.to_header().calc_checksum_ipv6(&ip.header().to_header(), &datagram)
+                }
                 _ => panic!("not IP"),
             };
             prop_assert_eq!((udp.source_port(), udp.destination_port(), udp.checksum()), (1, 2, expected.unwrap()));

@@ -3,10 +3,10 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
 use libc::c_int;
-use longhaul_proto::Path;
+use longhaul_proto::{Ecn, Path};
 use socket2::SockAddr;
 
-use crate::net::ip::{ECN_CONGESTED, ECN_MASK, scoped};
+use crate::net::ip::scoped;
 
 const HEADER: usize = size_of::<libc::cmsghdr>();
 const WORD: usize = size_of::<usize>();
@@ -14,7 +14,7 @@ const WORD: usize = size_of::<usize>();
 /// What the kernel says about a received message.
 pub(super) struct Arrival {
     pub(super) path: Path,
-    pub(super) congested: bool,
+    pub(super) ecn: Ecn,
     /// The size of the datagrams that it merged, if it did.
     pub(super) segment: Option<usize>,
 }
@@ -36,7 +36,7 @@ impl MessageHeader {
     }
 
     /// `segment` asks the kernel to cut the message into datagrams of that size.
-    pub(super) fn for_sending(path: &Path, bound: SocketAddr, segment: Option<usize>) -> Self {
+    pub(super) fn for_sending(path: &Path, ecn: Ecn, bound: SocketAddr, segment: Option<usize>) -> Self {
         let mut message = Self { control_len: 0, ..Self::for_receiving() };
         let name = SockAddr::from(path.remote);
         message.name_len = name.len() as usize;
@@ -55,6 +55,13 @@ impl MessageHeader {
                 let mut info = [0; size_of::<libc::in6_pktinfo>()];
                 info[..16].copy_from_slice(&source.octets());
                 message.push(libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, &info);
+            }
+        }
+        if ecn != Ecn::NotEct {
+            let class = c_int::from(ecn as u8).to_ne_bytes();
+            match path.remote {
+                SocketAddr::V4(_) => message.push(libc::IPPROTO_IP, libc::IP_TOS, &class),
+                SocketAddr::V6(_) => message.push(libc::IPPROTO_IPV6, libc::IPV6_TCLASS, &class),
             }
         }
         if let Some(segment) = segment {
@@ -112,7 +119,7 @@ impl MessageHeader {
             rest = rest.get(len.next_multiple_of(WORD)..).unwrap_or_default();
         }
         let path = Path { local: local?, remote: self.source()? };
-        Some(Arrival { path, congested: class & ECN_MASK == ECN_CONGESTED, segment })
+        Some(Arrival { path, ecn: Ecn::from_traffic_class(class), segment })
     }
 
     fn source(&self) -> Option<SocketAddr> {

@@ -9,13 +9,13 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, BorrowedFd};
 
-use longhaul_proto::Path;
+use longhaul_proto::{Ecn, Path};
 pub(super) use receiver::Receiver;
 pub(super) use sender::Sender;
 use socket2::{Domain, Type};
 
 use crate::buffer::Packet;
-use crate::net::ip::{ECN_CAPABLE, Service};
+use crate::net::ip::Service;
 use crate::sys::{get_option, set_buffer_sizes, set_option};
 
 /// Holds what arrives at 10 Gbit/s while a worker is off its core for several milliseconds.
@@ -72,10 +72,8 @@ impl Bound {
             set_option(fd, libc::IPPROTO_IPV6, libc::IPV6_RECVTCLASS, 1)?;
         }
         if service == Service::Tunnel {
-            set_option(fd, libc::IPPROTO_IP, libc::IP_TOS, ECN_CAPABLE.into())?;
             set_option(fd, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_PROBE)?;
             if address.is_ipv6() {
-                set_option(fd, libc::IPPROTO_IPV6, libc::IPV6_TCLASS, ECN_CAPABLE.into())?;
                 set_option(fd, libc::IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_PROBE)?;
             }
         } else {
@@ -97,11 +95,17 @@ impl Bound {
     }
 }
 
+struct Queued {
+    path: Path,
+    ecn: Ecn,
+    datagram: Packet,
+}
+
 /// A worker's socket, and the datagrams that wait for it.
 pub(crate) struct Socket {
     bound: Bound,
     pub(super) readable: bool,
-    queue: Vec<(Path, Packet)>,
+    queue: Vec<Queued>,
     /// Where segmentation has failed. That depends on the route: IPsec refuses it, and so do some devices.
     unsegmented: HashSet<IpAddr>,
 }
@@ -127,10 +131,10 @@ impl Socket {
         QUEUE.saturating_sub(self.queue.len())
     }
 
-    pub(super) fn enqueue(&mut self, path: Path, datagram: Packet) -> bool {
+    pub(super) fn enqueue(&mut self, path: Path, ecn: Ecn, datagram: Packet) -> bool {
         let fits = self.queue.len() < 2 * QUEUE;
         if fits {
-            self.queue.push((path, datagram));
+            self.queue.push(Queued { path, ecn, datagram });
         }
         fits
     }
@@ -177,14 +181,17 @@ mod tests {
         Socket::new(Bound::new(address.parse().unwrap(), Service::Tunnel, false).unwrap())
     }
 
-    /// Sends datagrams of `sizes` over loopback, and checks that exactly those arrive.
+    /// Sends datagrams of `sizes` over loopback, and checks that exactly those arrive, each with its ECN field.
     fn exchange(from: &str, to: &str, dialled: &str, sizes: &[usize]) {
         let (mut from, to) = (socket(from), socket(to));
         let remote = SocketAddr::new(dialled.parse().unwrap(), to.address().port());
         let (path, _) = find_path(from.address(), remote).unwrap();
         let sent: Vec<Vec<u8>> =
             sizes.iter().zip(0..).map(|(&size, n)| (0..size).map(|i| (i + n) as u8).collect()).collect();
-        assert!(sent.iter().all(|datagram| from.enqueue(path, Packet::on_heap(datagram))));
+        let ecn = |index: usize| if index % 40 < 37 { Ecn::Ect0 } else { Ecn::NotEct };
+        for (index, datagram) in sent.iter().enumerate() {
+            assert!(from.enqueue(path, ecn(index), Packet::on_heap(datagram)));
+        }
         assert!(!Sender::default().flush(&mut from, &Counters::default()));
 
         let pool = Pool::new(Memory::new(Layout::plain(2048, 4096)).unwrap());
@@ -196,6 +203,7 @@ mod tests {
         }
         let received: Vec<_> = batch.drain().map(Result::unwrap).collect();
         assert!(received.iter().all(|one| one.path == Path { local: remote, remote: path.local }));
+        assert!(received.iter().enumerate().all(|(index, one)| one.ecn == ecn(index)));
         assert_eq!(received.iter().map(|one| one.datagram.to_vec()).collect::<Vec<_>>(), sent);
     }
 
@@ -219,7 +227,7 @@ mod tests {
         });
         let path = Path { local: from.local_addr().unwrap(), remote: to.local_addr().unwrap() };
         let mut from = Socket::new(Bound::adopt(from, Service::Plain).unwrap());
-        assert!((0..3).all(|byte| from.enqueue(path, Packet::on_heap(&[byte; 1000]))));
+        assert!((0..3).all(|byte| from.enqueue(path, Ecn::NotEct, Packet::on_heap(&[byte; 1000]))));
         assert!(!Sender::default().flush(&mut from, &Counters::default()));
 
         assert!(from.unsegmented.contains(&path.remote.ip()));

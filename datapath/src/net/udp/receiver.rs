@@ -136,7 +136,7 @@ impl Receiver {
                 better_guess =
                     Some(size).filter(|size| (MIN_STRIDE..=pool.layout().frame_size).contains(size));
             }
-            batch.label(Origin::Socket { path: arrival.path, congested: arrival.congested });
+            batch.label(Origin::Socket { path: arrival.path, ecn: arrival.ecn });
         }
         if better_guess.is_some() || (self.frames_per_message > 1 && self.singles_in_a_row >= FORGET_MERGING)
         {

@@ -4,11 +4,8 @@ use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd};
 
-use longhaul_proto::Path;
-
-use super::Socket;
 use super::message::MessageHeader;
-use crate::buffer::Packet;
+use super::{Queued, Socket};
 use crate::counters::{Counter, Counters};
 
 /// The kernel's limits for one segmented message.
@@ -38,7 +35,7 @@ impl Sender {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return true,
                 Err(error) => match (error.raw_os_error(), self.runs[0].len()) {
                     (Some(libc::EIO), 2..) => {
-                        let to = socket.queue[0].0.remote.ip();
+                        let to = socket.queue[0].path.remote.ip();
                         if socket.unsegmented.is_empty() {
                             tracing::warn!(%to, "the kernel cannot segment UDP on this route, so datagrams leave one by one");
                         } else if socket.unsegmented.len() == MAX_UNSEGMENTED {
@@ -69,7 +66,7 @@ impl Sender {
         self.runs.clear();
         self.messages.clear();
         let mut start = 0;
-        while let Some((path, first)) = socket.queue.get(start) {
+        while let Some(Queued { path, ecn, datagram: first }) = socket.queue.get(start) {
             let len = if start >= singly && !socket.unsegmented.contains(&path.remote.ip()) {
                 run_length(&socket.queue[start..])
             } else {
@@ -77,6 +74,7 @@ impl Sender {
             };
             self.messages.push(MessageHeader::for_sending(
                 path,
+                *ecn,
                 socket.address(),
                 (len > 1).then_some(first.len()),
             ));
@@ -84,7 +82,7 @@ impl Sender {
             start += len;
         }
         self.iovecs.clear();
-        self.iovecs.extend(socket.queue.iter().map(|(_, datagram)| libc::iovec {
+        self.iovecs.extend(socket.queue.iter().map(|Queued { datagram, .. }| libc::iovec {
             iov_base: datagram.as_ptr().cast_mut().cast(),
             iov_len: datagram.len(),
         }));
@@ -101,14 +99,13 @@ impl Sender {
     }
 }
 
-/// How many datagrams from the first on can share a message: one path and one size, but for a shorter last.
-fn run_length(queue: &[(Path, Packet)]) -> usize {
-    let (path, size) = (queue[0].0, queue[0].1.len());
+/// How many datagrams from the first on can share a message: one path, one ECN field and one size, but for a
+/// shorter last.
+fn run_length(queue: &[Queued]) -> usize {
+    let (first, size) = (&queue[0], queue[0].datagram.len());
+    let is_alike = |other: &Queued| other.path == first.path && other.ecn == first.ecn;
     let candidates = &queue[..queue.len().min(MAX_SEGMENTS).min(MAX_BYTES / size.max(1)).max(1)];
-    let equal =
-        candidates.iter().take_while(|(other, datagram)| *other == path && datagram.len() == size).count();
+    let equal = candidates.iter().take_while(|other| is_alike(other) && other.datagram.len() == size).count();
     equal
-        + usize::from(
-            candidates.get(equal).is_some_and(|(other, datagram)| *other == path && datagram.len() < size),
-        )
+        + usize::from(candidates.get(equal).is_some_and(|last| is_alike(last) && last.datagram.len() < size))
 }

@@ -15,7 +15,7 @@ pub(crate) use bind::{Bound, Handle, Released, Unbound, await_release};
 pub(crate) use driver::ZERO_COPY_CHUNK;
 pub use driver::{Driver, Obstacle};
 use libc::xdp_desc;
-use longhaul_proto::Path;
+use longhaul_proto::{Ecn, Path};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 pub use refusal::MAX_MTU;
 pub(crate) use refusal::{Refusal, check, zero_copy_rings};
@@ -146,14 +146,21 @@ impl Sockets {
 
     /// Queues a datagram that [`can_send`](Self::can_send) allows. Returns whether there was room.
     #[inline]
-    pub(super) fn send(&mut self, datagram: &mut Packet, path: &Path, hop: &Hop, service: Service) -> bool {
+    pub(super) fn send(
+        &mut self,
+        datagram: &mut Packet,
+        path: &Path,
+        hop: &Hop,
+        service: Service,
+        ecn: Ecn,
+    ) -> bool {
         if self.sending == MAX_SENDING || self.queues[0].tx.is_full() {
             return false;
         }
         let headers = ip::headers_len(path);
         datagram.grow_front(headers);
         self.next_id = self.next_id.wrapping_add(1);
-        ip::emit(datagram.unshared(), hop, path, service, self.next_id);
+        ip::emit(datagram.unshared(), hop, path, service, ecn, self.next_id);
         let (addr, len) = ((self.pool.lend(datagram.buffer()) + XDP_HEADROOM) as u64, datagram.len() as u32);
         // SAFETY: the frame is lent, and so stays as it is until it completes.
         unsafe { self.queues[0].tx.push(xdp_desc { addr, len, options: 0 }) };

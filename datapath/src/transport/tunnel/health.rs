@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use longhaul_proto::tunnel::{CloseReason, LaneState};
+use longhaul_proto::tunnel::{CloseReason, EcnState, LaneState};
 use tracing::field::display;
 
 use crate::command::{LaneEvent, LaneName};
@@ -21,6 +21,7 @@ pub(super) struct Health {
     pub(super) dial_error: Option<String>,
     /// Whether the peer answers but does not take our data.
     is_stuck: bool,
+    ecn: Option<EcnState>,
     balancer: Address<LaneEvent>,
 }
 
@@ -32,6 +33,7 @@ impl Health {
             load: Gauge::default(),
             dial_error: None,
             is_stuck: false,
+            ecn: None,
             balancer,
         }
     }
@@ -49,6 +51,21 @@ impl Health {
             tracing::warn!(peer, lane, "the peer answers, but takes none of a lane's data; its flows wait");
         } else if was_stuck && !is_stuck && runtime.may_log() {
             tracing::info!(peer, lane, "the lane's data gets through again");
+        }
+    }
+
+    /// Any lane speaks of this too, because only those that carry data find out.
+    pub(super) fn set_ecn(&mut self, ecn: Option<EcnState>, runtime: &mut Runtime) {
+        let before = std::mem::replace(&mut self.ecn, ecn);
+        let (peer, lane) = (&*self.name.peer, self.name.number);
+        match (before, ecn) {
+            (_, Some(EcnState::Failed(failure))) if before != ecn && runtime.may_log() => {
+                tracing::info!(peer, lane, "sending without ECN: {failure}");
+            }
+            (Some(EcnState::Failed(_)), Some(EcnState::Capable)) if runtime.may_log() => {
+                tracing::info!(peer, lane, "the path carries ECN again");
+            }
+            _ => {}
         }
     }
 

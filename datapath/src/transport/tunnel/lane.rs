@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use longhaul_proto::tunnel::{Endpoint, Event, Lane, LaneId, LaneState, SteeringProbe};
 use longhaul_proto::wire::SocketId;
-use longhaul_proto::{Instant, Path, Stream, earliest};
+use longhaul_proto::{Ecn, Instant, Path, Stream, earliest};
 use tracing::Span;
 
 use super::TunnelPort;
@@ -95,13 +95,13 @@ impl LaneDriver {
         }
     }
 
-    /// Takes the session's data packets from the head of `datagrams`. `path` and `congested` are the last one's.
+    /// Takes the session's data packets from the head of `datagrams`. `path` and `ecn` are the last one's.
     #[inline(never)]
     pub(super) fn take_run(
         &mut self,
         lane: &mut Lane<Frame>,
         path: Path,
-        congested: bool,
+        ecn: Ecn,
         datagrams: &mut Datagrams<'_>,
         context: &mut Context,
     ) {
@@ -112,7 +112,7 @@ impl LaneDriver {
             datagrams.next_alike(|bytes| bytes.len() <= max_len && fast_path.takes(bytes))
         {
             let len = datagram.len();
-            match fast_path.handle(now, datagram, congested, &mut router) {
+            match fast_path.handle(now, datagram, ecn, &mut router) {
                 Ok(()) => self.traffic.count_received(len),
                 Err(reason) => context.runtime.counters.discard(reason),
             }
@@ -154,6 +154,7 @@ impl LaneDriver {
         }
         let was_stalled = self.health.state == LaneState::Stalled;
         self.health.set_stuck(lane.is_stuck(), &mut context.runtime);
+        self.health.set_ecn(lane.ecn(), &mut context.runtime);
         self.health.set_state(lane.state(now), &mut context.runtime);
         if self.health.state == LaneState::Stalled && !was_stalled {
             let peers = flows.fallback_peers(self.id);

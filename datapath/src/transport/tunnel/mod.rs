@@ -224,7 +224,7 @@ impl Tunnels {
         flows: &mut Flows,
         context: &mut Context,
     ) -> Result<(), Discard> {
-        let (path, congested, len) = (arrival.path, arrival.congested, arrival.datagram.len());
+        let (path, ecn, len) = (arrival.path, arrival.ecn, arrival.datagram.len());
         // Only fragments can add up to this. Whatever keeps a piece of it would keep all.
         if len > context.network.io.max_mtu {
             return Err(Discard::Malformed);
@@ -260,7 +260,7 @@ impl Tunnels {
             }
         }
         let lane = &mut self.lanes[id.peer.0][id.index];
-        lane.take_run(self.endpoint.lane(id), path, congested, behind, context);
+        lane.take_run(self.endpoint.lane(id), path, ecn, behind, context);
         Ok(())
     }
 

@@ -18,12 +18,14 @@ impl Features {
     pub const AES_HARDWARE: Self = Self(1);
     /// Options in the open frame, a rule for unknown frames, and a reason in the close packet.
     pub const EXTENSIBLE_FRAMES: Self = Self(1 << 1);
+    /// ACKs count the packets that came with ECT(0) and ECT(1), and not only those with CE.
+    pub const ECN_COUNTS: Self = Self(1 << 2);
     /// These never get a meaning. Some are offered, so that peers go on ignoring what they do not know (RFC 8701).
     const RESERVED: Self = Self(0x8080_8080);
 
     /// Ours, and those of the reserved bits that are set in `random`.
     pub(in crate::tunnel) fn offer(random: u32) -> Self {
-        let features = Self::EXTENSIBLE_FRAMES | (Self::RESERVED & Self(random));
+        let features = Self::EXTENSIBLE_FRAMES | Self::ECN_COUNTS | (Self::RESERVED & Self(random));
         if has_aes_hardware() { features | Self::AES_HARDWARE } else { features }
     }
 
@@ -94,6 +96,10 @@ impl Negotiated {
 
     pub(in crate::tunnel) fn has_extensible_frames(self) -> bool {
         self.features.contains(Features::EXTENSIBLE_FRAMES)
+    }
+
+    pub(in crate::tunnel) fn has_ecn_counts(self) -> bool {
+        self.features.contains(Features::ECN_COUNTS)
     }
 }
 

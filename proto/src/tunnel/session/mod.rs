@@ -21,6 +21,7 @@ use fec::{Decoder, Encoder};
 pub use limit::Limit;
 use limit::LimitHistory;
 use path::PathState;
+pub use path::{EcnFailure, EcnState};
 use progress::Progress;
 use promise::Promise;
 use protection::PacketProtection;
@@ -261,6 +262,10 @@ impl<B: Buffer> Session<B> {
         self.progress.stuck_for(&self.path.rtt).is_some()
     }
 
+    pub(super) fn ecn(&self) -> EcnState {
+        self.path.ecn.state()
+    }
+
     /// Why the session is over, if it is.
     pub(super) fn close_reason(&self, now: Instant) -> Option<CloseReason> {
         let has_timed_out = self.path.dead_at() <= now || self.protection.is_exhausted();
@@ -293,6 +298,7 @@ impl<B: Buffer> Session<B> {
             packets_rebuilt: self.packets_rebuilt,
             key_rotations: self.protection.rotations(),
             limit: self.limits.prevailing(),
+            ecn: self.ecn(),
         }
     }
 }

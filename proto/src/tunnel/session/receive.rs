@@ -12,7 +12,7 @@ use crate::tunnel::wire::{
     leading_number,
 };
 use crate::wire::destination;
-use crate::{Arrival, Buffer, Discard, Instant, Packet, Path, Router};
+use crate::{Arrival, Buffer, Discard, Ecn, Instant, Packet, Path, Router};
 
 /// A lane's slack, however small its budget, unless the peer's other lanes have used up that of eight.
 const LEAST_SLACK: usize = 256 * 1024;
@@ -29,17 +29,17 @@ impl<B: Buffer> FastPath<'_, B> {
         destination(bytes) == Ok(self.0.id) && matches!(Header::parse(bytes), Ok(Header::Data(_)))
     }
 
-    /// `congested` says whether a router marked it.
+    /// Takes one, which came with `ecn`.
     #[inline(always)]
     pub fn handle(
         &mut self,
         now: Instant,
         datagram: Packet<B>,
-        congested: bool,
+        ecn: Ecn,
         router: &mut impl Router<B>,
     ) -> Result<(), Discard> {
         let Header::Data(header) = Header::parse(&datagram)? else { return Err(Discard::Unexpected) };
-        self.0.on_data(now, header, datagram, congested)?;
+        self.0.on_data(now, header, datagram, ecn)?;
         self.0.ack_if_overdue(now, router);
         Ok(())
     }
@@ -52,9 +52,9 @@ impl<B: Buffer> Session<B> {
         arrival: Arrival<B>,
         router: &mut impl Router<B>,
     ) -> Result<(), Discard> {
-        let Arrival { path, congested, mut datagram } = arrival;
+        let Arrival { path, ecn, mut datagram } = arrival;
         match Header::parse(&datagram)? {
-            Header::Data(header) => self.on_data(now, header, datagram, congested)?,
+            Header::Data(header) => self.on_data(now, header, datagram, ecn)?,
             Header::Control(header) => {
                 self.protection.open_control(header, &mut datagram)?;
                 self.on_control(now, header.control, path, datagram, router)?;
@@ -84,7 +84,7 @@ impl<B: Buffer> Session<B> {
         now: Instant,
         header: DataHeader,
         mut packet: Packet<B>,
-        congested: bool,
+        ecn: Ecn,
     ) -> Result<(), Discard> {
         let number =
             self.protection.expand(header.seq, self.path.received.frontier()).ok_or(Discard::Unauthentic)?;
@@ -92,9 +92,7 @@ impl<B: Buffer> Session<B> {
         self.protection.open_data(header.epoch, number, &mut packet)?;
         log::payload("received", number, &packet);
         self.on_payload(now, number, packet, header.repairs_may_follow)?;
-        if congested {
-            self.path.received.on_marked();
-        }
+        self.path.received.count_ecn(ecn);
         Ok(())
     }
 
@@ -226,7 +224,9 @@ impl<B: Buffer> Session<B> {
     }
 
     fn on_ack(&mut self, now: Instant, body: &[u8]) -> Result<(), Discard> {
-        let (ack, ranges) = Ack::parse(body)?;
+        let (mut ack, ranges) = Ack::parse(body)?;
+        // Without the feature, these are surplus bytes. With it, a peer that leaves them out has counted nothing.
+        ack.ect = self.negotiated.has_ecn_counts().then(|| ack.ect.unwrap_or_default());
         let on_lost = |number, datagram: &Packet<B>| log::sealed("lost", number, datagram, &self.protection);
         let fates = match self.path.on_ack(now, &ack, ranges, &mut self.random, on_lost) {
             Ok(fates) => fates,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Limit;
+use super::{EcnState, Limit};
 
 /// What a session has measured.
 #[derive(Clone, Copy, Debug)]
@@ -27,6 +27,8 @@ pub struct Statistics {
     pub key_rotations: u64,
     /// What has mostly held the sender back, in the last second or so.
     pub limit: Limit,
+    /// Whether the path carries ECN in the direction in which we send.
+    pub ecn: EcnState,
 }
 
 impl Statistics {
@@ -40,6 +42,7 @@ impl Statistics {
             repairs_sent: self.repairs_sent + other.repairs_sent,
             packets_rebuilt: self.packets_rebuilt + other.packets_rebuilt,
             key_rotations: self.key_rotations + other.key_rotations,
+            ecn: self.ecn.max(other.ecn),
             ..self
         }
     }

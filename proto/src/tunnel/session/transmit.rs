@@ -101,6 +101,7 @@ impl<B: Buffer> Session<B> {
             budget: in_kib(self.promise.announce()),
             epoch: self.protection.opened_epoch(),
             is_draining: self.is_draining,
+            ect: ack.ect.filter(|_| self.negotiated.has_ecn_counts()),
             ..ack
         };
         self.protection.send_control(Control::Ack, sink, |packet| ack.emit(ranges, packet));
@@ -145,6 +146,7 @@ impl<B: Buffer> Session<B> {
     }
 
     fn send_batch(&mut self, now: Instant, sink: &mut impl PacketSink<B>) {
+        self.path.check_ecn_timers(now);
         let mut batch = self.path.congestion.begin_batch(now, self.streams.rate_fraction());
         let is_repairing = self.encoder.planner.is_active(self.path.rtt.min());
         if !is_repairing {
@@ -195,8 +197,13 @@ impl<B: Buffer> Session<B> {
         log::payload("sent", number, &packet);
         self.protection.seal_data(number, repairing.is_some(), &mut packet);
         debug_assert!(packet.len() <= self.path.max_datagram());
-        sink.send(&mut packet);
-        let bytes = self.path.on_sent(now, packet, content != Content::Credit);
+        let is_ect = self.path.ecn.on_new_packet(number);
+        if is_ect {
+            sink.send_ect(&mut packet);
+        } else {
+            sink.send(&mut packet);
+        }
+        let bytes = self.path.on_sent(now, packet, is_ect, content != Content::Credit);
         if let Some(period) = repairing {
             self.plan_repairs(now, number, content, period);
         }

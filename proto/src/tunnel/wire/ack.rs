@@ -12,7 +12,7 @@ const FIXED_WORDS: usize = 13;
 /// Above the epoch, in its word.
 const FLAG_DRAINING: u32 = 1 << 16;
 
-/// Everything but the ranges, which follow it. Counts wrap at 2^32.
+/// Everything but the ranges. Counts wrap at 2^32.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(in crate::tunnel) struct Ack {
     /// The first packet that has not arrived.
@@ -26,6 +26,8 @@ pub(in crate::tunnel) struct Ack {
     pub(in crate::tunnel) ping: u64,
     /// Data packets that came with an ECN mark.
     pub(in crate::tunnel) marked: u32,
+    /// Those that came with ECT(0), and with ECT(1). They follow the ranges, in a session with ECN counts.
+    pub(in crate::tunnel) ect: Option<[u32; 2]>,
     /// Data packets that were rebuilt from repairs.
     pub(in crate::tunnel) rebuilt: u32,
     /// KiB that the receiver will hold for its readers.
@@ -43,6 +45,9 @@ impl Ack {
     ) -> Result<(Self, impl Iterator<Item = Range<PacketNumber>> + Clone), Discard> {
         let [next0, next1, span, at0, at1, delay, ping0, ping1, marked, rebuilt, budget, epoch, count] =
             words::<FIXED_WORDS>(body)?;
+        let rest = &body[4 * FIXED_WORDS..];
+        let ranges = rest.as_chunks::<8>().0.get(..count as usize);
+        let ranges = ranges.filter(|ranges| ranges.len() <= MAX_RANGES).ok_or(Discard::Malformed)?;
         // No packet has so high a number, and the sums below cannot overflow.
         let next = PacketNumber(join(next0, next1).min(u64::MAX / 2));
         let ack = Self {
@@ -52,13 +57,12 @@ impl Ack {
             delay: Duration::from_micros(delay.into()),
             ping: join(ping0, ping1),
             marked,
+            ect: words(&rest[size_of_val(ranges)..]).ok(),
             rebuilt,
             budget,
             epoch: Epoch(epoch as u16),
             is_draining: epoch & FLAG_DRAINING != 0,
         };
-        let ranges = body[4 * FIXED_WORDS..].as_chunks::<8>().0.get(..count as usize);
-        let ranges = ranges.filter(|ranges| ranges.len() <= MAX_RANGES).ok_or(Discard::Malformed)?;
         let ranges = ranges.iter().map(move |&range| {
             let [offset, len] = split(u64::from_be_bytes(range)).map(u64::from);
             next + offset..next + offset + len
@@ -77,6 +81,9 @@ impl Ack {
         append_words(packet, &[self.marked, self.rebuilt, self.budget, epoch, ranges.len() as u32]);
         for range in ranges {
             append_words(packet, &[(range.start - self.next) as u32, (range.end - range.start) as u32]);
+        }
+        if let Some(counts) = &self.ect {
+            append_words(packet, counts);
         }
     }
 }
@@ -97,6 +104,7 @@ mod tests {
             delay,
             ping: 1 << 33,
             marked: 4,
+            ect: None,
             rebuilt: 5,
             budget: 6,
             epoch: Epoch(7),
@@ -108,6 +116,16 @@ mod tests {
         let (parsed, parsed_ranges) = Ack::parse(&body).unwrap();
         assert!(parsed == ack && parsed_ranges.eq(ranges));
         assert!((0..body.len()).all(|len| Ack::parse(&body[..len]).is_err()));
+    }
+
+    #[test]
+    fn ect_counts_follow_the_ranges() {
+        let ack = Ack { ect: Some([8, 9]), ..Ack::default() };
+        let mut body = empty_packet();
+        ack.emit(&vec![PacketNumber(1)..PacketNumber(2); 3], &mut body);
+        assert!(body.ends_with(&[0, 0, 0, 8, 0, 0, 0, 9]));
+        assert_eq!(Ack::parse(&body).unwrap().0, ack);
+        assert_eq!(Ack::parse(&body[..body.len() - 1]).unwrap().0.ect, None);
     }
 
     #[test]

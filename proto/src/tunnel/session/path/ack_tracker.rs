@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::MAX_SPAN;
 use crate::range_set::RangeSet;
 use crate::tunnel::wire::{Ack, MAX_RANGES, PacketNumber};
-use crate::{Discard, Instant, earliest};
+use crate::{Discard, Ecn, Instant, earliest};
 
 /// An ACK waits a sixteenth of the round trip, within these bounds.
 const ACK_DELAY: std::ops::RangeInclusive<Duration> = Duration::from_micros(250)..=Duration::from_millis(5);
@@ -32,8 +32,8 @@ pub(in crate::tunnel::session) struct AckTracker {
     frontier_at: Instant,
     /// The last packet of each recent run of consecutive arrivals, the newest first.
     runs: VecDeque<PacketNumber>,
-    /// Packets that had an ECN mark, and that were rebuilt from repairs. Both wrap.
-    marked: u32,
+    /// Packets by their ECN field, and those that were rebuilt from repairs. All wrap.
+    ecn_counts: [u32; 4],
     rebuilt: u32,
     /// The highest number that a ping has carried.
     ping: u64,
@@ -112,8 +112,10 @@ impl AckTracker {
         }
     }
 
-    pub(in crate::tunnel::session) fn on_marked(&mut self) {
-        self.marked = self.marked.wrapping_add(1);
+    #[inline]
+    pub(in crate::tunnel::session) fn count_ecn(&mut self, ecn: Ecn) {
+        let count = &mut self.ecn_counts[ecn as usize];
+        *count = count.wrapping_add(1);
     }
 
     pub(in crate::tunnel::session) fn on_rebuilt(&mut self) {
@@ -158,9 +160,11 @@ impl AckTracker {
                 }
             }
         }
-        let Self { frontier, frontier_at, ping, marked, rebuilt, .. } = *self;
+        let Self { frontier, frontier_at, ping, ecn_counts, rebuilt, .. } = *self;
+        let count = |ecn: Ecn| ecn_counts[ecn as usize];
+        let (marked, ect) = (count(Ecn::Ce), Some([count(Ecn::Ect0), count(Ecn::Ect1)]));
         let (arrived, delay) = (frontier_at - Instant::ZERO, now - frontier_at);
-        (Ack { next, frontier, arrived, delay, ping, marked, rebuilt, ..Ack::default() }, &self.ranges)
+        (Ack { next, frontier, arrived, delay, ping, marked, ect, rebuilt, ..Ack::default() }, &self.ranges)
     }
 }
 

@@ -67,6 +67,11 @@ impl Liveness {
         }
     }
 
+    /// How long we have waited for an ACK.
+    pub(super) fn silence(&self, now: Instant) -> Duration {
+        self.waiting_since.map_or(Duration::ZERO, |since| now - since)
+    }
+
     /// From then on, the peer may have restarted or the path may be down.
     pub(super) fn suspect_at(&self, rtt: &Rtt) -> Option<Instant> {
         self.waiting_since.map(|since| since + 2 * rtt.bound() + SUSPECT_AFTER)

@@ -5,6 +5,7 @@
 
 mod ack_tracker;
 mod congestion;
+mod ecn;
 mod liveness;
 mod mtu;
 mod recovery;
@@ -16,6 +17,8 @@ use std::time::Duration;
 
 use ack_tracker::{AckTracker, ack_delay};
 use congestion::{Congestion, NOMINAL_PACKET};
+use ecn::{EcnCounts, EcnValidation};
+pub use ecn::{EcnFailure, EcnState};
 use liveness::Liveness;
 use mtu::MtuDiscovery;
 use rand::RngExt;
@@ -55,6 +58,7 @@ pub(super) struct PathState<B> {
     pub(super) mtu: MtuDiscovery,
     pub(super) liveness: Liveness,
     pub(super) validation: PathValidation,
+    pub(super) ecn: EcnValidation,
     /// The peer's packets.
     pub(super) received: AckTracker,
     /// Our packets.
@@ -65,6 +69,8 @@ pub(super) struct PathState<B> {
     awaited_until: PacketNumber,
     /// Of our packets, as of the peer's last ACK.
     marked: ReportedCount,
+    ect0: ReportedCount,
+    ect1: ReportedCount,
     rebuilt: ReportedCount,
 }
 
@@ -84,12 +90,15 @@ impl<B: Buffer> PathState<B> {
             mtu: MtuDiscovery::new(now, interface_mtu),
             liveness: Liveness::new(now, outage_timeout),
             validation: PathValidation::default(),
+            ecn: EcnValidation::default(),
             received: AckTracker::default(),
             sent: SentPackets::default(),
             congestion: Congestion::new(congestion, &setup(now, &rtt)),
             skipped: SkippedNumber::first(random),
             awaited_until: PacketNumber::ZERO,
             marked: ReportedCount::default(),
+            ect0: ReportedCount::default(),
+            ect1: ReportedCount::default(),
             rebuilt: ReportedCount::default(),
         }
     }
@@ -121,6 +130,11 @@ impl<B: Buffer> PathState<B> {
         self.sent.bytes_in_flight() < self.congestion.window_bytes()
     }
 
+    /// Comes before a batch of data, since ECN's timers matter only when there is some.
+    pub(super) fn check_ecn_timers(&mut self, now: Instant) {
+        self.ecn.check_timers(now, self.liveness.silence(now), &self.rtt);
+    }
+
     /// Skips the next packet number if that is planned, and returns it if so.
     #[inline]
     pub(super) fn skip_number_if_due(&mut self, now: Instant) -> Option<PacketNumber> {
@@ -135,13 +149,19 @@ impl<B: Buffer> PathState<B> {
 
     /// The packet with the next number has left. Returns what it takes on the link.
     #[inline(always)]
-    pub(super) fn on_sent(&mut self, now: Instant, datagram: Packet<B>, is_awaited: bool) -> usize {
+    pub(super) fn on_sent(
+        &mut self,
+        now: Instant,
+        datagram: Packet<B>,
+        is_ect: bool,
+        is_awaited: bool,
+    ) -> usize {
         let number = self.sent.next_number();
         if is_awaited {
             self.awaited_until = number + 1;
         }
         let bytes = self.link_bytes(datagram.len());
-        self.sent.on_sent(now, datagram, bytes);
+        self.sent.on_sent(now, datagram, bytes, is_ect);
         self.congestion.on_packet_sent(now, number, bytes);
         self.liveness.on_data_sent(now);
         bytes
@@ -172,13 +192,15 @@ impl<B: Buffer> PathState<B> {
             return Err(BadAck::Optimistic);
         }
         let marked = self.marked.advance_to(ack.marked);
+        let ect = ack.ect.map(|[ect0, ect1]| [self.ect0.advance_to(ect0), self.ect1.advance_to(ect1)]);
         let rebuilt = self.rebuilt.advance_to(ack.rebuilt);
         let mut bytes_arrived = 0;
-        let on_outcome = |outcome: Outcome| {
+        let on_outcome = |outcome: Outcome, transmission| {
             if outcome.arrived {
                 bytes_arrived += outcome.bytes;
             }
             self.mtu.on_outcome(now, outcome.sent_at, outcome.bytes - LINK_OVERHEAD, outcome.arrived);
+            self.ecn.on_outcome(transmission, outcome.arrived);
             self.congestion.on_outcome(&outcome);
         };
         // A packet that was rebuilt is late without having been overtaken.
@@ -192,8 +214,9 @@ impl<B: Buffer> PathState<B> {
         if let Some(timing) = &result.timing {
             self.rtt.sample(timing.rtt);
         }
+        let valid_marks = self.ecn.on_ack(now, EcnCounts { marked, ect, rebuilt }, &self.rtt);
         if result.arrived + result.lost > 0 {
-            self.congestion.on_ack(now, bytes_arrived, marked, result.timing, &self.rtt);
+            self.congestion.on_ack(now, bytes_arrived, valid_marks, result.timing, &self.rtt);
         }
         if let Some(first) = result.first_lost {
             self.congestion.on_loss(first, self.sent.next_number());
@@ -237,6 +260,7 @@ impl<B: Buffer> PathState<B> {
                 self.mtu = MtuDiscovery::new(now, interface_mtu());
             }
             self.addresses = addresses;
+            self.ecn.on_new_path();
         }
     }
 
@@ -244,6 +268,7 @@ impl<B: Buffer> PathState<B> {
         debug!(port, "path moved to another local port");
         self.addresses.local.set_port(port);
         self.validation = PathValidation::default();
+        self.ecn.on_new_path();
     }
 
     /// When to ask for an ACK: as a keepalive, or as a probe for a lost tail (RFC 8985, section 7).

@@ -30,6 +30,15 @@ struct SentPacket<B> {
     previously_sent_at: Option<Instant>,
     /// Bytes of the latest transmission, or zero once it is no longer under way.
     bytes: u32,
+    /// Whether the latest transmission was ECN-capable.
+    is_ect: bool,
+}
+
+/// Which transmission an outcome is about.
+#[derive(Clone, Copy)]
+pub(super) struct Transmission {
+    pub(super) number: PacketNumber,
+    pub(super) is_ect: bool,
 }
 
 /// What one ACK has changed.
@@ -141,25 +150,26 @@ impl<B: Buffer> SentPackets<B> {
     }
 
     #[inline(always)]
-    pub(super) fn on_sent(&mut self, now: Instant, datagram: Packet<B>, bytes: usize) {
+    pub(super) fn on_sent(&mut self, now: Instant, datagram: Packet<B>, bytes: usize, is_ect: bool) {
         self.buffers += 1;
-        self.record(now, Some(datagram), bytes);
+        self.record(now, Some(datagram), bytes, is_ect);
     }
 
     /// Uses up a number for nothing. It is under way until it counts as lost, which the controller is not told.
     #[cold]
     pub(super) fn on_skipped(&mut self, now: Instant) {
-        self.record(now, None, SKIPPED_BYTES);
+        self.record(now, None, SKIPPED_BYTES, false);
     }
 
     #[inline(always)]
-    fn record(&mut self, now: Instant, datagram: Option<Packet<B>>, bytes: usize) {
+    fn record(&mut self, now: Instant, datagram: Option<Packet<B>>, bytes: usize, is_ect: bool) {
         let number = self.next_number();
         self.packets.push_back(SentPacket {
             datagram,
             sent_at: now,
             previously_sent_at: None,
             bytes: bytes as u32,
+            is_ect,
         });
         self.unacknowledged.insert(number..number + 1);
         self.order.push_back((number, now));
@@ -177,6 +187,7 @@ impl<B: Buffer> SentPackets<B> {
         packet.previously_sent_at = Some(packet.sent_at);
         packet.sent_at = now;
         packet.bytes = bytes as u32;
+        packet.is_ect = false;
         self.order.push_back((number, now));
         self.bytes_in_flight += bytes;
     }
@@ -201,7 +212,7 @@ impl<B: Buffer> SentPackets<B> {
         (ack, ranges): (&Ack, impl Iterator<Item = Range<PacketNumber>>),
         shows_reordering: bool,
         rtt: &Rtt,
-        mut on_outcome: impl FnMut(Outcome),
+        mut on_outcome: impl FnMut(Outcome, Transmission),
         on_lost: impl FnMut(PacketNumber, &Packet<B>),
     ) -> AckResult {
         let mut result = AckResult { timing: self.measure(now, ack), ..AckResult::default() };
@@ -250,7 +261,7 @@ impl<B: Buffer> SentPackets<B> {
         now: Instant,
         number: PacketNumber,
         rtt: &Rtt,
-        on_outcome: &mut impl FnMut(Outcome),
+        on_outcome: &mut impl FnMut(Outcome, Transmission),
     ) -> Instant {
         let packet = &mut self.packets[(number - self.oldest) as usize];
         if packet.datagram.take().is_some() {
@@ -259,7 +270,8 @@ impl<B: Buffer> SentPackets<B> {
         let bytes = std::mem::take(&mut packet.bytes) as usize;
         if bytes > 0 {
             self.bytes_in_flight -= bytes;
-            on_outcome(Outcome { sent_at: packet.sent_at, bytes, arrived: true });
+            let transmission = Transmission { number, is_ect: packet.is_ect };
+            on_outcome(Outcome { sent_at: packet.sent_at, bytes, arrived: true }, transmission);
         }
         match packet.previously_sent_at {
             // An ACK that comes sooner than any round trip is for the earlier one (RFC 8985, section 6.2, step 2).
@@ -285,7 +297,7 @@ impl<B: Buffer> SentPackets<B> {
         &mut self,
         rtt: &Rtt,
         result: &mut AckResult,
-        mut on_outcome: impl FnMut(Outcome),
+        mut on_outcome: impl FnMut(Outcome, Transmission),
         mut on_lost: impl FnMut(PacketNumber, &Packet<B>),
     ) {
         let cutoff = self.latest_delivered - self.reordering_window(rtt);
@@ -299,6 +311,7 @@ impl<B: Buffer> SentPackets<B> {
                 if let Some(datagram) = &packet.datagram {
                     on_lost(number, datagram);
                 }
+                let transmission = Transmission { number, is_ect: packet.is_ect };
                 let bytes = std::mem::take(&mut packet.bytes) as usize;
                 self.bytes_in_flight -= bytes;
                 self.lost.insert(number..number + 1);
@@ -307,7 +320,7 @@ impl<B: Buffer> SentPackets<B> {
                 } else {
                     result.lost += 1;
                     result.first_lost.get_or_insert(number);
-                    on_outcome(Outcome { sent_at, bytes, arrived: false });
+                    on_outcome(Outcome { sent_at, bytes, arrived: false }, transmission);
                 }
             }
             self.order.pop_front();
