@@ -118,16 +118,17 @@ fn calls_find_a_path_that_drops_ecn_with_and_without_repairs() {
 #[test]
 fn a_trickle_that_never_pauses_for_a_ping_does_not_stall() {
     let mut world = World::new(Shape::CLEAN);
-    let flow = world.open(A, [App::open(4 << 20), App::open(0)]);
-    world.run_for(ms(2000));
-    set_fault(&mut world, DROPS);
-    for _ in 0..1000 {
-        world.flows[flow].apps[0].to_write += 10;
-        world.poke(flow);
-        world.run_for(ms(1));
-        assert_eq!(world.state(A), LaneState::Up);
+    let flow = world.open(A, [App::open(200_000), App::open(0)]);
+    for (fault, verdict) in [(Some as Fault, EcnState::Capable), (DROPS, DROPPED)] {
+        set_fault(&mut world, fault);
+        for _ in 0..1000 {
+            world.flows[flow].apps[0].to_write += 10;
+            world.poke(flow);
+            world.run_for(ms(1));
+            assert_eq!(world.state(A), LaneState::Up);
+        }
+        assert_eq!(ecn(&mut world), verdict);
     }
-    assert_eq!(ecn(&mut world), DROPPED);
 }
 
 #[test]
