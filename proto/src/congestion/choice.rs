@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 use std::time::Duration;
 
 use super::fixed::Fixed;
-use super::{Ack, Controller, Loss, Model, Native, Outcome, Setup};
+use super::{Ack, Controller, Loss, Memory, Model, Native, Outcome, Setup};
 use crate::Instant;
 
 /// Bits per second.
@@ -101,6 +101,14 @@ impl Controller for Capped {
 
     fn on_outcome(&mut self, outcome: &Outcome) {
         self.inner.on_outcome(outcome);
+    }
+
+    fn memory(&self) -> Option<Memory> {
+        self.inner.memory()
+    }
+
+    fn recall(&mut self, memory: Option<Memory>) {
+        self.inner.recall(memory);
     }
 
     fn close(&mut self) {

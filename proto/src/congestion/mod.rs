@@ -46,6 +46,14 @@ pub trait Controller: Send {
     /// A transmission has arrived or is lost. Each has one outcome.
     fn on_outcome(&mut self, _outcome: &Outcome) {}
 
+    /// What a later connection over the same path may start from.
+    fn memory(&self) -> Option<Memory> {
+        None
+    }
+
+    /// What an earlier connection to the same peer has found. This follows [`init`](Self::init).
+    fn recall(&mut self, _memory: Option<Memory>) {}
+
     /// The connection has ended.
     fn close(&mut self) {}
 
@@ -78,6 +86,15 @@ pub struct Setup {
     pub max_window: u64,
     /// The handshake's round trip, or a guess.
     pub rtt: Duration,
+}
+
+/// What a connection has found out about its path.
+#[derive(Clone, Copy, Debug)]
+pub struct Memory {
+    /// Bytes per second.
+    bandwidth: f64,
+    /// Seconds.
+    base_rtt: f64,
 }
 
 /// What an acknowledgement told the sender.
@@ -117,8 +134,34 @@ pub struct Outcome {
     pub sent_at: Instant,
     /// Its size, as it was given to [`Controller::on_packet_sent`].
     pub bytes: usize,
+    /// What became of it.
+    pub fate: Fate,
+}
+
+impl Outcome {
     /// Whether it arrived.
-    pub arrived: bool,
+    pub fn has_arrived(&self) -> bool {
+        self.fate == Fate::Arrived
+    }
+}
+
+/// Bursts of loss are told from steady loss by where runs of losses begin.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Fate {
+    /// It arrived.
+    #[default]
+    Arrived,
+    /// It was lost, and the transmission before it was not.
+    Lost,
+    /// It was lost, and so was the transmission before it.
+    LostInRun,
+}
+
+impl Fate {
+    /// That of a lost transmission which follows one with this fate.
+    pub fn then_lost(self) -> Self {
+        if self == Self::Arrived { Self::Lost } else { Self::LostInRun }
+    }
 }
 
 /// One report of loss.

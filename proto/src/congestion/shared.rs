@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use super::census::Census;
-use super::{Ack, Choice, Controller, DeliveryRate, Loss, Outcome, Setup};
+use super::{Ack, Choice, Controller, DeliveryRate, Fate, Loss, Memory, Outcome, Setup};
 use crate::Instant;
 use crate::pacer::Pacer;
 
@@ -34,6 +34,8 @@ struct Shared {
     packets: u64,
     /// Until then, the pacer keeps the credit that a lane has left unused by yielding.
     yielding_until: Instant,
+    /// What the last session has found.
+    memory: Option<Memory>,
 }
 
 impl Shared {
@@ -47,6 +49,7 @@ impl Shared {
             in_flight: 0,
             packets: 0,
             yielding_until,
+            memory: None,
         }
     }
 }
@@ -60,6 +63,14 @@ impl SharedRate {
     /// What it was made from.
     pub fn choice(&self) -> Choice {
         self.choice
+    }
+
+    pub(crate) fn memory(&self) -> Option<Memory> {
+        self.lock().memory
+    }
+
+    pub(crate) fn remember(&self, memory: Option<Memory>) {
+        self.lock().memory = memory;
     }
 
     pub(crate) fn is_same(&self, other: &Self) -> bool {
@@ -94,7 +105,7 @@ pub(crate) struct Share {
 }
 
 impl Share {
-    /// The first lane to join starts the controller afresh.
+    /// The first lane to join starts the controller afresh, from what the last to leave knew.
     pub(crate) fn join(rate: SharedRate, setup: &Setup) -> Self {
         let (sent, outcomes, period, catch_up) = Default::default();
         let (packet_size, choice) = (setup.packet_size, rate.choice);
@@ -112,8 +123,9 @@ impl Share {
         };
         share.exchange(|state| {
             if state.lanes == 0 {
-                *state = Shared::new(choice);
+                *state = Shared { memory: state.memory, ..Shared::new(choice) };
                 state.controller.init(setup);
+                state.controller.recall(state.memory);
             }
             state.lanes += 1;
         });
@@ -191,7 +203,8 @@ impl Controller for Share {
     }
 
     fn on_ack(&mut self, ack: &Ack) {
-        let arrived = self.outcomes.iter().filter(|outcome| outcome.arrived).map(|outcome| outcome.bytes);
+        let arrived =
+            self.outcomes.iter().filter(|outcome| outcome.has_arrived()).map(|outcome| outcome.bytes);
         let packets = arrived.sum::<usize>() as f64 / self.packet_size as f64;
         self.exchange(|Shared { controller, delivery, .. }| {
             delivery.record(ack.now, packets);
@@ -226,7 +239,10 @@ impl Drop for Share {
     /// What is still under way will never be heard of. Dated at the clock's origin, it spoils no measurement.
     fn drop(&mut self) {
         self.exchange(|_| ());
-        self.outcomes.push(Outcome { sent_at: Instant::ZERO, bytes: self.in_flight, arrived: false });
-        self.exchange(|state| state.lanes -= 1);
+        self.outcomes.push(Outcome { sent_at: Instant::ZERO, bytes: self.in_flight, fate: Fate::LostInRun });
+        self.exchange(|state| {
+            state.lanes -= 1;
+            state.memory = state.controller.memory();
+        });
     }
 }

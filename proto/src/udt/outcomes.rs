@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use crate::Instant;
-use crate::congestion::{Controller, Outcome, Timing};
+use crate::congestion::{Controller, Fate, Outcome, Timing};
 
 struct Transmission {
     /// `None` for a retransmission.
@@ -20,6 +20,7 @@ struct Transmission {
 #[derive(Default)]
 pub(super) struct Outcomes {
     unsettled: VecDeque<Transmission>,
+    last_fate: Fate,
 }
 
 impl Outcomes {
@@ -45,7 +46,7 @@ impl Outcomes {
             self.unsettled.pop_front_if(|sent| sent.number.is_none_or(|number| number < frontier))
         {
             let arrived = sent.number.is_none_or(|number| !lost.contains(&number));
-            controller.on_outcome(&Outcome { sent_at: sent.at, bytes: sent.bytes as usize, arrived });
+            self.report(&sent, arrived, controller);
             if sent.number.is_some_and(|number| number + 1 == frontier) {
                 timing = Some(Timing {
                     sent_at: sent.at,
@@ -60,7 +61,16 @@ impl Outcomes {
     /// What left `before` and is still unaccounted for is lost.
     pub(super) fn write_off(&mut self, before: Instant, controller: &mut dyn Controller) {
         while let Some(sent) = self.unsettled.pop_front_if(|sent| sent.at < before) {
-            controller.on_outcome(&Outcome { sent_at: sent.at, bytes: sent.bytes as usize, arrived: false });
+            self.report(&sent, false, controller);
         }
+    }
+
+    fn report(&mut self, sent: &Transmission, has_arrived: bool, controller: &mut dyn Controller) {
+        self.last_fate = if has_arrived { Fate::Arrived } else { self.last_fate.then_lost() };
+        controller.on_outcome(&Outcome {
+            sent_at: sent.at,
+            bytes: sent.bytes as usize,
+            fate: self.last_fate,
+        });
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use longhaul_proto::congestion::{Algorithm, Rate};
 
 use crate::app::App;
+use crate::bottleneck::Queue;
 use crate::cubic::Cubic;
 use crate::link::{Shape, ms};
 use crate::world::{A, B, MIB, World};
@@ -40,7 +41,7 @@ fn measure(name: &str, shape: Shape, adjust: Adjust) -> String {
         queue += world.statistics(A).rtt.saturating_sub(rtt).as_secs_f64() * 10.0;
     }
     let share = 100.0 * goodput / shape.megabits / (1.0 - shape.loss);
-    let overflow = 100.0 * world.links[A].overflowed as f64 / world.links[A].sent as f64;
+    let overflow = 100.0 * world.links[A].overflowed() as f64 / world.links[A].sent as f64;
     format!(
         "{:>7} {:>6} {:>5} {name:<22} {share:>8.0} {overflow:>9.1} {queue:>6.0}",
         shape.megabits,
@@ -71,8 +72,8 @@ fn the_grid_of_paths_gives_the_recorded_figures() {
             ("1 s queue", Shape { queue: ms(1000), ..base }, AS_IS),
             ("5% are 5 ms late", Shape { reordering: 0.05, ..base }, AS_IS),
             ("bursts of 20", Shape { loss: 0.02, burst: 20.0, ..base }, AS_IS),
-            ("policer", Shape { polices: true, ..base }, AS_IS),
-            ("policer", Shape { polices: true, loss: 0.01, ..base }, AS_IS),
+            ("policer", Shape { discipline: Queue::Policer, ..base }, AS_IS),
+            ("policer", Shape { discipline: Queue::Policer, loss: 0.01, ..base }, AS_IS),
             ("ECN at 5 ms", Shape { mark_after: ms(5), ..base }, AS_IS),
             ("return path 1/50", Shape { loss: 0.01, ..base }, |world: &mut World| {
                 world.links[B].shape.megabits /= 50.0
@@ -178,10 +179,10 @@ fn changes_of_capacity_are_tracked_within_three_seconds() {
         for capacity in [250.0, 500.0, 50.0, 200.0] {
             world.reshape(|shape| shape.megabits = capacity);
             world.run_for(ms(3000));
-            let (sent, overflowed) = (world.links[A].sent, world.links[A].overflowed);
+            let (sent, overflowed) = (world.links[A].sent, world.links[A].overflowed());
             let [goodput] = world.goodputs([flow], ms(2000));
             let overflow =
-                (world.links[A].overflowed - overflowed) as f64 / (world.links[A].sent - sent) as f64;
+                (world.links[A].overflowed() - overflowed) as f64 / (world.links[A].sent - sent) as f64;
             assert!(
                 goodput > 0.85 * capacity && overflow < most_overflow,
                 "{goodput} of {capacity}, {overflow} overflow"
@@ -256,7 +257,7 @@ fn five_tunnels_share_a_link_although_their_floors_add_up_to_more() {
     }
     world.run_for(ms(10_000));
     let goodputs = world.goodputs(flows, ms(20_000));
-    let overflow = world.links[A].overflowed as f64 / world.links[A].sent as f64;
+    let overflow = world.links[A].overflowed() as f64 / world.links[A].sent as f64;
     // An equal share is 37. These bounds are this seed's: others give shares from 2 to 81.
     assert!(goodputs.iter().all(|&goodput| goodput > 10.0 && goodput < 88.0), "{goodputs:?}");
     assert!(goodputs.iter().sum::<f64>() > 180.0 && overflow < 0.05, "{goodputs:?}, {overflow}");

@@ -3,62 +3,23 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
-use std::time::Duration;
 
 use longhaul_proto::{Arrival, Ecn, Instant, Packet, PacketSink, Path};
 use proptest::prelude::*;
-use rand::rngs::StdRng;
-use rand::{RngExt, SeedableRng};
+use rand::RngExt;
 
+use crate::bottleneck::Bottleneck;
+pub(crate) use crate::bottleneck::{Shape, ms};
 pub(crate) use crate::buffer::{Bytes, empty_packet};
 
 /// Ethernet, IPv4 and UDP headers.
 const FRAMING: usize = 42;
 
-pub(crate) fn ms(millis: u64) -> Duration {
-    Duration::from_millis(millis)
-}
-
 pub(crate) fn reversed(path: Path) -> Path {
     Path { local: path.remote, remote: path.local }
 }
 
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Shape {
-    pub(crate) megabits: f64,
-    /// One way.
-    pub(crate) delay: Duration,
-    pub(crate) queue: Duration,
-    pub(crate) loss: f64,
-    pub(crate) duplication: f64,
-    /// The share of packets that arrive `lateness` late.
-    pub(crate) reordering: f64,
-    pub(crate) lateness: Duration,
-    /// How many packets a loss takes with it, on average.
-    pub(crate) burst: f64,
-    /// Larger IP packets vanish.
-    pub(crate) mtu: usize,
-    /// A packet that waits longer than this gets an ECN mark.
-    pub(crate) mark_after: Duration,
-    /// The bottleneck drops where it would queue, and delays nothing: a policer with a bucket of `queue`.
-    pub(crate) polices: bool,
-}
-
 impl Shape {
-    pub(crate) const CLEAN: Self = Self {
-        megabits: 100.0,
-        delay: Duration::from_millis(25),
-        queue: Duration::from_millis(50),
-        loss: 0.0,
-        duplication: 0.0,
-        reordering: 0.0,
-        lateness: Duration::from_millis(5),
-        burst: 1.0,
-        mtu: usize::MAX,
-        mark_after: Duration::MAX,
-        polices: false,
-    };
-
     pub(crate) fn any() -> impl Strategy<Value = Self> {
         let share = |most| prop_oneof![Just(0.0), 0.0..most];
         (5.0..500.0, 0..300u64, 3..100u64, share(0.15), share(0.2), share(0.3), 0..40u64).prop_map(
@@ -88,29 +49,22 @@ pub(crate) struct Link {
     pub(crate) middlebox: Middlebox,
     pub(crate) sent: u64,
     pub(crate) resent: u64,
-    pub(crate) overflowed: u64,
-    random: StdRng,
-    busy_until: Instant,
-    is_in_burst: bool,
+    bottleneck: Bottleneck,
     under_way: BTreeMap<(Instant, u64), Arrival<Bytes>>,
     launched: u64,
 }
 
 impl Link {
     pub(crate) fn new(shape: Shape, seed: u64) -> Self {
-        let (random, under_way) = (StdRng::seed_from_u64(seed), BTreeMap::new());
         Self {
             shape,
             tap: None,
             middlebox: Box::new(Some),
             sent: 0,
             resent: 0,
-            overflowed: 0,
-            random,
-            busy_until: Instant::ZERO,
-            is_in_burst: false,
+            bottleneck: Bottleneck::new(seed),
             launched: 0,
-            under_way,
+            under_way: BTreeMap::new(),
         }
     }
 
@@ -134,39 +88,25 @@ impl Link {
             return;
         }
         let Some(ecn) = (self.middlebox)(ecn) else { return };
-        let wait = self.busy_until - now;
-        if wait > self.shape.queue {
-            self.overflowed += 1;
+        let Some(delivery) = self.bottleneck.carry(&self.shape, now, datagram.len() + FRAMING) else {
             return;
-        }
-        let bits = 8.0 * (datagram.len() + FRAMING) as f64;
-        self.busy_until =
-            self.busy_until.max(now) + Duration::from_secs_f64(bits / self.shape.megabits / 1e6);
-        if self.loses() {
-            return;
-        }
-        let departure = if self.shape.polices { now } else { self.busy_until };
-        for _ in 0..=u8::from(self.random.random_bool(self.shape.duplication)) {
-            let lateness = self.shape.lateness * u32::from(self.random.random_bool(self.shape.reordering));
+        };
+        let random = &mut self.bottleneck.random;
+        for _ in 0..=u8::from(random.random_bool(self.shape.duplication)) {
+            let lateness = self.shape.lateness * u32::from(random.random_bool(self.shape.reordering));
             let arrival = Arrival {
                 path: reversed(path),
-                ecn: if ecn != Ecn::NotEct && wait >= self.shape.mark_after { Ecn::Ce } else { ecn },
+                ecn: if ecn != Ecn::NotEct && delivery.is_marked { Ecn::Ce } else { ecn },
                 datagram: Packet::on_heap(&datagram),
             };
             self.launched += 1;
-            self.under_way.insert((departure + self.shape.delay + lateness, self.launched), arrival);
+            self.under_way.insert((delivery.at + lateness, self.launched), arrival);
         }
     }
 
-    fn loses(&mut self) -> bool {
-        let Shape { loss, burst, .. } = self.shape;
-        let chance = match self.is_in_burst {
-            _ if burst == 1.0 => loss,
-            true => 1.0 - 1.0 / burst,
-            false => loss / burst / (1.0 - loss),
-        };
-        self.is_in_burst = self.random.random_bool(chance);
-        self.is_in_burst
+    /// The datagrams that the queue has dropped.
+    pub(crate) fn overflowed(&self) -> u64 {
+        self.bottleneck.overflowed
     }
 
     /// The datagrams under way.

@@ -1,10 +1,13 @@
 //! Whole connections on a virtual clock.
 
 mod app;
+mod bbr;
+mod bottleneck;
 mod buffer;
 mod classes;
 mod congestion;
 mod cubic;
+mod dumbbell;
 mod ecn;
 mod extensions;
 mod faults;
@@ -18,6 +21,7 @@ mod recovery;
 mod rogue;
 mod security;
 mod streams;
+mod trace;
 mod udt;
 mod upkeep;
 mod world;

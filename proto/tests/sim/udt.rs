@@ -423,7 +423,7 @@ fn the_model_controller_fills_a_lossy_path_whatever_the_receiver() {
         pair.run_for(ms(10_000));
         let megabits = pair.apps[SERVER].read as f64 * 8.0 / 10e6;
         assert!(megabits > 80.0, "{megabits}");
-        assert!(pair.links[CLIENT].overflowed * 50 < pair.links[CLIENT].sent);
+        assert!(pair.links[CLIENT].overflowed() * 50 < pair.links[CLIENT].sent);
     }
 }
 

@@ -3,67 +3,129 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::cycle::Phase;
 use crate::Instant;
-use crate::congestion::{Outcome, Timing};
+use crate::congestion::{Fate, Outcome, Timing};
 
 /// An interval keeps its least delay for each of this many parts. A host that is late adds delay and never
 /// takes any away, so minima see through it.
-const PARTS: usize = 8;
-/// With fewer packets, an interval says nothing about rates.
-const MIN_PACKETS: u32 = 12;
+const PARTS: usize = 4;
+/// A packet that leaves this soon after an interval meets the queue that the interval has left.
+const TAIL: Duration = Duration::from_micros(500);
 /// Bounds the record when nothing is ever acknowledged.
 const MAX_OPEN: usize = 1024;
 /// An interval is given up once one this much later is complete: some of its packets are in a lane that is dead.
 const OVERTAKEN: usize = 8;
 
+/// The longest that one interval counts for in averages and timers, in seconds.
+const MAX_STEP: f64 = 0.2;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Phase {
+    #[default]
+    Cruise,
+    /// The first measurement of the path: a short burst.
+    Train,
+    /// Looks for more bandwidth.
+    Probe,
+    /// Takes back what a probe or the train has queued.
+    Drain,
+    /// Two intervals at half pace, which tell a queue from the path's own delay, and overflow from its own loss.
+    DipIn,
+    DipOut,
+}
+
+impl Phase {
+    /// Whether an interval of so many packets tests for more bandwidth. A sender that had little to send did not.
+    fn is_test(self, packets: u32) -> bool {
+        match self {
+            Self::Train => packets >= 24,
+            Self::Probe => packets >= 10,
+            _ => false,
+        }
+    }
+}
+
+/// How an interval is to be sent. Rates are in bytes per second.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Plan {
+    pub(super) phase: Phase,
+    pub(super) pace: f64,
+    pub(super) length: Duration,
+    /// The sum of what probes had added to the bandwidth by then.
+    pub(super) gains: f64,
+    /// Whether the pace was held above what the queue called for.
+    pub(super) is_held: bool,
+    pub(super) follows_idle: bool,
+}
+
+/// One packet's delays, in seconds.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Sample {
+    /// From the start of its interval until it left.
+    pub(super) offset: f64,
+    pub(super) transit: f64,
+    pub(super) rtt: f64,
+}
+
 /// What became of one interval.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Measurement {
-    pub(super) phase: Phase,
+    pub(super) plan: Plan,
+    pub(super) start: Instant,
+    pub(super) seconds: f64,
+    pub(super) bytes: f64,
     pub(super) packets: f64,
-    /// Bytes per second that were sent.
-    pub(super) offered: f64,
+    /// Whether it was a probe or the train, and had enough packets.
+    pub(super) is_test: bool,
     /// Whether we sent all that the pace or the window allowed.
     pub(super) was_backlogged: bool,
-    /// The shares that were lost, and marked.
-    pub(super) loss: f64,
-    pub(super) marks: f64,
-    /// Seconds of queue gained per second; `None` if the interval is too thin to say.
-    pub(super) queue_growth: Option<f64>,
-    /// The least one-way and round-trip delay, in seconds.
+    pub(super) lost: f64,
+    /// How many runs of losses began.
+    pub(super) runs: f64,
+    pub(super) marked: f64,
+    /// The least delayed packet of the last part that has a sample.
+    pub(super) late: Option<Sample>,
+    /// The least one-way delay of all.
     pub(super) least_transit: Option<f64>,
-    pub(super) least_rtt: Option<f64>,
 }
 
-/// When a packet left, in seconds since the clock's origin, and its one-way delay.
-type Point = (f64, f64);
+impl Measurement {
+    /// Bytes per second. The pacer lets a burst start early, which must not pass for a higher rate.
+    pub(super) fn offered(&self) -> f64 {
+        (self.bytes / self.seconds).min(self.plan.pace)
+    }
+
+    pub(super) fn loss(&self) -> f64 {
+        self.lost / self.packets
+    }
+
+    /// Seconds by which it advances averages and timers. Idle time advances none.
+    pub(super) fn step(&self) -> f64 {
+        self.seconds.min(MAX_STEP)
+    }
+}
 
 #[derive(Debug)]
 struct Interval {
+    plan: Plan,
     start: Instant,
-    length: Duration,
     last_sent: Instant,
     /// Set when it closes.
     end: Option<Instant>,
-    phase: Phase,
-    pace: f64,
     bytes: usize,
     packets: u32,
     settled: u32,
     lost: u32,
+    runs: u32,
     marked: u32,
     filled_window: bool,
     is_cut_short: bool,
-    least: [Option<Point>; PARTS],
-    least_rtt: Option<Duration>,
+    least: [Option<Sample>; PARTS],
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Intervals {
     open: VecDeque<Interval>,
-    /// The last point of the previous interval, for one that has too few of its own.
-    previous: Option<Point>,
 }
 
 impl Intervals {
@@ -76,9 +138,9 @@ impl Intervals {
             return None;
         }
         // Waiting for the window is the path's doing, and belongs to the interval.
-        let is_idle =
-            !current.filled_window && now - current.last_sent > (current.length / 4).max(4 * period);
-        if !is_idle && !current.is_cut_short && now < current.start + current.length {
+        let length = current.plan.length;
+        let is_idle = !current.filled_window && now - current.last_sent > (length / 4).max(4 * period);
+        if !is_idle && !current.is_cut_short && now < current.start + length {
             return None;
         }
         current.end = Some(if is_idle { current.last_sent + period } else { now });
@@ -92,26 +154,33 @@ impl Intervals {
         }
     }
 
-    pub(super) fn open(&mut self, now: Instant, length: Duration, phase: Phase, pace: f64) {
+    pub(super) fn is_empty(&self) -> bool {
+        self.open.is_empty()
+    }
+
+    /// Whether a test is yet to be judged.
+    pub(super) fn holds_test(&self) -> bool {
+        self.open.iter().any(|interval| interval.plan.phase.is_test(interval.packets))
+    }
+
+    pub(super) fn open(&mut self, now: Instant, plan: Plan) {
         if self.open.len() == MAX_OPEN {
             self.open.pop_front();
         }
         self.open.push_back(Interval {
+            plan,
             start: now,
-            length,
             last_sent: now,
             end: None,
-            phase,
-            pace,
             bytes: 0,
             packets: 0,
             settled: 0,
             lost: 0,
+            runs: 0,
             marked: 0,
             filled_window: false,
             is_cut_short: false,
             least: [None; PARTS],
-            least_rtt: None,
         });
     }
 
@@ -135,27 +204,30 @@ impl Intervals {
     pub(super) fn on_outcome(&mut self, outcome: &Outcome) {
         if let Some(interval) = self.holding(outcome.sent_at) {
             interval.settled += 1;
-            interval.lost += u32::from(!outcome.arrived);
+            interval.lost += u32::from(outcome.fate != Fate::Arrived);
+            interval.runs += u32::from(outcome.fate == Fate::Lost);
         }
     }
 
     pub(super) fn on_timing(&mut self, timing: &Timing, marked: u32) {
-        let Some(interval) = self.open.iter_mut().rfind(|interval| interval.start <= timing.sent_at) else {
-            return;
-        };
-        let part = (timing.sent_at - interval.start).div_duration_f64(interval.length) * PARTS as f64;
+        let is_tail = |it: &Interval| it.end.is_some_and(|end| (end..end + TAIL).contains(&timing.sent_at));
+        let has_begun = |it: &Interval| it.start <= timing.sent_at;
+        let at = self.open.iter().rposition(is_tail).or_else(|| self.open.iter().rposition(has_begun));
+        let Some(interval) = at.map(|at| &mut self.open[at]) else { return };
+        let offset = timing.sent_at - interval.start;
+        let part = offset.div_duration_f64(interval.plan.length) * PARTS as f64;
         let least = &mut interval.least[(part as usize).min(PARTS - 1)];
-        if least.is_none_or(|(_, transit)| timing.transit < transit) {
-            *least = Some(((timing.sent_at - Instant::ZERO).as_secs_f64(), timing.transit));
+        if least.is_none_or(|least| timing.transit < least.transit) {
+            let (offset, rtt) = (offset.as_secs_f64(), timing.rtt.as_secs_f64());
+            *least = Some(Sample { offset, transit: timing.transit, rtt });
         }
-        interval.least_rtt = Some(interval.least_rtt.map_or(timing.rtt, |rtt| rtt.min(timing.rtt)));
         interval.marked = interval.marked.saturating_add(marked);
     }
 
     pub(super) fn take_measurement(&mut self, now: Instant, period: Duration) -> Option<Measurement> {
         if self.open.len() == 1
             && !self.open[0].filled_window
-            && now - self.open[0].last_sent > self.open[0].length
+            && now - self.open[0].last_sent > self.open[0].plan.length
         {
             self.close_if_over(now, period);
         }
@@ -165,35 +237,21 @@ impl Intervals {
             self.open.drain(..given_up);
         }
         let interval = self.open.pop_front_if(|oldest| is_complete(oldest))?;
-        let seconds = (interval.end? - interval.start).as_secs_f64();
-        let packets = f64::from(interval.packets);
-        // The pacer lets a burst start early, which must not pass for a higher rate.
-        let offered = (interval.bytes as f64 / seconds).min(interval.pace);
+        let (seconds, bytes) = ((interval.end? - interval.start).as_secs_f64(), interval.bytes as f64);
+        let samples = interval.least.into_iter().flatten();
         Some(Measurement {
-            phase: interval.phase,
-            packets,
-            offered,
-            was_backlogged: interval.filled_window || offered > 0.85 * interval.pace,
-            loss: f64::from(interval.lost) / packets,
-            marks: (f64::from(interval.marked) / packets).min(1.0),
-            queue_growth: self.queue_growth(&interval, seconds).filter(|_| interval.packets >= MIN_PACKETS),
-            least_transit: lowest(interval.least.iter().flatten()).map(|(_, transit)| transit),
-            least_rtt: interval.least_rtt.map(|rtt| rtt.as_secs_f64()),
+            plan: interval.plan,
+            start: interval.start,
+            seconds,
+            bytes,
+            packets: interval.packets.into(),
+            is_test: interval.plan.phase.is_test(interval.packets),
+            was_backlogged: interval.filled_window || bytes > 0.85 * interval.plan.pace * seconds,
+            lost: interval.lost.into(),
+            runs: interval.runs.into(),
+            marked: interval.marked.min(interval.packets).into(),
+            late: samples.clone().next_back(),
+            least_transit: samples.map(|sample| sample.transit).reduce(f64::min),
         })
     }
-
-    /// The slope from the lowest point of the first third to that of the last.
-    fn queue_growth(&mut self, interval: &Interval, seconds: f64) -> Option<f64> {
-        let points = interval.least.iter().flatten();
-        let third = points.clone().count().div_ceil(3);
-        let (early, late) = (lowest(points.clone().take(third))?, lowest(points.rev().take(third))?);
-        let previous = self.previous.replace(late);
-        let spans = |from: &Point| (seconds / 4.0..3.0 * seconds).contains(&(late.0 - from.0));
-        let from = Some(early).filter(spans).or(previous.filter(spans))?;
-        Some(((late.1 - from.1) / (late.0 - from.0)).max(-0.5))
-    }
-}
-
-fn lowest<'a>(points: impl Iterator<Item = &'a Point>) -> Option<Point> {
-    points.copied().min_by(|a, b| a.1.total_cmp(&b.1))
 }

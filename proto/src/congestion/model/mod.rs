@@ -1,56 +1,40 @@
 //! A controller that models the path instead of reacting to loss. `docs/congestion.md` explains it whole.
 //!
-//! Time is cut into intervals, each sent at one pace. When the fate of an interval's packets is known, it
-//! says how much got through the bottleneck. The best recent answer is the bandwidth; the pace is that
-//! bandwidth, trimmed by the signs of congestion, and now and then raised and lowered to look for more.
+//! Time is cut into intervals, each sent at one pace. When the fate of an interval's packets is known, it says how
+//! much got through the bottleneck, and the bandwidth follows that. The pace is the bandwidth, less what drains the
+//! queue, and is now and then raised to look for more.
 
 mod bandwidth;
-mod base_delay;
-mod cycle;
-mod floor;
+mod competition;
+mod delay;
+mod dips;
 mod intervals;
+mod pacing;
+mod probing;
 mod random_loss;
+mod startup;
 
 use std::time::Duration;
 
 use bandwidth::Bandwidth;
-use base_delay::BaseDelay;
-use cycle::{Cycle, Phase, STARTUP_GAIN};
-use floor::Floor;
-use intervals::{Intervals, Measurement};
-use random_loss::RandomLoss;
+use competition::Competition;
+use delay::{Delay, Queue};
+use dips::Dips;
+use intervals::{Intervals, Measurement, Phase};
+use pacing::Outputs;
+use probing::Probing;
+use random_loss::{HEAVY_LOSS, MAX_RANDOM_LOSS, RandomLoss};
+use startup::{INITIAL_PACKETS, MIN_INITIAL_RTT, Startup};
 use tracing::{debug, trace};
 
-use super::{Ack, Controller, Loss, MIN_CATCH_UP, Outcome, Setup};
+use super::{Ack, Controller, Loss, MIN_CATCH_UP, Memory, Outcome, Setup};
 use crate::Instant;
 
-/// Packets per round trip that the path is taken to carry, before anything is known.
-const INITIAL_PACKETS: f64 = 32.0;
-/// A short path is not a fast one for that.
-const MIN_INITIAL_RTT: f64 = 0.040;
-/// An interval is at least this long, in seconds and in packets, or noise would drown what it says.
-const MIN_INTERVAL: f64 = 0.010;
-const MIN_INTERVAL_PACKETS: f64 = 64.0;
-const MIN_STARTUP_PACKETS: f64 = 24.0;
-/// Packets per second below which the pace never falls.
-const MIN_PACE: f64 = 16.0;
-
-/// A standing queue is drained over this many intervals.
-const DRAIN_INTERVALS: f64 = 4.0;
-/// How much the pace falls per share of packets that overflow, and that carry an ECN mark.
-const OVERFLOW_RESPONSE: f64 = 2.0;
-const MARK_RESPONSE: f64 = 0.5;
-const MIN_TRIM: f64 = 0.5;
-
-/// The window only bounds the damage when ACKs stop or the model is wrong. It spans this many round trips,
-/// and this many seconds in which a host may be off its core.
-const WINDOW_GAIN: f64 = 2.0;
-const WINDOW_SLACK: f64 = 0.006;
-const MIN_WINDOW: f64 = 16.0;
+/// Packets per second below which the bandwidth never falls.
+const MIN_BANDWIDTH: f64 = 16.0;
 const MAX_CATCH_UP: Duration = Duration::from_millis(6);
-
-/// Within a phase, the log is told when the pace has moved by this share.
-const LOGGED_CHANGE: f64 = 0.05;
+/// Less random loss than this is not worth doubting.
+const NOTABLE_LOSS: f64 = 0.005;
 
 /// Bytes per second as the log shows them.
 fn mbps(rate: f64) -> f32 {
@@ -62,185 +46,184 @@ fn ms(seconds: f64) -> f32 {
     (seconds * 1e3) as f32
 }
 
-/// What the latest intervals say about congestion.
-#[derive(Debug, Default)]
-struct Congestion {
-    /// Seconds.
-    queue: f64,
-    /// The shares that overflowed and that were marked, in the last two intervals.
-    overflow: [f64; 2],
-    marks: [f64; 2],
+/// What one interval says about congestion. Times are in seconds.
+#[derive(Clone, Copy, Debug)]
+struct Signs {
+    queue: Queue,
+    /// How long the queue has not been empty.
+    stood: f64,
+    base_rtt: f64,
+    noise: f64,
+    target: f64,
+    /// The shares that the bottleneck clearly dropped, and that it marked.
+    overflow: f64,
+    marks: f64,
+    /// Whether TCP would have cut its window.
+    is_congestion_event: bool,
+    /// Whether there is loss, and no buffer is known that would tell a policer's from the path's own.
+    is_loss_unexplained: bool,
 }
 
-/// A burst of loss, or our own probe, touches one interval. Congestion touches both.
-fn lasting([latest, previous]: [f64; 2]) -> f64 {
-    latest.min(previous)
-}
-
-/// The tunnel's default controller. Rates are in bytes per second, and include packets that will be lost.
+/// The default controller. Rates are in bytes per second, and include packets that will be lost.
 #[derive(Debug, Default)]
 pub struct Model {
     packet_size: f64,
     intervals: Intervals,
-    bandwidth: Bandwidth,
-    floor: Floor,
+    delay: Delay,
     random_loss: RandomLoss,
-    base: BaseDelay,
-    cycle: Cycle,
-    congestion: Congestion,
-    delivered: f64,
+    bandwidth: Bandwidth,
+    startup: Startup,
+    probing: Probing,
+    dips: Dips,
+    competition: Competition,
+    /// From the latest [`Signs`].
+    stood: f64,
+    is_loss_unexplained: bool,
     in_flight: usize,
-    period: Duration,
-    window: u64,
-    pace: f64,
-    /// The phase and the pace that the log last named.
-    logged: (Phase, f64),
+    outputs: Outputs,
 }
 
 impl Model {
-    fn bandwidth(&self) -> f64 {
-        let initial = INITIAL_PACKETS * self.packet_size / self.base.rtt().max(MIN_INITIAL_RTT);
-        let measured = self.bandwidth.estimate();
-        if self.cycle.is_starting() {
-            measured.max(initial)
-        } else {
-            measured.max(MIN_PACE * self.packet_size)
+    fn read_signs(&mut self, measured: &Measurement) -> Signs {
+        let queue = self.delay.measure(measured, self.packet_size / self.bandwidth.estimate());
+        self.stood = if queue.stands() { self.stood + measured.step() } else { 0.0 };
+        if measured.is_test && measured.loss() > HEAVY_LOSS && !queue.exceeds(0.003) {
+            self.startup.suspect_overflow();
         }
-    }
 
-    /// Seconds.
-    fn interval_length(&self) -> f64 {
-        let seconds_for = |packets| packets * self.packet_size / self.bandwidth();
-        let length = if self.cycle.is_starting() {
-            (self.base.rtt() / 4.0).max(seconds_for(MIN_STARTUP_PACKETS) / STARTUP_GAIN)
-        } else {
-            (self.base.rtt() / 2.0).max(seconds_for(MIN_INTERVAL_PACKETS))
-        };
-        length.max(MIN_INTERVAL)
-    }
-
-    /// The pace between probes.
-    fn cruising_pace(&self) -> f64 {
-        let Congestion { queue, overflow, marks } = self.congestion;
-        let trim = queue / (DRAIN_INTERVALS * self.interval_length())
-            + OVERFLOW_RESPONSE * lasting(overflow)
-            + MARK_RESPONSE * lasting(marks);
-        (self.bandwidth() * (1.0 - trim).max(MIN_TRIM)).max(self.floor.pace())
-    }
-
-    fn set_outputs(&mut self, phase: Phase) {
-        let gain =
-            self.cycle.gain(phase, self.congestion.queue / self.interval_length(), self.random_loss.rate());
-        self.pace = gain * if phase == Phase::Startup { self.bandwidth() } else { self.cruising_pace() };
-        self.period = Duration::from_secs_f64(self.packet_size / self.pace);
-
-        let seconds = WINDOW_GAIN * (self.base.rtt() + self.congestion.queue) + WINDOW_SLACK;
-        let mut packets = self.pace.max(self.bandwidth()) * seconds / self.packet_size + MIN_WINDOW;
-        if phase == Phase::Startup {
-            packets = packets.min(2.0 * (INITIAL_PACKETS + self.delivered / self.packet_size));
+        let (random, is_buffered) = (self.random_loss.rate(), self.delay.is_buffered());
+        let is_suspect = self.startup.suspects_overflow();
+        let is_queued = is_suspect || queue.exceeds(if is_buffered { 0.001 } else { 0.0 });
+        self.random_loss.observe(measured, self.bandwidth.estimate(), is_queued, is_buffered);
+        if self.random_loss.rate() > 2.0 * random + 0.02 {
+            self.probing.trust();
         }
-        self.window = packets as u64;
-        debug_assert!(self.pace > 0.0 && self.window > 0, "the sender would stop for good");
-        self.log_pace(phase, gain);
-    }
-
-    /// The event holds every input of [`set_outputs`](Self::set_outputs), so the pace can be worked out from it.
-    fn log_pace(&mut self, phase: Phase, gain: f64) {
-        let (logged_phase, logged_pace) = self.logged;
-        if phase == logged_phase && (self.pace - logged_pace).abs() <= LOGGED_CHANGE * logged_pace {
-            return;
+        let overflow = self.random_loss.overflow(measured, is_suspect || queue.remains());
+        self.delay.note_depth(measured, overflow > 0.0);
+        if self.delay.take_fall() {
+            // What was lost at the old base may have overflowed.
+            self.random_loss = RandomLoss::default();
         }
-        self.logged = (phase, self.pace);
-        debug!(
-            ?phase,
-            pace_mbps = mbps(self.pace),
-            window = self.window,
-            gain = gain as f32,
-            bandwidth_mbps = mbps(self.bandwidth()),
-            floor_mbps = mbps(self.floor.pace()),
-            base_rtt_ms = ms(self.base.rtt()),
-            queue_ms = ms(self.congestion.queue),
-            interval_ms = ms(self.interval_length()),
-            overflow = lasting(self.congestion.overflow) as f32,
-            marks = lasting(self.congestion.marks) as f32,
-            random_loss = self.random_loss.rate() as f32,
-            "pace set"
-        );
+
+        let has_loss = overflow > 0.0 || self.random_loss.rate() > NOTABLE_LOSS;
+        self.is_loss_unexplained = has_loss && !self.delay.is_buffered();
+        let marks = measured.marked / measured.packets;
+        let is_hit = overflow > 0.0 || marks > 0.0 || self.random_loss.is_surprising(measured);
+        Signs {
+            queue,
+            stood: self.stood,
+            base_rtt: self.delay.base_rtt(),
+            noise: self.delay.noise(),
+            target: self.delay.target(),
+            overflow,
+            marks,
+            is_congestion_event: is_hit && queue.remains(),
+            is_loss_unexplained: self.is_loss_unexplained,
+        }
     }
 
     fn learn(&mut self, now: Instant, measured: &Measurement) {
-        let before = self.bandwidth();
-        self.base.on_measurement(now, measured);
-        let congestion = &mut self.congestion;
-        if let Some(transit) = measured.least_transit {
-            congestion.queue = (self.base.queue(transit) - self.base.tolerance()).max(0.0);
-        }
-        // A slow link's queue holds a packet or two even when it is not congested.
-        let is_congested =
-            congestion.queue > 2.0 * self.packet_size / before.min(measured.offered) + self.base.rtt() / 16.0;
-        self.random_loss.observe(measured, before, is_congested);
-        let overflow = self.random_loss.overflow(measured, is_congested);
-        congestion.overflow = [overflow, congestion.overflow[0]];
-        congestion.marks = [measured.marks, congestion.marks[0]];
-
-        let Some(growth) = measured.queue_growth else { return };
-        // While the loss rate is still being learnt, only what clearly exceeds it counts against us.
-        let survival =
-            if self.cycle.is_starting() { 1.0 - overflow } else { self.random_loss.survival(measured) };
-        // A shrinking queue shows that the bottleneck is faster than we sent, but is no reason to expect more.
-        let ceiling = (measured.offered * survival.min(1.0)).max(before);
-        let through = (measured.offered * survival / (1.0 + growth)).min(ceiling);
+        let signs = self.read_signs(measured);
         trace!(
-            phase = ?measured.phase,
+            phase = ?measured.plan.phase,
             packets = measured.packets,
-            offered_mbps = mbps(measured.offered),
-            through_mbps = mbps(through),
-            loss = measured.loss as f32,
-            overflow = overflow as f32,
-            marks = measured.marks as f32,
-            queue_growth = growth as f32,
+            offered_mbps = mbps(measured.offered()),
+            loss = measured.loss() as f32,
+            overflow = signs.overflow as f32,
+            marks = signs.marks as f32,
+            queue_ms = ms(signs.queue.after),
             was_backlogged = measured.was_backlogged,
             "interval measured"
         );
-        let lasting_overflow = lasting(self.congestion.overflow);
-        let lasting_marks = lasting(self.congestion.marks);
-        self.bandwidth.observe(measured, through);
-        if lasting_overflow > 0.0 && measured.phase == Phase::Cruise {
-            self.bandwidth.forget_older();
-            self.cycle.on_overflow();
-            debug!(
-                overflow = lasting_overflow as f32,
-                from_mbps = mbps(before),
-                to_mbps = mbps(self.bandwidth()),
-                "overflow lasts, so older bandwidth samples are dropped"
-            );
+        if self.dips.observe(measured, &signs) {
+            self.delay.reset_base(measured);
+            debug!(from_ms = ms(signs.base_rtt), to_ms = ms(self.delay.base_rtt()), "base delay reset");
+            self.bandwidth.undo(std::mem::take(&mut self.stood));
+            self.probing.undo();
+            return;
         }
-        self.floor.observe(
-            measured,
-            through,
-            lasting_overflow + lasting_marks / 10.0,
-            self.congestion.queue > 0.0,
-        );
-        self.cycle.on_measurement(measured, through, before, overflow, lasting_marks);
+        self.probing.observe(measured, &signs);
+        if measured.is_test {
+            self.judge_test(now, measured, &signs);
+        } else if measured.plan.phase == Phase::Cruise {
+            self.judge_cruise(now, measured, &signs);
+        }
+        self.competition.observe(now, measured, &signs, self.bandwidth.estimate());
+    }
+
+    fn judge_test(&mut self, now: Instant, measured: &Measurement, signs: &Signs) {
+        let is_loss_unknown = !self.startup.is_over() && !signs.queue.remains();
+        let random = if is_loss_unknown { MAX_RANDOM_LOSS } else { self.random_loss.rate() };
+        let rate = bandwidth::tested(measured, signs, random);
+        if rate.is_none() {
+            self.outputs.lengthen_probes(measured);
+        }
+        if measured.plan.phase == Phase::Train {
+            self.bandwidth.raise_to(self.startup.on_train(rate.unwrap_or(0.0), signs.base_rtt));
+            return;
+        }
+        let Some(rate) = rate else { return };
+        let (before, offered) = (self.bandwidth.estimate(), measured.offered());
+        if self.competition.is_contending() {
+            self.competition.on_probe(rate);
+        } else if rate > before && signs.marks < 0.5 {
+            // The less of its probe got through, the larger our share already is.
+            let part =
+                if self.probing.is_climbing() { 1.0 } else { (rate - before) / (offered - before).max(1.0) };
+            self.bandwidth.raise_to(before + (rate - before) * part.min(1.0));
+        }
+        if measured.was_backlogged {
+            let is_clear = !signs.queue.remains() && signs.overflow == 0.0 && signs.marks == 0.0;
+            let found_room = is_clear && rate > before.midpoint(offered);
+            self.probing.judge(now, found_room, signs);
+            if !self.startup.is_over() {
+                self.startup.on_probe(found_room);
+            }
+            if !found_room && self.startup.is_over() {
+                self.probing.stop_climbing();
+            }
+        }
+    }
+
+    fn judge_cruise(&mut self, now: Instant, measured: &Measurement, signs: &Signs) {
+        // A policer is known to drop, so there no loss is too small to count.
+        let dropped =
+            if self.probing.is_wary(now) { self.random_loss.excess(measured) } else { signs.overflow };
+        self.bandwidth.track(measured, signs, dropped);
+        if !self.startup.is_over() {
+            self.bandwidth.scale(self.startup.on_cruise(measured, signs));
+        }
+        if self.startup.is_over() && (signs.queue.stands() || signs.overflow > 0.0) {
+            self.probing.stop_climbing();
+        }
+        if signs.overflow > 0.0 && !self.delay.is_buffered() {
+            self.probing.on_policed(now);
+        }
+        if signs.overflow > 0.0 && !signs.queue.remains() {
+            self.competition.limit(0.8 * self.bandwidth.estimate());
+        }
     }
 }
 
 impl Controller for Model {
     fn init(&mut self, setup: &Setup) {
+        let packet_size = setup.packet_size as f64;
+        let initial = INITIAL_PACKETS * packet_size / setup.rtt.as_secs_f64().max(MIN_INITIAL_RTT);
         *self = Self {
-            packet_size: setup.packet_size as f64,
-            base: BaseDelay::new(setup.now, setup.rtt),
+            packet_size,
+            delay: Delay::new(setup.rtt),
+            bandwidth: Bandwidth::new(initial, MIN_BANDWIDTH * packet_size),
+            startup: Startup::new(),
+            probing: Probing::new(),
             ..Self::default()
         };
-        self.set_outputs(Phase::Startup);
+        self.plan(Phase::Cruise, true);
     }
 
     fn on_packet_sent(&mut self, now: Instant, _number: u64, bytes: usize) {
-        let is_window_full = self.in_flight + 2 * bytes >= self.window as usize * self.packet_size as usize;
-        if let Some(was_idle) = self.intervals.close_if_over(now, self.period) {
-            let phase = self.cycle.next(now, was_idle, self.base.is_stale(now));
-            self.set_outputs(phase);
-            self.intervals.open(now, Duration::from_secs_f64(self.interval_length()), phase, self.pace);
+        let is_window_full = self.in_flight + 2 * bytes >= self.window() as usize * self.packet_size as usize;
+        if let Some(was_idle) = self.intervals.close_if_over(now, self.period()) {
+            self.open_interval(now, was_idle);
         }
         self.intervals.on_sent(now, bytes, is_window_full);
         self.in_flight += bytes;
@@ -248,33 +231,32 @@ impl Controller for Model {
 
     fn on_outcome(&mut self, outcome: &Outcome) {
         self.in_flight = self.in_flight.saturating_sub(outcome.bytes);
-        if outcome.arrived {
-            self.delivered += outcome.bytes as f64;
-        }
         self.intervals.on_outcome(outcome);
     }
 
     fn on_ack(&mut self, ack: &Ack) {
         if let Some(timing) = &ack.timing {
-            self.base.on_timing(ack.now, timing);
+            self.delay.on_timing(timing);
             self.intervals.on_timing(timing, ack.marked);
         }
-        let was_starting = self.cycle.is_starting();
-        while let Some(measured) = self.intervals.take_measurement(ack.now, self.period) {
+        while let Some(measured) = self.intervals.take_measurement(ack.now, self.period()) {
             self.learn(ack.now, &measured);
-        }
-        if was_starting {
-            // Overshoot is costly here, so the pace does not wait for the next interval.
-            let phase = if self.cycle.is_starting() { Phase::Startup } else { Phase::Cruise };
-            let pace = self.pace;
-            self.set_outputs(phase);
-            if (self.pace / pace - 1.0).abs() > 0.2 {
-                self.intervals.cut_short();
-            }
+            self.replan_if_urgent();
         }
     }
 
     fn on_loss(&mut self, _loss: &Loss) {}
+
+    fn memory(&self) -> Option<Memory> {
+        if self.startup.awaits_train() {
+            return self.startup.memory;
+        }
+        Some(Memory { bandwidth: self.bandwidth.estimate(), base_rtt: self.delay.base_rtt() })
+    }
+
+    fn recall(&mut self, memory: Option<Memory>) {
+        self.startup.memory = memory;
+    }
 
     fn window_spans_holes(&self) -> bool {
         false
@@ -282,15 +264,14 @@ impl Controller for Model {
 
     /// A late host idles the link. Making up for it leaves a queue, which covers the next time.
     fn catch_up(&self) -> Duration {
-        Duration::from_secs_f64(self.cycle.queue_held() * self.interval_length() / 2.0)
-            .clamp(MIN_CATCH_UP, MAX_CATCH_UP)
+        Duration::from_secs_f64(self.probing.queue_held().max(0.0)).clamp(MIN_CATCH_UP, MAX_CATCH_UP)
     }
 
     fn period(&self) -> Duration {
-        self.period
+        self.outputs.period
     }
 
     fn window(&self) -> u64 {
-        self.window
+        self.outputs.window
     }
 }

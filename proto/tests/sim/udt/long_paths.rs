@@ -108,7 +108,7 @@ impl Controller for Witness {
     }
 
     fn on_outcome(&mut self, outcome: &Outcome) {
-        LOST.set(LOST.get() + u32::from(!outcome.arrived));
+        LOST.set(LOST.get() + u32::from(!outcome.has_arrived()));
     }
 
     fn period(&self) -> Duration {

@@ -44,6 +44,8 @@ pub(in crate::tunnel::session) struct Batch {
 
 pub(in crate::tunnel::session) struct Congestion {
     controller: ControllerHandle,
+    /// Where a controller of our own leaves what it has found.
+    heir: Option<SharedRate>,
     pacer: Pacer,
     /// Busy streams wait for this one too, which holds them to their share among the lanes.
     busy_pacer: Pacer,
@@ -58,6 +60,7 @@ impl Congestion {
         controller.init(setup);
         Self {
             controller: ControllerHandle::Own(controller),
+            heir: None,
             pacer: Pacer::default(),
             busy_pacer: Pacer::default(),
             delivery: DeliveryRate::default(),
@@ -72,6 +75,8 @@ impl Congestion {
             ControllerHandle::Own(rate.choice().build())
         };
         self.controller.get_mut().init(setup);
+        self.controller.get_mut().recall(rate.memory());
+        self.heir = (!is_shared).then(|| rate.clone());
         self.busy_pacer = Pacer::default();
         self.capped_period =
             rate.choice().ceiling().map_or(Duration::ZERO, |rate| rate.time_for(NOMINAL_PACKET));
@@ -180,5 +185,13 @@ impl Congestion {
 
     pub(super) fn on_loss(&mut self, first: PacketNumber, next: PacketNumber) {
         self.controller.get_mut().on_loss(&crate::congestion::Loss { first: first.0, next: next.0 });
+    }
+}
+
+impl Drop for Congestion {
+    fn drop(&mut self) {
+        if let Some(heir) = &self.heir {
+            heir.remember(self.controller.get().memory());
+        }
     }
 }

@@ -9,6 +9,11 @@ use crate::rtt::Rtt;
 const KEEPALIVE: Duration = Duration::from_secs(1);
 /// Unanswered pings slow down to this, which bounds how long the end of an outage goes unnoticed.
 const LONGEST_GAP: Duration = Duration::from_millis(400);
+/// Once an ACK is overdue, pings leave as often as data would, for a while. They are small, and find the end of a
+/// burst of loss at once, whether that lasts for a time or for a number of packets.
+const OVERDUE_AFTER: Duration = Duration::from_millis(20);
+const HASTY_TIME: Duration = Duration::from_secs(1);
+const MIN_HASTY_GAP: Duration = Duration::from_micros(500);
 const SUSPECT_AFTER: Duration = Duration::from_millis(300);
 
 #[derive(Debug)]
@@ -54,16 +59,30 @@ impl Liveness {
         self.waiting_since = None;
     }
 
-    /// `probe_timeout` is how long after the last data packet a ping can expose its loss, if any data is under way.
-    pub(super) fn ping_at(&self, probe_timeout: Option<Duration>) -> Instant {
-        match probe_timeout {
+    /// While no data is under way.
+    pub(super) fn idle_ping_at(&self) -> Instant {
+        match self.waiting_since {
             _ if self.is_new => self.last_sent,
-            Some(timeout) => {
-                let backoff = 4u32.pow(self.pings_in_a_row.min(6));
-                self.last_sent + (timeout * backoff).min(LONGEST_GAP)
-            }
-            None if self.waiting_since.is_some() => self.last_sent + LONGEST_GAP / 2,
+            Some(_) => self.last_sent + LONGEST_GAP / 2,
             None => self.last_ack + KEEPALIVE,
+        }
+    }
+
+    /// While data is under way. A ping can expose its loss `probe_timeout` after the last packet, and packets leave
+    /// `period` apart.
+    pub(super) fn ping_at(&self, probe_timeout: Duration, period: Duration, rtt: &Rtt) -> Instant {
+        if self.is_new {
+            return self.last_sent;
+        }
+        let backoff = 4u32.pow(self.pings_in_a_row.min(6));
+        let patient = self.last_sent + (probe_timeout * backoff).min(LONGEST_GAP);
+        // The first ping is the one that a pause in the data calls for.
+        let Some(since) = self.waiting_since.filter(|_| self.pings_in_a_row > 0) else { return patient };
+        let overdue = since + rtt.bound() + OVERDUE_AFTER;
+        if self.last_sent < overdue + HASTY_TIME {
+            patient.min(overdue.max(self.last_sent + period.max(MIN_HASTY_GAP)))
+        } else {
+            patient
         }
     }
 

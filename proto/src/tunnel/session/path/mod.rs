@@ -196,11 +196,11 @@ impl<B: Buffer> PathState<B> {
         let rebuilt = self.rebuilt.advance_to(ack.rebuilt);
         let mut bytes_arrived = 0;
         let on_outcome = |outcome: Outcome, transmission| {
-            if outcome.arrived {
+            if outcome.has_arrived() {
                 bytes_arrived += outcome.bytes;
             }
-            self.mtu.on_outcome(now, outcome.sent_at, outcome.bytes - LINK_OVERHEAD, outcome.arrived);
-            self.ecn.on_outcome(transmission, outcome.arrived);
+            self.mtu.on_outcome(now, outcome.sent_at, outcome.bytes - LINK_OVERHEAD, outcome.has_arrived());
+            self.ecn.on_outcome(transmission, outcome.has_arrived());
             self.congestion.on_outcome(&outcome);
         };
         // A packet that was rebuilt is late without having been overtaken.
@@ -274,7 +274,10 @@ impl<B: Buffer> PathState<B> {
     /// When to ask for an ACK: as a keepalive, or as a probe for a lost tail (RFC 8985, section 7).
     pub(super) fn ping_at(&self) -> Instant {
         let is_in_flight = self.sent.bytes_in_flight() > 0;
-        self.liveness.ping_at(is_in_flight.then(|| self.probe_timeout()))
+        if !is_in_flight {
+            return self.liveness.idle_ping_at();
+        }
+        self.liveness.ping_at(self.probe_timeout(), self.congestion.period(), &self.rtt)
     }
 
     /// How long after the last data packet a ping can expose its loss.

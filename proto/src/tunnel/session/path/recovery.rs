@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::congestion::{Outcome, Timing};
+use crate::congestion::{Fate, Outcome, Timing};
 use crate::range_set::RangeSet;
 use crate::rtt::Rtt;
 use crate::tunnel::usage::trim;
@@ -60,6 +60,8 @@ pub(in crate::tunnel::session) struct SentPackets<B> {
     lost: RangeSet<PacketNumber>,
     /// Transmissions in the order in which they left. Entries that have been settled are skipped.
     order: VecDeque<(PacketNumber, Instant)>,
+    /// That of the transmission before the first of `order`.
+    last_fate: Fate,
     bytes_in_flight: usize,
     /// How many of `packets` still have their datagram.
     buffers: usize,
@@ -80,6 +82,7 @@ impl<B> Default for SentPackets<B> {
             unacknowledged: RangeSet::default(),
             lost: RangeSet::default(),
             order: VecDeque::new(),
+            last_fate: Fate::Arrived,
             bytes_in_flight: 0,
             buffers: 0,
             frontier: PacketNumber::ZERO,
@@ -271,7 +274,7 @@ impl<B: Buffer> SentPackets<B> {
         if bytes > 0 {
             self.bytes_in_flight -= bytes;
             let transmission = Transmission { number, is_ect: packet.is_ect };
-            on_outcome(Outcome { sent_at: packet.sent_at, bytes, arrived: true }, transmission);
+            on_outcome(Outcome { sent_at: packet.sent_at, bytes, fate: Fate::Arrived }, transmission);
         }
         match packet.previously_sent_at {
             // An ACK that comes sooner than any round trip is for the earlier one (RFC 8985, section 6.2, step 2).
@@ -320,8 +323,11 @@ impl<B: Buffer> SentPackets<B> {
                 } else {
                     result.lost += 1;
                     result.first_lost.get_or_insert(number);
-                    on_outcome(Outcome { sent_at, bytes, arrived: false }, transmission);
+                    self.last_fate = self.last_fate.then_lost();
+                    on_outcome(Outcome { sent_at, bytes, fate: self.last_fate }, transmission);
                 }
+            } else {
+                self.last_fate = Fate::Arrived;
             }
             self.order.pop_front();
         }
