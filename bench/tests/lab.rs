@@ -1,7 +1,7 @@
 //! The lab itself, against the real kernel.
 
 use std::io::{self, ErrorKind};
-use std::net::{Shutdown, SocketAddr};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::path::Path;
 use std::time::Duration;
 use std::{env, fs, thread};
@@ -9,8 +9,8 @@ use std::{env, fs, thread};
 use longhaul_bench::libudt::Relay;
 use longhaul_bench::load::{MIB, Payload, download, ping};
 use longhaul_bench::{
-    Conditions, Direction, Family, INTERFACE, Lab, Loss, Process, Rate, Route, Scratch, Site, require_root,
-    wait_until,
+    Conditions, Direction, Family, INTERFACE, Lab, Loss, PATIENCE, Process, Rate, Route, Scratch, Site,
+    require_root, wait_until,
 };
 
 const MS: Duration = Duration::from_millis(1);
@@ -86,6 +86,18 @@ fn the_libudt_relay_carries_a_download_and_passes_on_a_close() {
         client.shutdown(Shutdown::Write).unwrap();
         assert_eq!(io::read_to_string(server).unwrap(), "");
     }
+}
+
+#[test]
+fn a_listener_keeps_a_burst_of_silent_clients_until_they_are_accepted() {
+    const CLIENTS: usize = 400;
+    require_root!();
+    let lab = Lab::builder().build().unwrap();
+    let address = Family::V4.loopback(7000);
+    let listener = lab.a.listen(address).unwrap();
+    let connect_all = || (0..CLIENTS).map(|_| Ok(TcpStream::connect_timeout(&address, PATIENCE)?)).collect();
+    let _clients: Vec<_> = lab.a.enter(connect_all).unwrap();
+    assert_eq!(listener.incoming().take(CLIENTS).map_while(Result::ok).count(), CLIENTS);
 }
 
 #[test]

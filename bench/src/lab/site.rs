@@ -16,6 +16,9 @@ use super::{INTERFACE, Lab, PATIENCE, Process, wait_until};
 
 /// The interface at both ends of a private network behind a site.
 const LAN: &str = "lan0";
+/// As many as `net.core.somaxconn` allows, where the standard library asks for 128. The kernel answers a larger
+/// burst with SYN cookies and forgets the connections that do not fit, so a silent client is never accepted.
+const BACKLOG: i32 = i32::MAX;
 
 /// A version of IP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -142,7 +145,9 @@ impl Site {
     /// Listens for TCP. Accepting, and I/O on the accepted streams, give up after [`PATIENCE`].
     pub fn listen(&self, address: SocketAddr) -> Result<TcpListener> {
         let listen = || TcpListener::bind(address).context(format!("cannot listen on {address}"));
-        with_timeouts(self.enter(listen)?)
+        let listener = self.enter(listen)?;
+        SockRef::from(&listener).listen(BACKLOG)?;
+        with_timeouts(listener)
     }
 
     /// Connects by TCP. I/O on the stream gives up after [`PATIENCE`].

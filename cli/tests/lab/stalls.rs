@@ -13,7 +13,6 @@ use longhaul_bench::{
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::stat::Mode;
 use nix::unistd::mkfifo;
-use socket2::SockRef;
 
 use crate::support::{
     Flow, Pair, assert_new_flow_is_reset, await_counter, await_log, bare_lab, binary, start_gateway,
@@ -108,8 +107,7 @@ fn a_burst_after_an_outage_loses_no_flow_and_unread_lists_of_it_take_little_memo
     let lab = bare_lab();
     lab.b.sysctl("net/core/somaxconn", &FLOWS.to_string()).unwrap();
     let mut pair = Pair::tunnel(lab, Datapath::Udp, |_| {});
-    let target = pair.lab.b.listen(pair.route.target).unwrap();
-    SockRef::from(&target).listen(FLOWS as i32).unwrap();
+    let _target = pair.lab.b.listen(pair.route.target).unwrap();
 
     pair.far.process.signal(Signal::SIGSTOP).unwrap();
     let entrance = pair.route.entrance;
