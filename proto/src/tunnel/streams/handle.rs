@@ -2,10 +2,10 @@
 
 use tracing::debug;
 
+use super::entry::{Entry, Owner};
 use super::flow_control::FlowControl;
 use super::inbound::Held;
 use super::scheduler::Scheduler;
-use super::{Entry, Owner};
 use crate::tunnel::wire::{FRAME_HEADER_LEN, FrameKind, StreamId, StreamOffset};
 use crate::wire::HEADER_LEN;
 use crate::{Buffer, Ending, Inbox, Packet, Stream, WriteRoom};

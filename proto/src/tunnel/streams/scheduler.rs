@@ -3,9 +3,10 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use super::Streams;
+use super::entry::Entry;
 use super::outbound::Outbound;
 use super::rotation::Rotation;
-use super::{Entry, Streams};
 use crate::tunnel::usage::trim;
 use crate::tunnel::wire::{
     FRAME_HEADER_LEN, FrameHeader, FrameKind, StreamId, StreamOffset, TAG_LEN, frames, reset_code,
