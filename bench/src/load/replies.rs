@@ -36,10 +36,11 @@ impl Service {
         congestion: &'static str,
     ) -> Result<Self> {
         let listener = Arc::new(server.listen(target)?);
-        // Accepted sockets inherit all three.
+        // Accepted sockets inherit these. A reader may pause for any time.
         let socket = SockRef::from(&*listener);
         tune(&socket, congestion)?;
         socket.set_read_timeout(None)?;
+        socket.set_write_timeout(None)?;
         let mut filler = tempfile::tempfile()?;
         filler.write_all(&vec![0; CHUNK_BYTES])?;
         let server = thread::spawn({

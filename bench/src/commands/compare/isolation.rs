@@ -14,6 +14,8 @@ use super::workload::{Bottleneck, MEASURED, WARM_UP, milliseconds, timed_calls};
 
 /// What a reader takes before it pauses: enough to have reached the path's full rate.
 const BEFORE_PAUSE: u64 = 17 * MIB;
+/// A reader that gets less than about 45 Mbit/s has long had all the window that it will get, and pauses by then.
+const PAUSE_BY: Duration = Duration::from_secs(3);
 const OTHER_PEERS: usize = 10;
 const RIVAL_FLOWS: usize = 16;
 const WAL_MBIT: f64 = 44.0;
@@ -85,11 +87,6 @@ fn fetch_beside<T>(
     Ok([(P50Ms, beside), (FetchRatio, beside / alone)].into())
 }
 
-/// One after another, so that each has the whole path until it pauses.
-fn pause(service: &Service, count: usize) -> Result<Vec<Paused>> {
-    (0..count).map(|_| Paused::after(service, BEFORE_PAUSE)).collect()
-}
-
 fn paused_readers(bottleneck: &Bottleneck, service: &Service) -> Result<Figures> {
     let goodput = || {
         let flow = Bulk::start(service)?;
@@ -98,9 +95,11 @@ fn paused_readers(bottleneck: &Bottleneck, service: &Service) -> Result<Figures>
         flow.stop().and_then(|()| bottleneck.await_quiet()).map(|()| goodput)
     };
     let (bulk_alone, fetch_alone) = (goodput()?, fetch_ms(service)?);
-    let _first = pause(service, 20)?;
+    // One after another, so that each has the whole path until it pauses.
+    let _first = Paused::after(&[service], 20, BEFORE_PAUSE, PAUSE_BY)?;
     let beside_20 = goodput()?;
-    let _rest = pause(service, 80)?;
+    // By now it takes five new downloads to fill the path, so each goes as fast as it would alone.
+    let _rest = Paused::after(&[service; 5], 16, BEFORE_PAUSE, PAUSE_BY)?;
     let (beside_100, fetch) = (goodput()?, fetch_ms(service)?);
     Ok([
         (P50Ms, fetch),
@@ -113,7 +112,7 @@ fn paused_readers(bottleneck: &Bottleneck, service: &Service) -> Result<Figures>
 
 fn paused_peers(instance: &Instance) -> Result<Figures> {
     let services = (1..=OTHER_PEERS).map(|way| instance.serve(way)).collect::<Result<Vec<_>>>()?;
-    let _paused = services.iter().map(|service| pause(service, 3)).collect::<Result<Vec<_>>>()?;
+    let _paused = Paused::after(&Vec::from_iter(&services), 3, BEFORE_PAUSE, PAUSE_BY)?;
     let p99 = timed_calls(&instance.serve(0)?)?[&P99Ms];
     Ok([(P99RoundTrips, p99 / 1e3 / ROUND_TRIP.as_secs_f64())].into())
 }
