@@ -25,6 +25,12 @@ pub(in crate::tunnel) const FIRST_BYTES: u64 = 5 * MIB / 4;
 /// Room for a call, once the reader has taken anything; and for a packet before that.
 const SPARSE_WINDOW: u64 = 16 * KIB;
 const FIRST_CALL: u64 = 2 * KIB;
+/// As much as lies unread is kept for windows of [`FIRST_CALL`], up to another eighth of the budget and up to this.
+const MAX_CALL_RESERVE: u64 = 4 * MIB;
+/// Streams that have run for this long have large windows, which they keep if their readers stop. Once a quarter of
+/// the budget lies unread in such streams, another earns at most this part of what is left.
+const LONG_RUN: u64 = 48 * MIB;
+const CROWDED_PARTS: u64 = 16;
 /// Never nothing, so that every stream has credit coming that will wake it.
 pub(in crate::tunnel) const MIN_WINDOW: u64 = 64;
 /// On a short path, the hosts' delays count for more than the path's.
@@ -38,8 +44,9 @@ pub(super) struct FlowControl {
     pub(super) budget: u64,
     /// Bytes of all streams that were written here, or are about to be, and are not known to have been read there.
     pub(super) outstanding: u64,
-    /// Those of them that are among the first bytes of their streams.
+    /// Those of them that are among the first bytes of their streams, and those that follow a long run.
     first_bytes: u64,
+    late_bytes: u64,
     pub(super) flight: Flight,
     /// The most bytes that have lately lain between the oldest unacknowledged packet and the newest.
     peak_span: u64,
@@ -53,6 +60,11 @@ fn first_bytes(offset: StreamOffset, len: u64) -> u64 {
     FIRST_BYTES.saturating_sub(offset.0).min(len)
 }
 
+/// How many of them follow a long run.
+fn late_bytes(offset: StreamOffset, len: u64) -> u64 {
+    len - LONG_RUN.saturating_sub(offset.0).min(len)
+}
+
 /// A part of what is `left` that shrinks as the `pool` fills, so that no number of streams uses the pool up.
 fn taper(left: u64, pool: u64) -> u64 {
     (left as f64 * left as f64 / pool.max(1) as f64) as u64
@@ -64,12 +76,14 @@ impl FlowControl {
     pub(super) fn charge(&mut self, offset: StreamOffset, len: u64) {
         self.outstanding += len;
         self.first_bytes += first_bytes(offset, len);
+        self.late_bytes += late_bytes(offset, len);
     }
 
     /// They no longer are.
     pub(super) fn refund(&mut self, offset: StreamOffset, len: u64) {
         self.outstanding -= len;
         self.first_bytes -= first_bytes(offset, len);
+        self.late_bytes -= late_bytes(offset, len);
     }
 
     /// Records how far a stream's far reader has come.
@@ -139,10 +153,13 @@ impl FlowControl {
         let free = self.budget.saturating_sub(others);
         let reserve = self.budget / 8;
         let in_reserve = (self.first_bytes - first_bytes(consumed, outstanding)).min(reserve);
-        let pool = self.budget - reserve;
+        let for_calls = others.saturating_sub(self.peak_span).min(reserve).min(MAX_CALL_RESERVE);
+        let pool = self.budget - reserve - for_calls;
         let left = pool.saturating_sub(others - in_reserve);
         // The first quarter of the budget goes to whoever asks.
         let ample = (self.budget / 4).saturating_sub(others);
+        let late = self.late_bytes - late_bytes(consumed, outstanding);
+        let is_crowded = !is_high && late.saturating_sub(self.peak_span) > self.budget / 4;
 
         let consumed = consumed.0;
         let (granted, trusted) = if consumed < FIRST_BYTES {
@@ -154,7 +171,9 @@ impl FlowControl {
         };
         // A reader that has taken as much as the pool holds may have all that the taper gives.
         let record = if is_high { 1.0 } else { consumed as f64 / pool.max(1) as f64 };
-        let earned = trusted.max((left as f64 * record * record) as u64).min(taper(left, pool));
+        let most = if is_crowded { left / CROWDED_PARTS } else { left };
+        let by_record = ((left as f64 * record * record) as u64).min(most);
+        let earned = trusted.max(by_record).min(taper(left, pool));
         let floor = (free / 4096).max(FIRST_CALL.min(free / 16));
         granted.max(earned).max(floor).min(free).max(MIN_WINDOW)
     }
@@ -176,9 +195,9 @@ mod tests {
 
     #[test]
     fn readers_that_stop_stay_within_the_budget_and_leave_room_for_a_call() {
-        for (budget, readers) in [(14 * MIB, 100), (224 * MIB, 1000)] {
+        for budget in [14 * MIB, 224 * MIB] {
             for consumed in [0, MIB / 2, 2 * MIB, 17 * MIB, 1000 * MIB] {
-                let credit = beside(budget, readers, consumed);
+                let credit = beside(budget, 1000, consumed);
                 assert!(credit.outstanding <= budget);
                 assert!(credit.share(0, StreamOffset::ZERO, false) >= FIRST_CALL, "{budget}, {consumed}");
             }
@@ -189,6 +208,14 @@ mod tests {
     fn downloads_that_pause_leave_a_new_stream_its_first_bytes_however_long_they_ran() {
         for consumed in [2 * MIB, 17 * MIB, 1000 * MIB] {
             assert_eq!(beside(224 * MIB, 100, consumed).share(0, StreamOffset::ZERO, false), FIRST_BYTES);
+        }
+    }
+
+    #[test]
+    fn downloads_that_pause_after_a_long_run_leave_another_a_useful_window() {
+        for (readers, least) in [(25, 2 * MIB), (40, 3 * MIB / 4), (50, MIB / 4)] {
+            let window = beside(224 * MIB, readers, 1000 * MIB).share(0, StreamOffset(1000 * MIB), false);
+            assert!(window >= least, "{readers}: {window}");
         }
     }
 
