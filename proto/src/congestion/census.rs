@@ -38,7 +38,7 @@ impl ClassKey {
 }
 
 /// The share that one unit of weight is due at each level, given the weight that is busy there.
-pub(crate) fn unit_shares(weights: [u64; LEVELS]) -> [f64; LEVELS] {
+fn unit_shares(weights: [u64; LEVELS]) -> [f64; LEVELS] {
     let mut shares = [0.0; LEVELS];
     let mut left = 1.0;
     for level in (0..LEVELS).filter(|&level| weights[level] > 0) {
@@ -50,24 +50,25 @@ pub(crate) fn unit_shares(weights: [u64; LEVELS]) -> [f64; LEVELS] {
     shares
 }
 
+/// So many streams of each class, in several lanes.
 #[derive(Default)]
-pub(crate) struct Census {
+pub(crate) struct Tally {
     /// The peer chooses some of the keys, so the hash is a keyed one.
-    busy: HashMap<ClassKey, usize>,
+    streams: HashMap<ClassKey, usize>,
     weights: [u64; LEVELS],
 }
 
-impl Census {
-    /// One lane's busy streams of a class have gone from `before` to `after`. Returns those of all lanes.
+impl Tally {
+    /// One lane's streams of a class have gone from `before` to `after`. Returns those of all lanes.
     pub(crate) fn update(&mut self, key: ClassKey, before: usize, after: usize) -> usize {
-        let old = self.busy.get(&key).copied().unwrap_or(0);
+        let old = self.streams.get(&key).copied().unwrap_or(0);
         let new = old - before + after;
         if new != old {
             self.weights[key.level] = self.weights[key.level] - key.weight_of(old) + key.weight_of(new);
             if new == 0 {
-                self.busy.remove(&key);
+                self.streams.remove(&key);
             } else {
-                self.busy.insert(key, new);
+                self.streams.insert(key, new);
             }
         }
         new
@@ -78,6 +79,14 @@ impl Census {
     }
 }
 
+#[derive(Default)]
+pub(crate) struct Census {
+    /// The streams that wait for the link.
+    pub(crate) busy: Tally,
+    /// The streams that have use for more of the peer's memory.
+    pub(crate) readers: Tally,
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -85,11 +94,11 @@ mod tests {
     #[test]
     fn a_group_weighs_the_same_in_any_number_of_lanes_and_is_forgotten_when_idle() {
         let table = ClassKey { level: 1, weight: 10, group: Some(Group::Ours(1)) };
-        let mut census = Census::default();
+        let mut census = Tally::default();
         assert_eq!([census.update(table, 0, 3), census.update(table, 0, 5)], [3, 8]);
         census.update(ClassKey { level: 0, weight: 1, group: None }, 0, 2);
         assert_eq!(census.unit_shares(), [0.025, 0.095, 0.0]);
         assert_eq!([census.update(table, 3, 0), census.update(table, 5, 0)], [5, 0]);
-        assert_eq!((census.unit_shares(), census.busy.len()), ([0.5, 0.0, 0.0], 1));
+        assert_eq!((census.unit_shares(), census.streams.len()), ([0.5, 0.0, 0.0], 1));
     }
 }

@@ -10,7 +10,7 @@ mod shared;
 
 use std::time::Duration;
 
-pub(crate) use census::{ClassKey, Group, LEVELS, LOWER_SHARE, unit_shares};
+pub(crate) use census::{Census, ClassKey, Group, LEVELS, LOWER_SHARE, Tally};
 pub use choice::{Algorithm, Choice, Rate};
 pub(crate) use delivery_rate::DeliveryRate;
 pub use model::Model;

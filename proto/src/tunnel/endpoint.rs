@@ -124,8 +124,10 @@ impl<B: Buffer> Endpoint<B> {
         let to_peer: usize = lanes.iter().map(|(lane, _)| lane.accounted).sum();
         let lane = &lanes[id.index].0;
         let peers = Rivals { members: self.peers.len(), others: self.promised - to_peer };
+        let others = lanes.iter().enumerate().filter(|&(index, _)| index != id.index);
+        let others = others.map(|(_, (other, _))| other.request());
         let lanes = Rivals { members: lanes.len(), others: to_peer - lane.accounted };
-        let offer = budget::offer(self.budget, peers, lanes, lane.demand());
+        let offer = budget::offer(self.budget, peers, lanes, lane.request(), others);
         self.lane(id).set_offer(now, offer);
     }
 

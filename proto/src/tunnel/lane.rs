@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use tracing::debug;
 
+use super::budget::Request;
 use super::class::Class;
 use super::config::Config;
 use super::event::{CloseReason, DialError, Event, LaneState, SteeringProbe};
@@ -294,9 +295,8 @@ impl<B: Buffer> Lane<B> {
         Self { peer_usage: self.peer_usage.clone(), ..lane }
     }
 
-    /// The receive budget that the peer has use for.
-    pub(super) fn demand(&self) -> usize {
-        self.session.as_ref().map_or(0, |session| session.demand())
+    pub(super) fn request(&self) -> Request {
+        self.session.as_ref().map_or_else(Request::default, |session| session.request())
     }
 
     pub(super) fn set_offer(&mut self, now: Instant, bytes: usize) {

@@ -6,11 +6,12 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 
 use crate::TokenBucket;
+use crate::congestion::Tally;
 
 /// A table keeps this many unused slots without being asked for them back.
 const SPARE_SLOTS: usize = 4096;
 
-/// The sizes of whatever a peer can make grow.
+/// The sizes of whatever a peer can make grow, and what its lanes compete for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Usage {
     pub(super) streams: usize,
@@ -26,6 +27,10 @@ pub(super) struct Usage {
     pub(super) span: usize,
     /// Lanes that keep packets for repairs.
     pub(super) decoders: usize,
+    /// The host's buffers that wait to be sent or acknowledged.
+    pub(super) buffers: usize,
+    /// Millionths of the peer's rate that busy streams are due.
+    pub(super) busy_share: usize,
 }
 
 impl Usage {
@@ -38,6 +43,8 @@ impl Usage {
             holes: operation(self.holes, other.holes),
             span: operation(self.span, other.span),
             decoders: operation(self.decoders, other.decoders),
+            buffers: operation(self.buffers, other.buffers),
+            busy_share: operation(self.busy_share, other.busy_share),
         }
     }
 }
@@ -49,6 +56,8 @@ pub(super) type DecodeBudget = Rc<RefCell<TokenBucket>>;
 #[derive(Clone, Default)]
 pub(super) struct PeerUsage {
     pub(super) decodes: DecodeBudget,
+    /// The streams that have lately received data.
+    pub(super) receivers: Rc<RefCell<Tally>>,
     sum: Rc<Cell<Usage>>,
 }
 

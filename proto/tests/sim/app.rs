@@ -26,6 +26,8 @@ pub(crate) struct App {
     pub(crate) salt: usize,
     pub(crate) to_write: usize,
     pub(crate) largest_write: usize,
+    /// How many more of the host's frames it may fill.
+    pub(crate) spare_frames: usize,
     /// Whether to finish after `to_write` bytes.
     pub(crate) finishes: bool,
     pub(crate) reads: bool,
@@ -50,6 +52,7 @@ impl App {
             salt: 0,
             to_write: bytes,
             largest_write: usize::MAX,
+            spare_frames: usize::MAX,
             finishes: false,
             reads: true,
             read_limit: usize::MAX,
@@ -64,10 +67,11 @@ impl App {
         while self.written < self.to_write && !matches!(stream.ending(), Some(Ending::Cut(_))) {
             let room = stream.write_room();
             let mut left = room.bytes.min(self.to_write - self.written);
-            if left == 0 {
+            if left == 0 || self.spare_frames == 0 {
                 break;
             }
-            while left > 0 {
+            while left > 0 && self.spare_frames > 0 {
+                self.spare_frames -= 1;
                 let len = left.min(room.per_packet).min(self.largest_write);
                 let mut payload = empty_packet();
                 payload.grow_back(room.headroom);

@@ -1,6 +1,8 @@
 //! Priorities and weights decide who gets the link, and who gets the memory.
 
 use std::num::NonZeroU16;
+use std::ops::Range;
+use std::time::Duration;
 
 use longhaul_proto::tunnel::{Class, Event, Priority};
 
@@ -43,7 +45,7 @@ fn first_share(world: &mut World) -> (f64, f64) {
     (gains[0] / total, total * 4e-6)
 }
 
-fn assert_share(classes: [&Class; 2], expected: std::ops::Range<f64>) {
+fn assert_share(classes: [&Class; 2], expected: Range<f64>) {
     for workers in [1, 2] {
         for reader in DIRECTIONS {
             let mut world = with_workers(Shape::CLEAN, [workers; 2], false);
@@ -91,17 +93,65 @@ fn a_class_that_needs_little_leaves_the_rest_to_the_others_and_its_calls_do_not_
     assert!(high > 19.0 && all > 89.0 && world.latency(0.9) < 75.0, "{high}, {all}, {}", world.latency(0.9));
 }
 
-#[test]
-fn classes_share_the_receive_budget_when_that_is_what_limits_them() {
+/// Idle lanes take some seconds to give back what they were promised.
+fn shrink_budget(world: &mut World, bytes: usize) {
+    world.set_budget(B, bytes);
+    world.run_for(ms(20_000));
+}
+
+/// With `workers` at the sending and the receiving gateway, on a path that `limit` holds to `goodput`.
+fn assert_shares_of_memory(
+    workers: [usize; 2],
+    settling: Duration,
+    goodput: Range<f64>,
+    limit: impl Fn(&mut World),
+) {
     for (classes, expected) in
         [([priority(Priority::High), Class::default()], 0.85..0.97), ([table(1, 30), table(2, 10)], 0.7..0.8)]
     {
-        let shape = Shape { megabits: 500.0, ..Shape::CLEAN };
-        let mut world = World::configured(shape, 0, |site| site.budget = 2 * MIB);
+        let mut world = with_workers(Shape { megabits: 500.0, ..Shape::CLEAN }, workers, false);
+        limit(&mut world);
         one_against_sixteen(&mut world, classes.each_ref(), 1);
-        world.run_for(ms(6000));
+        world.run_for(settling);
         let (share, total) = first_share(&mut world);
-        assert!(expected.contains(&share) && total < 400.0);
+        assert!(expected.contains(&share) && goodput.contains(&total), "{workers:?} workers");
+    }
+}
+
+#[test]
+fn classes_share_the_receive_budget_when_that_is_what_limits_them() {
+    for workers in [[1, 1], [2, 1]] {
+        assert_shares_of_memory(workers, ms(4000), 150.0..400.0, |world| shrink_budget(world, 2 * MIB));
+    }
+}
+
+#[test]
+fn classes_share_the_frames_when_those_are_what_limits_them() {
+    for workers in [[1, 1], [1, 2]] {
+        assert_shares_of_memory(workers, ms(0), 100.0..140.0, |world| world.sites[A].frames = Some(600));
+    }
+}
+
+#[test]
+fn a_class_that_needs_little_memory_leaves_the_rest_to_the_other_lanes() {
+    for (workers, frames, budget) in [([1, 2], Some(600), 224 * MIB), ([2, 1], None, 2 * MIB)] {
+        let [alone, beside] = [0, 10_000].map(|burst| {
+            let mut world = with_workers(Shape { megabits: 500.0, ..Shape::CLEAN }, workers, false);
+            world.sites[A].frames = frames;
+            shrink_budget(&mut world, budget);
+            let high = world.open_as(&priority(Priority::High), 0, A, [App::open(0), App::open(0)]);
+            let other = world.open_on(1, A, [App::open(usize::MAX), App::open(0)]);
+            let mut goodput = 0.0;
+            for _ in 0..250 {
+                world.flows[high].apps[0].to_write += burst;
+                world.poke(high);
+                goodput += world.goodputs([other], ms(20))[0] / 250.0;
+            }
+            assert!(world.flows[high].apps[1].read >= 240 * burst);
+            goodput
+        });
+        println!("{beside:.1} of {alone:.1} Mbit/s");
+        assert!(alone > 50.0 && beside > 0.8 * alone, "{workers:?} workers");
     }
 }
 

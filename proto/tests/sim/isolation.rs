@@ -7,7 +7,7 @@ use longhaul_proto::tunnel::LaneState;
 
 use crate::app::App;
 use crate::congestion::LONG_HAUL;
-use crate::link::ms;
+use crate::link::{Shape, ms};
 use crate::world::{A, MIB, World};
 
 /// What tunnels may promise of a worker's receive budget, with the default `memory` and with the least.
@@ -115,6 +115,28 @@ fn slow_readers_hold_little_and_get_their_rate_beside_a_quick_fetch() {
         assert!(held < readers * megabits * 125_000, "each holds less than it reads in a second");
         assert_within(&mut world, &[A], DEFAULT_BUDGET);
     }
+}
+
+/// Slow readers are as busy as these until their sockets' buffers are full.
+#[test]
+fn a_fetch_goes_ahead_of_many_busy_flows_but_a_run_of_fetches_does_not() {
+    let mut world = World::new(Shape::CLEAN);
+    bulk(&mut world, ms(0));
+    let alone = fetch(&mut world, idle);
+    let flows = [(); 100].map(|()| world.open(A, [App::sending(0), App::open(usize::MAX)]));
+    world.run_for(ms(3000));
+    let time = fetch(&mut world, idle);
+    assert!(time <= 1.5 * alone, "{time} of {alone} ms");
+
+    let read = |world: &World| flows.iter().map(|&flow| world.flows[flow].apps[0].read).sum::<usize>();
+    let before = read(&world);
+    // They ask for more than the whole link.
+    for _ in 0..25 {
+        world.open(A, [App::sending(100), App::sending(MIB)]);
+        world.run_for(ms(80));
+    }
+    let goodput = (read(&world) - before) as f64 * 4e-6;
+    assert!(goodput > Shape::CLEAN.megabits / 2.0, "{goodput} Mbit/s");
 }
 
 #[test]

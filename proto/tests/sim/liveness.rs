@@ -2,7 +2,7 @@
 //! and shrink its budget. A flow whose reader reads makes progress, and nothing is resent for ever.
 
 use longhaul_proto::Discard;
-use longhaul_proto::tunnel::{CloseReason, Event, LaneState};
+use longhaul_proto::tunnel::{Class, CloseReason, Event, LaneState, Priority};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
@@ -30,7 +30,9 @@ impl Trial {
             ..Shape::CLEAN
         };
         let (workers, budget) = (random.random_range(1..=2), random.random_range(MIB..8 * MIB));
-        let world = World::configured(shape, seed, |site| (site.workers, site.budget) = (workers, budget));
+        let mut world =
+            World::configured(shape, seed, |site| (site.workers, site.budget) = (workers, budget));
+        world.sites[B].frames = random.random_bool(0.5).then(|| random.random_range(20..1000));
         Self { world, random, ends: vec![A], paces: Vec::new() }
     }
 
@@ -43,7 +45,8 @@ impl Trial {
         let read_limit = pace.map_or(usize::MAX, |_| self.random.random_range(0..length / 2));
         self.paces.push(pace);
         let apps = [App { read_limit, ..App::sending(0) }, App { largest_write, ..App::sending(length) }];
-        self.world.open_on(lane, end, apps)
+        let priority = [Priority::Low, Priority::Normal, Priority::High][self.random.random_range(0..3)];
+        self.world.open_as(&Class { priority, ..Class::default() }, lane, end, apps)
     }
 
     fn set_pace(&mut self, flow: usize, pace: Option<usize>) {

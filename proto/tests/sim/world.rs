@@ -34,6 +34,10 @@ pub(crate) struct Site {
     pub(crate) config: Config,
     /// The receive budget of each worker.
     pub(crate) budget: usize,
+    /// The frames that each worker has for data to send to the peer, if they are limited.
+    pub(crate) frames: Option<usize>,
+    /// The flows that have found none left, the longest waiting first.
+    starved: Vec<usize>,
     pub(crate) address: SocketAddr,
     /// What the other side sees instead of `address`.
     pub(crate) nat: Option<SocketAddr>,
@@ -53,6 +57,13 @@ fn locate(sites: &mut [Site], site: usize, lane: usize) -> (&mut Endpoint<Bytes>
 fn lane_of(sites: &mut [Site], site: usize, lane: usize) -> &mut Lane<Bytes> {
     let (endpoint, id) = locate(sites, site, lane);
     endpoint.lane(id)
+}
+
+/// The frames that are free in a lane's worker, if they are limited.
+fn spare_frames(sites: &mut [Site], site: usize, lane: usize) -> Option<usize> {
+    let frames = sites[site].frames?;
+    let (endpoint, LaneId { peer, .. }) = locate(sites, site, lane);
+    Some(frames - endpoint.lanes(peer).map(|id| endpoint.lane(id).buffers()).sum::<usize>().min(frames))
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -154,6 +165,8 @@ impl World {
                 congestion: Choice::default(),
                 config: Config { dials: site == first, ..Config::new(public_key(site ^ 1)) },
                 budget: 224 * MIB,
+                frames: None,
+                starved: Vec::new(),
                 address: ([192, 0, 2, site as u8 + 1], 9000).into(),
                 nat: None,
                 is_running: false,
@@ -321,7 +334,9 @@ impl World {
     fn serve(&mut self, index: usize, end: usize) {
         let flow = &mut self.flows[index];
         let Some(id) = flow.streams[end] else { return };
-        let tunnel = lane_of(&mut self.sites, flow.opener ^ end, flow.lane);
+        let site = flow.opener ^ end;
+        flow.apps[end].spare_frames = spare_frames(&mut self.sites, site, flow.lane).unwrap_or(usize::MAX);
+        let tunnel = lane_of(&mut self.sites, site, flow.lane);
         let (app, mut stream) =
             (&mut flow.apps[end], tunnel.stream(id).expect("the stream was not released"));
         app.run(&mut stream);
@@ -337,7 +352,13 @@ impl World {
         match app.ending {
             Some(Ending::Cut(failure)) => tunnel.release(id, Some(failure)),
             Some(Ending::Finished) if app.finishes && app.written == app.to_write => tunnel.release(id, None),
-            _ => return,
+            _ => {
+                let is_starved = app.spare_frames == 0 && app.written < app.to_write;
+                if is_starved && !self.sites[site].starved.contains(&index) {
+                    self.sites[site].starved.push(index);
+                }
+                return;
+            }
         }
         flow.streams[end] = None;
     }
@@ -427,8 +448,15 @@ impl World {
             if !self.sites[index].is_running {
                 continue;
             }
+            for flow in std::mem::take(&mut self.sites[index].starved) {
+                self.serve(flow, self.flows[flow].opener ^ index);
+            }
             for lane in self.lanes(index) {
                 self.take_events(index, lane);
+                if let Some(spare) = spare_frames(&mut self.sites, index, lane) {
+                    let lane = self.lane(index, lane);
+                    lane.set_max_buffers(lane.buffers() + spare);
+                }
                 let (now, site) = (self.now, &mut self.sites[index]);
                 let mut wire = Wire { link: &mut self.links[index % 2], now, nat: site.nat };
                 let (endpoint, id) = locate(&mut self.sites, index, lane);

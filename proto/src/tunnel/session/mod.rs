@@ -28,6 +28,7 @@ use rand::rngs::StdRng;
 pub use receive::FastPath;
 pub use statistics::Statistics;
 
+use super::budget::{self, Request};
 use super::config::Config;
 use super::event::{CloseReason, Event};
 use super::handshake::{Established, Negotiated};
@@ -71,6 +72,8 @@ pub(super) struct Session<B> {
     peer_budget: u64,
     /// The host's buffers that may wait to be sent or acknowledged.
     pub(super) max_buffers: usize,
+    /// The part of them that its busy streams are due, beside the peer's other lanes.
+    busy_buffers: usize,
     progress: Progress,
     usage: UsageShare,
     /// What the peer's other lanes held at our last transmission.
@@ -104,7 +107,12 @@ impl<B: Buffer> Session<B> {
             is_dialler,
             negotiated,
             tunnel_width: (ours.workers.max(theirs.workers) as usize).min(MAX_LANES),
-            streams: Streams::new(is_dialler, negotiated.has_extensible_frames(), ours.socket_id.0),
+            streams: Streams::new(
+                is_dialler,
+                negotiated.has_extensible_frames(),
+                ours.socket_id.0,
+                peer_usage,
+            ),
             protection: PacketProtection::new(now, &handshake, config),
             path: PathState::new(
                 now,
@@ -120,6 +128,7 @@ impl<B: Buffer> Session<B> {
             random,
             promise: Promise::new(ours.budget as usize * 1024),
             max_buffers: usize::MAX,
+            busy_buffers: usize::MAX,
             progress: Progress::default(),
             peer_budget: u64::from(theirs.budget) * 1024,
             usage: peer_usage.join(),
@@ -151,9 +160,13 @@ impl<B: Buffer> Session<B> {
         self.promise.promised()
     }
 
-    /// Bytes that it has use for.
-    pub(super) fn demand(&self) -> usize {
-        self.promise.demand(self.streams.held().total())
+    pub(super) fn request(&self) -> Request {
+        let held = self.streams.held().total();
+        Request {
+            demand: self.promise.demand(held),
+            need: self.promise.need(held, self.path.rtt.smoothed()),
+            share: self.streams.budget_share(),
+        }
     }
 
     pub(super) fn on_stream_opened(&mut self) {
@@ -225,19 +238,22 @@ impl<B: Buffer> Session<B> {
             oldest: span.start,
             next: span.end,
         };
-        let spare_buffers = self.max_buffers.saturating_sub(self.path.sent.buffers());
+        let spare_buffers = self.busy_buffers.saturating_sub(self.path.sent.buffers());
         self.streams.set_limits(self.peer_budget, flight, self.per_packet(), spare_buffers);
     }
 
     /// Tells the peer's other lanes what this one holds, and learns the same of them.
     fn update_usage(&mut self, now: Instant) {
-        self.others = self.usage.exchange(Usage {
+        let own = Usage {
             excess: self.streams.held().total().saturating_sub(self.promised()),
             holes: self.path.received.holes(),
             span: self.path.sent.span_len(),
             decoders: self.decoder.is_in_use().into(),
+            buffers: self.buffers(),
             ..self.streams.usage()
-        });
+        };
+        self.others = self.usage.exchange(own);
+        self.busy_buffers = budget::buffers(self.max_buffers, own.busy_share, self.others);
         self.streams.others = self.others;
         self.path.received.other_holes = self.others.holes;
         if now >= self.next_trim {
@@ -277,7 +293,7 @@ impl<B: Buffer> Session<B> {
     /// Whether closing now would cut nothing off.
     pub(super) fn is_idle(&self) -> bool {
         self.streams.len() == 0
-            && self.streams.ready_at(Instant::ZERO).is_none()
+            && self.streams.ready_at(Some(Instant::ZERO)).is_none()
             && self.path.sent.span_len() == 0
     }
 

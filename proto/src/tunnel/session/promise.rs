@@ -19,6 +19,8 @@ const PERIOD: Duration = Duration::from_secs(1);
 const QUIET: usize = 64 * 1024;
 /// A sender lets a stream have only a part of the budget, so the demand is this many times what is in use.
 const HEADROOM: usize = 4;
+/// On a short path, credit takes longer than a round trip.
+const LEAST_ROUND_TRIP: Duration = Duration::from_millis(10);
 
 /// What the receiving side of a session knows when an ACK has come.
 pub(super) struct Evidence {
@@ -95,6 +97,13 @@ impl Promise {
     /// The room that the peer has use for.
     pub(super) fn demand(&self, held: usize) -> usize {
         (held + self.recent[0] + self.recent[1]).saturating_mul(HEADROOM)
+    }
+
+    /// The room that the peer needs to keep up its rate. The demand also covers what it may want next.
+    pub(super) fn need(&self, held: usize, rtt: Duration) -> usize {
+        let per_period = self.recent[0].max(self.recent[1]);
+        let under_way = per_period as f64 * rtt.max(LEAST_ROUND_TRIP).div_duration_f64(PERIOD);
+        held.saturating_add(under_way as usize).saturating_mul(HEADROOM)
     }
 
     /// Returns whether the peer should hear of it at once.

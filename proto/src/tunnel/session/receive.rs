@@ -243,7 +243,7 @@ impl<B: Buffer> Session<B> {
         self.update_stream_limits(now);
 
         let span = self.path.sent.span();
-        let ready_at = self.streams.ready_at(self.path.congestion.next_busy_batch_at());
+        let ready_at = self.streams.ready_at(self.busy_at());
         self.progress.on_ack(now, span.start, !span.is_empty() || ready_at.is_some_and(|at| at <= now));
         let evidence = Evidence {
             delivered: self.path.sent.latest_delivered(),

@@ -23,6 +23,8 @@ const BUDGET_PER_RECORD: usize = 256;
 const MIN_SHARED_SPAN: usize = 1 << 16;
 /// A lane with fewer records goes on whatever the others have. Otherwise nothing might wake it.
 const MIN_SPAN: usize = 256;
+/// Busy streams may have this many packets under way whatever their share, so that ACKs keep waking their lane.
+const MIN_BUSY_BUFFERS: usize = 4;
 
 impl<B: Buffer> Session<B> {
     pub(in crate::tunnel) fn transmit(&mut self, now: Instant, router: &mut impl Router<B>) {
@@ -122,12 +124,26 @@ impl<B: Buffer> Session<B> {
         });
     }
 
-    /// Whether there is room to record another packet. Some of the host's buffers are left for data that waits to be
-    /// sent, so that the scheduler, and not the order of the host's reads, decides who gets the rest.
+    /// Some of the buffers are left for data that waits to be sent, so that the scheduler, and not the order of the
+    /// host's reads, decides who gets the rest.
+    fn has_buffers(&self, limit: usize) -> bool {
+        self.path.sent.buffers() < limit - limit / 8
+    }
+
+    fn has_buffers_for_busy(&self) -> bool {
+        self.has_buffers(self.busy_buffers.max(MIN_BUSY_BUFFERS))
+    }
+
+    /// When busy streams may next send, unless they must wait for an ACK.
+    pub(super) fn busy_at(&self) -> Option<Instant> {
+        self.has_buffers_for_busy().then(|| self.path.congestion.next_busy_batch_at())
+    }
+
+    /// Whether there is room to record another packet.
     fn may_send_new(&self) -> bool {
         let span = self.path.sent.span_len();
         let affordable = (self.promised() / BUDGET_PER_RECORD).max(MIN_SHARED_SPAN);
-        let has_buffers = self.path.sent.buffers() < self.max_buffers - self.max_buffers / 8;
+        let has_buffers = self.has_buffers(self.max_buffers);
         span < MIN_SPAN || (has_buffers && (span as u64) < MAX_SPAN && span + self.others.span < affordable)
     }
 
@@ -138,7 +154,7 @@ impl<B: Buffer> Session<B> {
                 Instant::ZERO
             } else {
                 self.streams
-                    .ready_at(self.path.congestion.next_busy_batch_at())
+                    .ready_at(self.busy_at())
                     .filter(|_| self.path.is_window_open() && self.may_send_new())?
             };
         Some(ready_at.max(self.path.congestion.next_batch_at()))
@@ -184,6 +200,7 @@ impl<B: Buffer> Session<B> {
         if !self.may_send_new() {
             return None;
         }
+        let takes_busy = takes_busy && self.has_buffers_for_busy();
         let (mut packet, content) = self.streams.assemble(self.capacity(), takes_busy, sink)?;
         if let Some(skipped) = self.path.skip_number_if_due(now)
             && let Some(period) = repairing

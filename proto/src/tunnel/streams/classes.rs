@@ -5,14 +5,19 @@ use std::time::Duration;
 
 use slab::Slab;
 
+use super::claim::BudgetClaim;
+use super::flow_control::FIRST_BYTES;
 use crate::Instant;
-use crate::congestion::{ClassKey, Group, LEVELS, SharedRate, unit_shares};
+use crate::congestion::{Census, ClassKey, Group, LEVELS, SharedRate};
 use crate::tunnel::class::Class;
 
 /// Streams of any further class keep their priority, and count as one flow each.
 const MAX_CLASSES: usize = 256;
 /// How often a busy lane exchanges its counts with the others.
 const CENSUS_INTERVAL: Duration = Duration::from_millis(1);
+/// New streams may send one byte out of turn for so many that the busy streams of their class have sent.
+const HEAD_START_RATIO: usize = 8;
+const MAX_HEAD_START: usize = 2 * FIRST_BYTES as usize;
 
 /// Names a class within its lane, while it has streams.
 #[derive(Clone, Copy, Debug)]
@@ -31,11 +36,25 @@ struct Slot {
     stream_weight: f64,
     /// The share of each, over the mean of the lane's busy streams, when the class was last busy; at least one.
     advantage: usize,
+    /// Bytes that its new streams may send ahead of the busy ones.
+    head_start: usize,
     /// In this epoch: its streams that had use for more credit, and the largest window that the budget cut short.
     readers: usize,
     starved_window: Option<u64>,
+    /// Those of the last epoch, as the census has them, and what each of them weighs.
+    published_readers: usize,
+    reader_weight: f64,
+    /// Its streams whose readers at this gateway have taken data in this epoch.
+    receivers: usize,
     /// The most that each of its streams may have outstanding, so that a class with a better claim gets its share.
     max_window: u64,
+}
+
+impl Slot {
+    fn withdraw(&mut self, census: &mut Census) {
+        census.busy.update(self.key, std::mem::take(&mut self.published), 0);
+        census.readers.update(self.key, std::mem::take(&mut self.published_readers), 0);
+    }
 }
 
 #[derive(Default)]
@@ -46,9 +65,12 @@ pub(super) struct Classes {
     next_census: Instant,
     /// The share of the peer's rate that this lane's busy streams are due, by level.
     pub(super) shares: [f64; LEVELS],
+    /// The advantages of the busy streams, less one for each.
+    pub(super) extra_parts: usize,
     /// Windows are compared once in each epoch.
     pub(super) epoch: u64,
     epoch_ends: Instant,
+    pub(super) claim: BudgetClaim,
 }
 
 impl Classes {
@@ -57,7 +79,7 @@ impl Classes {
         if let Some(old) = std::mem::replace(&mut self.rate, rate) {
             let mut census = old.census();
             for (_, slot) in &mut self.slots {
-                census.update(slot.key, std::mem::take(&mut slot.published), 0);
+                slot.withdraw(&mut census);
             }
         }
     }
@@ -81,8 +103,12 @@ impl Classes {
                 published: 0,
                 stream_weight: key.stream_weight(1),
                 advantage: 1,
+                head_start: 0,
                 readers: 0,
                 starved_window: None,
+                published_readers: 0,
+                reader_weight: 0.0,
+                receivers: 0,
                 max_window: u64::MAX,
             })
         });
@@ -94,11 +120,11 @@ impl Classes {
     pub(super) fn leave(&mut self, id: ClassId) {
         self.slots[id.index].streams -= 1;
         if self.slots[id.index].streams == 0 {
-            let slot = self.slots.remove(id.index);
+            let mut slot = self.slots.remove(id.index);
             debug_assert_eq!(slot.busy, 0);
             self.by_key.remove(&slot.key);
-            if let Some(rate) = self.rate.as_ref().filter(|_| slot.published > 0) {
-                rate.census().update(slot.key, slot.published, 0);
+            if let Some(rate) = self.rate.as_ref().filter(|_| slot.published + slot.published_readers > 0) {
+                slot.withdraw(&mut rate.census());
             }
         }
     }
@@ -109,6 +135,21 @@ impl Classes {
 
     pub(super) fn on_idle(&mut self, id: ClassId) {
         self.slots[id.index].busy -= 1;
+    }
+
+    /// One of its busy streams has sent so many `bytes`.
+    #[inline]
+    pub(super) fn earn_head_start(&mut self, id: ClassId, bytes: usize) {
+        let slot = &mut self.slots[id.index];
+        slot.head_start = (slot.head_start + bytes / HEAD_START_RATIO).min(MAX_HEAD_START);
+    }
+
+    /// Whether a new stream may send so many `bytes` more. No busy stream waits longer than for one more `turn` of each.
+    pub(super) fn spend_head_start(&mut self, id: ClassId, bytes: usize, turn: usize) -> bool {
+        let slot = &mut self.slots[id.index];
+        let left = slot.head_start.min(slot.busy * turn).checked_sub(bytes);
+        slot.head_start = left.unwrap_or(slot.head_start);
+        left.is_some()
     }
 
     pub(super) fn stream_weight(&self, id: ClassId) -> f64 {
@@ -134,6 +175,11 @@ impl Classes {
         slot.starved_window = slot.starved_window.max(Some(window));
     }
 
+    /// Counts a stream, once in an epoch, whose reader at this gateway takes data.
+    pub(super) fn on_receiver(&mut self, id: ClassId) {
+        self.slots[id.index].receivers += 1;
+    }
+
     /// `epoch_length` must be long enough for each reader's credit to come.
     pub(super) fn tick(&mut self, now: Instant, epoch_length: Duration) {
         if now >= self.next_census {
@@ -144,39 +190,47 @@ impl Classes {
             self.epoch_ends = now + epoch_length;
             self.epoch += 1;
             self.share_windows();
+            let counts =
+                self.slots.iter_mut().map(|(_, slot)| (slot.key, std::mem::take(&mut slot.receivers)));
+            self.claim.update(counts);
         }
     }
 
     fn take_census(&mut self) {
         self.shares = [0.0; LEVELS];
+        self.extra_parts = 0;
         let is_idle = self.slots.iter().all(|(_, slot)| slot.busy + slot.published == 0);
         let Some(rate) = self.rate.as_ref().filter(|_| !is_idle) else { return };
         let mut census = rate.census();
         let mut weights = [0.0; LEVELS];
         for (_, slot) in &mut self.slots {
-            let in_all_lanes = census.update(slot.key, slot.published, slot.busy);
+            let in_all_lanes = census.busy.update(slot.key, slot.published, slot.busy);
             slot.published = slot.busy;
             slot.stream_weight = slot.key.stream_weight(in_all_lanes);
             weights[slot.key.level] += slot.stream_weight * slot.busy as f64;
         }
-        let units = census.unit_shares();
+        let units = census.busy.unit_shares();
         self.shares = std::array::from_fn(|level| weights[level] * units[level]);
         let busy: usize = self.slots.iter().map(|(_, slot)| slot.busy).sum();
         let mean = self.shares.iter().sum::<f64>() / busy.max(1) as f64;
         for (_, slot) in self.slots.iter_mut().filter(|(_, slot)| slot.busy > 0) {
             slot.advantage = ((slot.stream_weight * units[slot.key.level] / mean) as usize).max(1);
+            self.extra_parts += (slot.advantage - 1) * slot.busy;
         }
     }
 
     /// If the budget cuts a stream short, those with a lesser claim get windows in proportion to its. That frees
     /// memory, so its window grows and theirs with it, until the budget is shared as the link would be.
     fn share_windows(&mut self) {
-        let mut weights = [0; LEVELS];
-        for (_, slot) in &self.slots {
-            weights[slot.key.level] += slot.key.weight_of(slot.readers);
+        let Some(rate) = &self.rate else { return };
+        let mut census = rate.census();
+        for (_, slot) in &mut self.slots {
+            let in_all_lanes = census.readers.update(slot.key, slot.published_readers, slot.readers);
+            slot.published_readers = slot.readers;
+            slot.reader_weight = slot.key.stream_weight(in_all_lanes);
         }
-        let units = unit_shares(weights);
-        let claim = |slot: &Slot| units[slot.key.level] * slot.key.stream_weight(slot.readers);
+        let units = census.readers.unit_shares();
+        let claim = |slot: &Slot| units[slot.key.level] * slot.reader_weight;
         let starved = self.slots.iter().filter_map(|(_, slot)| Some((claim(slot), slot.starved_window?)));
         let best = starved.max_by(|one, other| one.0.total_cmp(&other.0));
         for (_, slot) in &mut self.slots {

@@ -16,6 +16,8 @@ pub(super) struct Entry<B> {
     /// How far the peer has been told that we have read.
     pub(super) reported: StreamOffset,
     pub(super) owes_credit: bool,
+    /// The last epoch in which its class has counted it as receiving.
+    pub(super) received_in: u64,
     pub(super) is_accepted: bool,
     pub(super) class: Class,
     /// That of the last class frame, whichever side sent it; or zero.
@@ -45,6 +47,7 @@ impl<B> Entry<B> {
             owner,
             reported: StreamOffset::ZERO,
             owes_credit: false,
+            received_in: 0,
             is_accepted: false,
             class,
             class_version: 0,

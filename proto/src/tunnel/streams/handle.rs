@@ -99,6 +99,11 @@ impl<B: Buffer> Stream<B> for StreamHandle<'_, B> {
         self.entry.inbound.inbox.consume(count);
         self.held.bytes -= count;
         self.scheduler.on_read(self.id, self.entry);
+        let classes = &mut self.scheduler.rotation.classes;
+        if count > 0 && self.entry.received_in != classes.epoch {
+            self.entry.received_in = classes.epoch;
+            classes.on_receiver(self.entry.outbound.turn.class);
+        }
     }
 
     fn spill(&mut self) {

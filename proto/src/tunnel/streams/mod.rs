@@ -1,5 +1,6 @@
 //! The streams of one session: their table, and their life cycle.
 
+mod claim;
 mod classes;
 mod entry;
 mod flow_control;
@@ -14,6 +15,7 @@ mod scheduler;
 
 use std::collections::VecDeque;
 
+use claim::BudgetClaim;
 use entry::{Entry, Owner};
 use flow_control::FlowControl;
 pub(super) use flow_control::{FIRST_BYTES, MIN_WINDOW};
@@ -31,7 +33,7 @@ use tracing::debug;
 
 use super::class::Class;
 use super::event::Event;
-use super::usage::{Usage, ample_for};
+use super::usage::{PeerUsage, Usage, ample_for};
 use super::wire::{FrameKind, StreamId, StreamOffset, emit_class};
 use crate::congestion::SharedRate;
 use crate::range_set::RangeSet;
@@ -69,7 +71,9 @@ pub(super) struct Streams<B> {
 }
 
 impl<B: Buffer> Streams<B> {
-    pub(super) fn new(is_dialler: bool, is_extensible: bool, grease_seed: u32) -> Self {
+    pub(super) fn new(is_dialler: bool, is_extensible: bool, grease_seed: u32, peer: &PeerUsage) -> Self {
+        let mut scheduler = Scheduler::default();
+        scheduler.rotation.classes.claim = BudgetClaim::new(peer.receivers.clone());
         Self {
             table: FxHashMap::default(),
             next_id: StreamId::first(is_dialler),
@@ -79,7 +83,7 @@ impl<B: Buffer> Streams<B> {
             unopened: 0,
             others: Usage::default(),
             flow_control: FlowControl::default(),
-            scheduler: Scheduler::default(),
+            scheduler,
             held: Held::default(),
             per_packet: 0,
             events: VecDeque::new(),
@@ -109,6 +113,7 @@ impl<B: Buffer> Streams<B> {
             streams: self.table.len(),
             unopened: self.unopened,
             backlog: self.scheduler.backlog(),
+            busy_share: (self.busy_share() * 1e6).ceil() as usize,
             ..Usage::default()
         }
     }
@@ -155,9 +160,18 @@ impl<B: Buffer> Streams<B> {
         self.scheduler.rotation.classes.set_rate(Some(rate.clone()));
     }
 
+    /// The part of the peer's receive budget on this worker that the streams are due.
+    pub(super) fn budget_share(&self) -> f64 {
+        self.scheduler.rotation.classes.claim.share()
+    }
+
+    fn busy_share(&self) -> f64 {
+        self.scheduler.rotation.classes.shares.iter().sum()
+    }
+
     /// The part of the peer's rate that the busy streams are due. A lane that has none is not held back.
     pub(super) fn rate_fraction(&self) -> f64 {
-        let fraction: f64 = self.scheduler.rotation.classes.shares.iter().sum();
+        let fraction = self.busy_share();
         if fraction > 0.0 && fraction < NEARLY_ALL { fraction.max(MIN_FRACTION) } else { 1.0 }
     }
 
@@ -222,11 +236,11 @@ impl<B: Buffer> Streams<B> {
 
     /// Whether there is something to put into a packet now.
     pub(super) fn is_ready(&self) -> bool {
-        self.ready_at(Instant::ZERO) == Some(Instant::ZERO)
+        self.ready_at(Some(Instant::ZERO)) == Some(Instant::ZERO)
     }
 
     /// When there will next be something to put into a packet, if busy streams may send from `busy_at`.
-    pub(super) fn ready_at(&self, busy_at: Instant) -> Option<Instant> {
+    pub(super) fn ready_at(&self, busy_at: Option<Instant>) -> Option<Instant> {
         self.scheduler.ready_at(busy_at)
     }
 }

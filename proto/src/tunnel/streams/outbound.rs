@@ -26,6 +26,8 @@ pub(super) struct Outbound<B> {
     pub(super) is_blocked: Cell<bool>,
     pub(super) reader: ReaderWindow,
     pub(super) turn: Turn,
+    /// The last batch in which its queue ran dry for a lack of buffers.
+    pub(super) dry_in: Option<u64>,
     /// The last epoch in which its class has counted it as a reader.
     pub(super) counted_in: u64,
 }
@@ -42,6 +44,7 @@ impl<B> Outbound<B> {
             is_blocked: Cell::new(false),
             reader: ReaderWindow::default(),
             turn: Turn::new(class),
+            dry_in: None,
             counted_in: 0,
         }
     }

@@ -235,6 +235,7 @@ mod tests {
     use std::rc::Rc;
 
     use super::*;
+    use crate::tunnel::usage::PeerUsage;
 
     fn take(streams: &mut Streams<Rc<[u8]>>, kind: FrameKind, id: usize) -> Result<(), Refusal> {
         let frame = FrameHeader { kind, stream: StreamId(id as u64), offset: StreamOffset::ZERO }.emit(1);
@@ -244,7 +245,7 @@ mod tests {
 
     #[test]
     fn streams_that_are_never_opened_are_limited_and_do_not_keep_out_those_that_are() {
-        let mut streams = Streams::new(false, true, 0);
+        let mut streams = Streams::new(false, true, 0, &PeerUsage::default());
         (0..2 * MAX_UNOPENED).for_each(|index| take(&mut streams, FrameKind::Data, 2 * index).unwrap());
         assert_eq!(streams.len(), MAX_UNOPENED);
         take(&mut streams, FrameKind::Open, 4 * MAX_UNOPENED).unwrap();
@@ -253,7 +254,7 @@ mod tests {
 
     #[test]
     fn gaps_among_stream_ids_are_limited_and_can_still_be_closed() {
-        let mut streams = Streams::new(false, true, 0);
+        let mut streams = Streams::new(false, true, 0, &PeerUsage::default());
         (0..=MAX_GAPS).for_each(|index| take(&mut streams, FrameKind::Open, 4 * index).unwrap());
         assert_eq!(take(&mut streams, FrameKind::Open, 8 * MAX_GAPS), Err(Refusal::NoRoom));
         assert_eq!(take(&mut streams, FrameKind::reserved(0), 8 * MAX_GAPS), Ok(()), "it names no stream");

@@ -4,11 +4,15 @@
 //! Within a priority, streams that were idle until now go first, as long as they stay within one turn per rotation.
 //! These are the new queues of RFC 8290, section 4.2. The busy ones follow by start-time fair queueing: a turn moves
 //! a stream's virtual time on by its length over the stream's weight, and the earliest stream is next.
+//!
+//! A stream that has just begun stays among the new ones for as long as its class has a head start to give. Hundreds
+//! of slow readers are all busy until their sockets' buffers are full, and would make a short fetch take seconds.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 
 use super::classes::{ClassId, Classes};
+use super::flow_control::FIRST_BYTES;
 use crate::congestion::{LEVELS, LOWER_SHARE};
 use crate::tunnel::usage::{ample_for, trim};
 use crate::tunnel::wire::StreamId;
@@ -33,11 +37,20 @@ pub(super) struct Turn {
     pub(super) deficit: usize,
     /// The virtual time at which its next turn may start.
     next_start: u128,
+    /// Bytes that it may still send out of turn. There are none once it has had to wait.
+    head_start: usize,
 }
 
 impl Turn {
     pub(super) fn new(class: ClassId) -> Self {
-        Self { class, is_listed: false, is_busy: false, deficit: QUANTUM, next_start: 0 }
+        Self {
+            class,
+            is_listed: false,
+            is_busy: false,
+            deficit: QUANTUM,
+            next_start: 0,
+            head_start: FIRST_BYTES as usize,
+        }
     }
 
     pub(super) fn is_busy(&self) -> bool {
@@ -111,15 +124,24 @@ impl Rotation {
         if turn.next_start <= level.virtual_time || !level.has_busy() {
             self.renew(turn, level.virtual_time, QUANTUM);
         }
-        self.levels[turn.class.level].new_streams.push_back(id);
+        self.add_new(id, turn.class);
+    }
+
+    fn add_new(&mut self, id: StreamId, class: ClassId) {
+        self.levels[class.level].new_streams.push_back(id);
         self.listed += 1;
         self.new += 1;
     }
 
     fn renew(&self, turn: &mut Turn, start: u128, quantum: usize) {
-        let length = quantum as f64 * TIME_PER_BYTE / self.classes.stream_weight(turn.class);
         turn.deficit = quantum;
-        turn.next_start = start + u128::from(length as u64);
+        turn.next_start = start + self.time_left(turn);
+    }
+
+    /// The virtual time that the rest of a turn takes.
+    fn time_left(&self, turn: &Turn) -> u128 {
+        let length = turn.deficit as f64 * TIME_PER_BYTE / self.classes.stream_weight(turn.class);
+        u128::from(length as u64)
     }
 
     /// Without `takes_busy`, only a new stream is picked.
@@ -144,6 +166,11 @@ impl Rotation {
     #[inline]
     pub(super) fn on_sent(&mut self, pick: Pick, turn: &mut Turn, bytes: usize) {
         turn.deficit = turn.deficit.saturating_sub(bytes);
+        if pick.is_new {
+            turn.head_start = turn.head_start.saturating_sub(bytes);
+        } else {
+            self.classes.earn_head_start(turn.class, bytes);
+        }
         if pick.level != pick.highest_level {
             self.charge_lower(pick, bytes);
         }
@@ -179,8 +206,16 @@ impl Rotation {
     pub(super) fn end_turn(&mut self, pick: Pick, turn: &mut Turn, has_more: bool) {
         self.remove(pick);
         turn.is_listed = has_more;
+        if has_more
+            && turn.head_start > 0
+            && self.classes.spend_head_start(turn.class, QUANTUM - turn.deficit, QUANTUM)
+        {
+            turn.deficit = QUANTUM;
+            return self.add_new(pick.id, turn.class);
+        }
         self.set_busy(turn, has_more);
         if has_more {
+            turn.head_start = 0;
             let index = turn.class.level;
             let start = turn.next_start.max(self.levels[index].virtual_time);
             let quantum = if self.listed - self.new < MANY_STREAMS { QUANTUM } else { LONG_QUANTUM };
@@ -188,6 +223,12 @@ impl Rotation {
             self.levels[index].waiting.push(Reverse((start, pick.id)));
             self.listed += 1;
         }
+    }
+
+    /// The stream that was picked has more data, but not at hand. It stays busy, and pays only for what it has sent.
+    pub(super) fn cut_turn(&mut self, pick: Pick, turn: &mut Turn) {
+        turn.next_start = turn.next_start.saturating_sub(self.time_left(turn));
+        self.end_turn(pick, turn, true);
     }
 
     fn set_busy(&mut self, turn: &mut Turn, is_busy: bool) {

@@ -42,8 +42,10 @@ pub(super) struct Scheduler<B> {
     urgent: VecDeque<(FrameHeader, Option<Packet<B>>)>,
     /// Packets in the queues of all streams.
     pub(super) queued: usize,
-    /// The most that there should be.
-    read_ahead: usize,
+    /// The host's buffers that they may take.
+    queue_buffers: usize,
+    /// Counts the lane's turns to send. The host can refill a queue between two of them.
+    batch: u64,
     pub(super) rotation: Rotation,
     /// Streams whose readers have made progress that the peer has not heard of, and when it must hear.
     owing: Vec<StreamId>,
@@ -56,7 +58,8 @@ impl<B> Default for Scheduler<B> {
         Self {
             urgent: VecDeque::new(),
             queued: 0,
-            read_ahead: READ_AHEAD,
+            queue_buffers: usize::MAX,
+            batch: 0,
             rotation: Rotation::default(),
             owing: Vec::new(),
             credit_at: None,
@@ -77,25 +80,40 @@ impl<B: Buffer> Scheduler<B> {
 
     /// Some of the host's `spare` buffers stay free for streams that have little to send.
     pub(super) fn set_spare_buffers(&mut self, spare: usize) {
-        self.read_ahead = READ_AHEAD.min(spare - spare / 4);
+        self.queue_buffers = spare - spare / 4;
     }
 
-    /// Busy streams may send from `busy_at`.
-    pub(super) fn ready_at(&self, busy_at: Instant) -> Option<Instant> {
+    /// Busy streams may send from `busy_at`, if at all.
+    pub(super) fn ready_at(&self, busy_at: Option<Instant>) -> Option<Instant> {
         if !self.urgent.is_empty() || self.rotation.has_new() {
             return Some(Instant::ZERO);
         }
-        earliest([self.credit_at, (self.rotation.len() > 0).then_some(busy_at)])
+        earliest([self.credit_at, busy_at.filter(|_| self.rotation.len() > 0)])
     }
 
     /// How many more packets a stream should take from its writer: many at once, or none. One that is due more than
     /// the others needs more at hand, or it would run dry within a batch and lose its turn.
     pub(super) fn wanted(&self, outbound: &Outbound<B>) -> usize {
-        let share = self.read_ahead * self.rotation.classes.advantage(outbound.turn.class)
-            / self.rotation.len().max(1);
-        let ahead = share.clamp(MIN_STREAM_READ_AHEAD, MAX_STREAM_READ_AHEAD);
+        let ahead = self.read_ahead(outbound);
         let queued = outbound.queue.len();
         if queued > ahead / 3 { 0 } else { ahead - queued }
+    }
+
+    /// The queues leave buffers free if they can. Otherwise the order of the host's reads would decide who sends.
+    fn read_ahead(&self, outbound: &Outbound<B>) -> usize {
+        let classes = &self.rotation.classes;
+        let parts = (self.rotation.len() + classes.extra_parts).max(1);
+        let share = self.queue_buffers.min(READ_AHEAD) * classes.advantage(outbound.turn.class) / parts;
+        if share >= MIN_STREAM_READ_AHEAD {
+            return share.min(MAX_STREAM_READ_AHEAD);
+        }
+        (self.queue_buffers / parts).clamp(1, MIN_STREAM_READ_AHEAD).max(share)
+    }
+
+    /// Whether a stream that has just sent all that it had would have had more, but for a lack of buffers. A writer
+    /// that has no more nearly always ends with a packet that is not full.
+    fn has_run_dry(&self, outbound: &Outbound<B>, was_full: bool) -> bool {
+        was_full && self.queue_buffers < READ_AHEAD && self.read_ahead(outbound) < MAX_STREAM_READ_AHEAD
     }
 
     /// Queues a frame that goes before any stream's data.
@@ -207,6 +225,7 @@ impl<B: Buffer> Streams<B> {
     /// Brings the shares up to date. Starts the clock on credit, and queues it when it is due or can ride along.
     pub(in crate::tunnel) fn tick(&mut self, now: Instant) {
         let scheduler = &mut self.scheduler;
+        scheduler.batch += 1;
         scheduler.rotation.classes.tick(now, 2 * self.flow_control.flight.feedback_time());
         if scheduler.owing.is_empty() {
             return;
@@ -269,6 +288,10 @@ impl<B: Buffer> Streams<B> {
             return true;
         };
 
+        // The batch ends here, so that the stream can be refilled before others take its turn.
+        if outbound.dry_in == Some(scheduler.batch) && outbound.queue.is_empty() {
+            return false;
+        }
         let Some(piece) = outbound.queue.front().filter(|_| outbound.turn.deficit > 0) else {
             scheduler.rotation.end_turn(pick, &mut outbound.turn, !outbound.queue.is_empty());
             return true;
@@ -297,6 +320,9 @@ impl<B: Buffer> Streams<B> {
         if outbound.queue.is_empty() {
             if let Some(ending) = outbound.end.take() {
                 scheduler.queue_end(id, outbound.sent, ending);
+            } else if scheduler.has_run_dry(outbound, taken >= self.per_packet) {
+                outbound.dry_in = Some(scheduler.batch);
+                scheduler.rotation.cut_turn(pick, &mut outbound.turn);
             }
             if owner.is_released() {
                 self.retire(id);
