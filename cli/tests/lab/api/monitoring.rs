@@ -144,3 +144,15 @@ fn a_debug_log_follows_a_flow_and_the_controller_within_their_lane() {
     }
     assert!(!pair.far.process.stderr().contains("lane{"));
 }
+
+#[test]
+fn a_json_log_holds_the_target_of_a_stream_as_plain_text() {
+    require_root!();
+    let config =
+        Config::new(Datapath::Udp).env("LONGHAUL_LOG_LEVEL", "debug").env("LONGHAUL_LOG_FORMAT", "json");
+    let pair = Pair::configured(Via::Tunnel, bare_lab(), Family::V4, config.clone(), config);
+    pair.open_flow().exchange(1);
+    for gateway in [&pair.near, &pair.far] {
+        await_log(gateway, &format!(r#""to":"{}""#, pair.route.target));
+    }
+}
