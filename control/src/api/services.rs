@@ -4,6 +4,7 @@
 //! for the other, so no stream is lost between two accepts.
 
 use std::collections::{HashMap, VecDeque};
+use std::pin::pin;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -12,16 +13,18 @@ use longhaul_proto::Failure;
 use socket2::Socket;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, Semaphore, oneshot};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout_at};
 
 use super::backend::unavailable;
 use super::connection::Connection;
 use crate::config::ServiceName;
 
-/// How long a stream waits for a program to accept it.
+/// A stream stops waiting when no program has accepted one under its name for this long.
 const ACCEPT_TIMEOUT: Duration = Duration::from_secs(3);
+/// Nothing here learns that a stream's client has gone, so none waits for longer than this.
+const MAX_WAIT: Duration = Duration::from_secs(30);
 /// Counted by peer and name, so that neither a peer nor a silent service can crowd out the others.
-const MAX_WAITING_STREAMS: usize = 1024;
+const MAX_WAITING_STREAMS: usize = 16 * 1024;
 const MAX_WAITING_ACCEPTS: usize = 1024;
 
 /// The services of one gateway. Clones share them.
@@ -42,6 +45,7 @@ struct Waiting {
     /// Only the oldest stream to a name looks out for acceptors, lest each of those wake every stream.
     /// The names are those on allow lists.
     turns: HashMap<ServiceName, Arc<Semaphore>>,
+    last_accepted: HashMap<ServiceName, Instant>,
 }
 
 /// A stream, as it is offered to the task that holds a program's connection.
@@ -98,7 +102,18 @@ impl Services {
         let new_slots = || Arc::new(Semaphore::new(MAX_WAITING_STREAMS));
         let slots = self.waiting().slots.entry((peer.into(), name.clone())).or_insert_with(new_slots).clone();
         let _slot = slots.try_acquire().map_err(|_| Failure::Overloaded)?;
-        timeout(ACCEPT_TIMEOUT, self.offer_until_taken(peer, &name)).await.map_err(|_| Failure::Refused)
+        let (since, mut taken) = (Instant::now(), pin!(self.offer_until_taken(peer, &name)));
+        loop {
+            let progress = self.waiting().last_accepted.get(&name).map_or(since, |&last| last.max(since));
+            let give_up = (progress + ACCEPT_TIMEOUT).min(since + MAX_WAIT);
+            if give_up <= Instant::now() {
+                return Err(Failure::Refused);
+            }
+            if let Ok(socket) = timeout_at(give_up, &mut taken).await {
+                self.waiting().last_accepted.insert(name.clone(), Instant::now());
+                return Ok(socket);
+            }
+        }
     }
 
     async fn offer_until_taken(&self, peer: &str, name: &ServiceName) -> Socket {
@@ -159,6 +174,8 @@ mod tests {
     use std::future::poll_fn;
     use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+    use socket2::{Domain, Type};
+
     use super::*;
 
     #[tokio::test(start_paused = true)]
@@ -181,5 +198,26 @@ mod tests {
             assert_eq!(offers[number].peer, number.to_string());
         }
         assert!(polls.load(Relaxed) < 10 * STREAMS, "{polls:?}");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_burst_waits_for_as_long_as_its_service_accepts() {
+        const STREAMS: usize = 3000;
+        const ACCEPTED: usize = 2000;
+        let services = Services::new();
+        let open = |services: Services| async move { services.open("a", "echo").await.map(drop) };
+        let streams = Vec::from_iter((0..STREAMS).map(|_| tokio::spawn(open(services.clone()))));
+        for _ in 0..ACCEPTED {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+            let offer = services.add_acceptor("echo".parse().unwrap()).unwrap();
+            let offer =
+                tokio::time::timeout(MAX_WAIT, offer).await.expect("a stream should be waiting").unwrap();
+            offer.taken.send(Socket::new(Domain::UNIX, Type::STREAM, None).unwrap()).unwrap();
+        }
+        let last_accepted = Instant::now();
+        for (number, stream) in streams.into_iter().enumerate() {
+            assert_eq!(stream.await.unwrap(), if number < ACCEPTED { Ok(()) } else { Err(Failure::Refused) });
+        }
+        assert_eq!(last_accepted.elapsed(), ACCEPT_TIMEOUT);
     }
 }
