@@ -93,6 +93,29 @@ fn a_class_that_needs_little_leaves_the_rest_to_the_others_and_its_calls_do_not_
     assert!(high > 19.0 && all > 89.0 && world.latency(0.9) < 75.0, "{high}, {all}, {}", world.latency(0.9));
 }
 
+#[test]
+fn a_replica_at_high_priority_keeps_up_and_its_backup_gets_the_rest() {
+    // 44 Mbit/s, in a commit every 5 ms.
+    const COMMIT: usize = 27_500;
+    let mut world = World::new(Shape { megabits: 200.0, delay: ms(60), loss: 0.005, ..Shape::CLEAN });
+    one_against_sixteen(&mut world, [&priority(Priority::High), &Class::default()], 1);
+    let start = world.flows[0].apps[0].written;
+    world.flows[0].apps[0].to_write = start;
+    let (_, alone) = first_share(&mut world);
+    let backup = |world: &World| world.flows[1..].iter().map(|flow| flow.apps[1].read).sum::<usize>();
+    let (before, mut lags) = (backup(&world), Vec::new());
+    for commits in 1..=1600 {
+        world.flows[0].apps[0].to_write += COMMIT;
+        world.poke(0);
+        world.run_for(ms(5));
+        lags.push(5 * (commits - (world.flows[0].apps[1].read - start) / COMMIT));
+    }
+    lags.sort();
+    // Over so short a run, the 99th percentile only tells whether some packet happened to be lost twice.
+    let (p95, beside) = (lags[lags.len() * 95 / 100], (backup(&world) - before) as f64 * 1e-6);
+    assert!(p95 < 300 && beside > 0.9 * (alone - 44.0), "{p95} ms; {beside:.1} of {alone:.1} Mbit/s");
+}
+
 /// Idle lanes take some seconds to give back what they were promised.
 fn shrink_budget(world: &mut World, bytes: usize) {
     world.set_budget(B, bytes);
