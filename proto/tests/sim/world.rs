@@ -363,6 +363,16 @@ impl World {
         flow.streams[end] = None;
     }
 
+    /// Serves the flows that wait for frames. Those that get some go to the back.
+    fn feed(&mut self, site: usize) {
+        for flow in self.sites[site].starved.clone() {
+            if spare_frames(&mut self.sites, site, self.flows[flow].lane) != Some(0) {
+                self.sites[site].starved.retain(|&other| other != flow);
+                self.serve(flow, self.flows[flow].opener ^ site);
+            }
+        }
+    }
+
     fn cut_flows(&mut self, site: usize, lane: Option<usize>) {
         let is_affected =
             |flow: &&mut Flow| flow.opener / 2 == site / 2 && lane.is_none_or(|lane| lane == flow.lane);
@@ -448,9 +458,7 @@ impl World {
             if !self.sites[index].is_running {
                 continue;
             }
-            for flow in std::mem::take(&mut self.sites[index].starved) {
-                self.serve(flow, self.flows[flow].opener ^ index);
-            }
+            self.feed(index);
             for lane in self.lanes(index) {
                 self.take_events(index, lane);
                 if let Some(spare) = spare_frames(&mut self.sites, index, lane) {

@@ -48,6 +48,8 @@ struct Slot {
     receivers: usize,
     /// The most that each of its streams may have outstanding, so that a class with a better claim gets its share.
     max_window: u64,
+    /// If that class has a higher priority, they are also due as much, or it would leave them next to nothing.
+    is_outranked: bool,
 }
 
 impl Slot {
@@ -110,6 +112,7 @@ impl Classes {
                 reader_weight: 0.0,
                 receivers: 0,
                 max_window: u64::MAX,
+                is_outranked: false,
             })
         });
         self.slots[index].streams += 1;
@@ -162,6 +165,11 @@ impl Classes {
 
     pub(super) fn max_window(&self, id: ClassId) -> u64 {
         self.slots[id.index].max_window
+    }
+
+    pub(super) fn min_window(&self, id: ClassId) -> u64 {
+        let slot = &self.slots[id.index];
+        if slot.is_outranked { slot.max_window } else { 0 }
     }
 
     /// Counts a stream, once in an epoch, whose reader reads and which has more to send.
@@ -231,15 +239,21 @@ impl Classes {
         }
         let units = census.readers.unit_shares();
         let claim = |slot: &Slot| units[slot.key.level] * slot.reader_weight;
-        let starved = self.slots.iter().filter_map(|(_, slot)| Some((claim(slot), slot.starved_window?)));
+        let starved = self
+            .slots
+            .iter()
+            .filter_map(|(_, slot)| Some((claim(slot), slot.starved_window?, slot.key.level)));
         let best = starved.max_by(|one, other| one.0.total_cmp(&other.0));
         for (_, slot) in &mut self.slots {
-            slot.max_window = match best {
-                Some((best_claim, window)) if slot.readers > 0 && claim(slot) < best_claim => {
-                    (window as f64 * claim(slot) / best_claim) as u64
-                }
-                _ => u64::MAX,
-            };
+            slot.max_window = u64::MAX;
+            slot.is_outranked = false;
+            if let Some((best_claim, window, level)) = best
+                && slot.readers > 0
+                && claim(slot) < best_claim
+            {
+                slot.max_window = (window as f64 * claim(slot) / best_claim) as u64;
+                slot.is_outranked = slot.key.level < level;
+            }
             slot.readers = 0;
             slot.starved_window = None;
         }

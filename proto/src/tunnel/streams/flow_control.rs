@@ -135,11 +135,14 @@ impl FlowControl {
 
     /// The most that a stream may have outstanding.
     pub(super) fn window<B: Buffer>(&self, outbound: &Outbound<B>, classes: &Classes) -> u64 {
-        let window = self.share_of(outbound).min(self.useful_window(outbound));
+        let (share, useful) = (self.share_of(outbound), self.useful_window(outbound));
         if outbound.consumed.0 < FIRST_BYTES {
-            return window;
+            return share.min(useful);
         }
-        window.min(classes.max_window(outbound.turn.class).max(FIRST_CALL))
+        let free = self.budget.saturating_sub(self.outstanding - outbound.outstanding());
+        let least = classes.min_window(outbound.turn.class).min(free / 2);
+        let most = classes.max_window(outbound.turn.class).max(FIRST_CALL);
+        share.max(least).min(most).min(useful)
     }
 
     fn share_of<B: Buffer>(&self, outbound: &Outbound<B>) -> u64 {
@@ -175,7 +178,7 @@ impl FlowControl {
         let by_record = ((left as f64 * record * record) as u64).min(most);
         let earned = trusted.max(by_record).min(taper(left, pool));
         let floor = (free / 4096).max(FIRST_CALL.min(free / 16));
-        granted.max(earned).max(floor).min(free).max(MIN_WINDOW)
+        granted.max(earned).max(floor).min(free - free / 8).max(MIN_WINDOW)
     }
 }
 
@@ -217,6 +220,15 @@ mod tests {
             let window = beside(224 * MIB, readers, 1000 * MIB).share(0, StreamOffset(1000 * MIB), false);
             assert!(window >= least, "{readers}: {window}");
         }
+    }
+
+    #[test]
+    fn one_stream_cannot_take_all_that_another_has_left() {
+        let budget = 64 * KIB;
+        let mut credit = FlowControl { budget, peak_span: budget, ..FlowControl::default() };
+        credit.charge(StreamOffset::ZERO, budget / 8);
+        let window = credit.share(0, StreamOffset(2 * MIB), true);
+        assert!(credit.outstanding + window < budget - budget / 16, "{window}");
     }
 
     #[test]
