@@ -2,10 +2,10 @@
 
 use tracing::debug;
 
+use super::entry::{Entry, Owner};
 use super::flow_control::FlowControl;
 use super::inbound::Held;
 use super::scheduler::Scheduler;
-use super::{Entry, Owner};
 use crate::tunnel::wire::{FRAME_HEADER_LEN, FrameKind, StreamId, StreamOffset};
 use crate::wire::HEADER_LEN;
 use crate::{Buffer, Ending, Inbox, Packet, Stream, WriteRoom};
@@ -99,6 +99,11 @@ impl<B: Buffer> Stream<B> for StreamHandle<'_, B> {
         self.entry.inbound.inbox.consume(count);
         self.held.bytes -= count;
         self.scheduler.on_read(self.id, self.entry);
+        let classes = &mut self.scheduler.rotation.classes;
+        if count > 0 && self.entry.received_in != classes.epoch {
+            self.entry.received_in = classes.epoch;
+            classes.on_receiver(self.entry.outbound.turn.class);
+        }
     }
 
     fn spill(&mut self) {
