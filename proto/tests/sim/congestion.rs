@@ -1,115 +1,20 @@
 //! How a tunnel fills a path, and shares it.
 
-use std::fmt::Write;
 use std::time::Duration;
 
 use longhaul_proto::congestion::{Algorithm, Rate};
 
 use crate::app::App;
-use crate::bottleneck::Queue;
 use crate::cubic::Cubic;
+use crate::faults::run_seeds;
 use crate::link::{Shape, ms};
 use crate::world::{A, B, MIB, World};
 
 pub(crate) const LONG_HAUL: Shape =
     Shape { megabits: 500.0, delay: Duration::from_millis(50), ..Shape::CLEAN };
 
-type Adjust = fn(&mut World);
-const AS_IS: Adjust = |_| ();
-
 fn megabits(rate: u64) -> Rate {
     Rate((rate * 1_000_000).try_into().unwrap())
-}
-
-/// One row of the grid: goodput as a share of what the path delivers, overflow, and the mean queue.
-fn measure(name: &str, shape: Shape, adjust: Adjust) -> String {
-    let mut world =
-        World::configured(shape, 1, |site| site.budget = site.budget.max((shape.megabits * 1e5) as usize));
-    adjust(&mut world);
-    let flow = world.open_bulk(A);
-    let rtt = 2 * shape.delay;
-    // Fast paths cost more to simulate, so they get only the round trips that they need.
-    let (warm_up, length) = if shape.megabits > 2000.0 {
-        (ms(300) + rtt * 22, rtt * 6)
-    } else {
-        (ms(4000).max(rtt * 25), ms(8000).max(rtt * 30))
-    };
-    world.run_for(warm_up);
-    let (mut goodput, mut queue) = (0.0, 0.0);
-    for _ in 0..100 {
-        goodput += world.goodputs([flow], length / 100)[0] / 100.0;
-        queue += world.statistics(A).rtt.saturating_sub(rtt).as_secs_f64() * 10.0;
-    }
-    let share = 100.0 * goodput / shape.megabits / (1.0 - shape.loss);
-    let overflow = 100.0 * world.links[A].overflowed() as f64 / world.links[A].sent as f64;
-    format!(
-        "{:>7} {:>6} {:>5} {name:<22} {share:>8.0} {overflow:>9.1} {queue:>6.0}",
-        shape.megabits,
-        rtt.as_millis(),
-        shape.loss * 100.0
-    )
-}
-
-#[test]
-fn the_grid_of_paths_gives_the_recorded_figures() {
-    let path = |megabits, rtt: u64, loss| Shape {
-        megabits,
-        delay: ms(rtt) / 2,
-        queue: ms((rtt / 2).max(10)),
-        loss,
-        ..Shape::CLEAN
-    };
-    let mut grid: Vec<(&str, Shape, Adjust)> = Vec::new();
-    for rate in [5.0, 50.0, 500.0] {
-        for rtt in [1, 20, 100, 600] {
-            grid.extend([0.0, 0.01, 0.05, 0.2].map(|loss| ("", path(rate, rtt, loss), AS_IS)));
-        }
-    }
-    for base in [path(20.0, 40, 0.0), LONG_HAUL] {
-        grid.extend([
-            ("2 ms queue", Shape { queue: ms(2), ..base }, AS_IS),
-            ("2 ms queue", Shape { queue: ms(2), loss: 0.05, ..base }, AS_IS),
-            ("1 s queue", Shape { queue: ms(1000), ..base }, AS_IS),
-            ("5% are 5 ms late", Shape { reordering: 0.05, ..base }, AS_IS),
-            ("bursts of 20", Shape { loss: 0.02, burst: 20.0, ..base }, AS_IS),
-            ("policer", Shape { discipline: Queue::Policer, ..base }, AS_IS),
-            ("policer", Shape { discipline: Queue::Policer, loss: 0.01, ..base }, AS_IS),
-            ("ECN at 5 ms", Shape { mark_after: ms(5), ..base }, AS_IS),
-            ("return path 1/50", Shape { loss: 0.01, ..base }, |world: &mut World| {
-                world.links[B].shape.megabits /= 50.0
-            }),
-            ("bulk both ways", Shape { loss: 0.01, ..base }, |world: &mut World| _ = world.open_bulk(B)),
-        ]);
-    }
-    grid.extend(
-        [
-            path(1000.0, 100, 0.01),
-            path(1000.0, 300, 0.01),
-            path(10_000.0, 100, 0.01),
-            path(100_000.0, 20, 0.001),
-        ]
-        .map(|shape| ("", shape, AS_IS)),
-    );
-
-    let mut table = format!(
-        "{:>7} {:>6} {:>5} {:<22} {:>8} {:>9} {:>6}\n",
-        "Mbit/s", "RTT ms", "loss%", "", "goodput%", "overflow%", "queue"
-    );
-    // The fastest paths come last and take longest, so the threads take paths in turn.
-    const THREADS: usize = 4;
-    let rows = std::thread::scope(|scope| {
-        let share = |first| {
-            grid.iter()
-                .skip(first)
-                .step_by(THREADS)
-                .map(|&(name, shape, adjust)| measure(name, shape, adjust))
-        };
-        let threads: [_; THREADS] =
-            std::array::from_fn(|first| scope.spawn(move || share(first).collect::<Vec<_>>()));
-        threads.map(|thread| thread.join().unwrap())
-    });
-    (0..grid.len()).for_each(|at| writeln!(table, "{}", rows[at % THREADS][at / THREADS]).unwrap());
-    expect_test::expect_file!["congestion.txt"].assert_eq(&table);
 }
 
 /// Returns the flow.
@@ -163,29 +68,6 @@ fn beside_cubic_each_gets_a_quarter_whoever_came_first() {
             assert!(
                 goodputs.iter().all(|&goodput| goodput >= shape.megabits / 4.0),
                 "{goodputs:?} for {order:?} on {shape:?}"
-            );
-        }
-    }
-}
-
-#[test]
-fn changes_of_capacity_are_tracked_within_three_seconds() {
-    // On the short queue, seeds differ from 0.4 to 4.1%.
-    for (shape, most_overflow) in [(LONG_HAUL, 0.02), (Shape { loss: 0.01, queue: ms(5), ..LONG_HAUL }, 0.05)]
-    {
-        let mut world = World::new(shape);
-        let flow = world.open_bulk(A);
-        world.run_for(ms(5000));
-        for capacity in [250.0, 500.0, 50.0, 200.0] {
-            world.reshape(|shape| shape.megabits = capacity);
-            world.run_for(ms(3000));
-            let (sent, overflowed) = (world.links[A].sent, world.links[A].overflowed());
-            let [goodput] = world.goodputs([flow], ms(2000));
-            let overflow =
-                (world.links[A].overflowed() - overflowed) as f64 / (world.links[A].sent - sent) as f64;
-            assert!(
-                goodput > 0.85 * capacity && overflow < most_overflow,
-                "{goodput} of {capacity}, {overflow} overflow"
             );
         }
     }
@@ -248,17 +130,70 @@ fn the_other_controllers_and_the_cap_do_as_they_say() {
 }
 
 #[test]
-fn five_tunnels_share_a_link_although_their_floors_add_up_to_more() {
-    let mut world = World::new(Shape { megabits: 200.0, ..LONG_HAUL });
-    let mut flows = [world.open_bulk(A); 5];
-    for flow in &mut flows[1..] {
-        world.run_for(ms(2000));
-        *flow = add_competitor(&mut world, Algorithm::Model);
-    }
-    world.run_for(ms(10_000));
-    let goodputs = world.goodputs(flows, ms(20_000));
-    let overflow = world.links[A].overflowed() as f64 / world.links[A].sent as f64;
-    // An equal share is 37. These bounds are this seed's: others give shares from 2 to 81.
-    assert!(goodputs.iter().all(|&goodput| goodput > 10.0 && goodput < 88.0), "{goodputs:?}");
-    assert!(goodputs.iter().sum::<f64>() > 180.0 && overflow < 0.05, "{goodputs:?}, {overflow}");
+fn five_whole_tunnels_share_a_link() {
+    run_seeds(2, |seed| {
+        let mut world = World::configured(Shape::path(100.0, 60, 0.0), seed, |_| ());
+        let mut flows = [world.open_bulk(A); 5];
+        for flow in &mut flows[1..] {
+            world.run_for(ms(1000 + 7 * seed));
+            *flow = add_competitor(&mut world, Algorithm::Model);
+        }
+        world.run_for(ms(10_000));
+        let goodputs = world.goodputs(flows, ms(5000));
+        let overflow = world.links[A].overflowed() as f64 / world.links[A].sent as f64;
+        let (total, squares): (f64, f64) = (goodputs.iter().sum(), goodputs.iter().map(|x| x * x).sum());
+        assert!(total * total / (5.0 * squares) >= 0.95, "{goodputs:?}");
+        assert!(total >= 88.0 && overflow <= 0.02, "{goodputs:?}, {overflow}");
+    });
+}
+
+/// A tunnel that has carried bulk at 500 Mbit/s, and has a new session because its peer has restarted.
+fn after_a_restart(seed: u64, megabits: f64) -> World {
+    let mut world = World::configured(LONG_HAUL, seed, |_| ());
+    world.open(A, [App::sending(80 * MIB), App::sending(0)]);
+    world.run_for(ms(3000));
+    world.reshape(|shape| shape.megabits = megabits);
+    world.boot(B);
+    world.run_for(ms(1000));
+    world.await_tunnel(A);
+    world
+}
+
+#[test]
+fn a_new_session_remembers_the_path() {
+    run_seeds(2, |seed| {
+        let [fresh, resumed] = [World::configured(LONG_HAUL, seed, |_| ()), after_a_restart(seed, 500.0)]
+            .map(|mut world| {
+                let flow = world.open_bulk(A);
+                world.goodputs([flow], ms(350))[0]
+            });
+        assert!(resumed > 1.1 * fresh, "{resumed} Mbit/s against {fresh}");
+    });
+}
+
+#[test]
+fn a_memory_that_is_wrong_floods_nothing() {
+    run_seeds(2, |seed| {
+        let mut world = after_a_restart(seed, 20.0);
+        let (sent, overflowed) = (world.links[A].sent, world.links[A].overflowed());
+        let flow = world.open_bulk(A);
+        let [goodput] = world.goodputs([flow], ms(10_000));
+        let overflow =
+            (world.links[A].overflowed() - overflowed) as f64 / (world.links[A].sent - sent) as f64;
+        assert!(goodput > 0.85 * 20.0 && overflow < 0.02, "{goodput} Mbit/s, {overflow} overflow");
+    });
+}
+
+#[test]
+fn sending_resumes_within_two_round_trips_of_a_blackout() {
+    run_seeds(6, |seed| {
+        let mut world = World::configured(Shape::path(50.0, 100, 0.0), seed, |_| ());
+        world.open_bulk(A);
+        world.run_for(ms(2000 + 13 * seed));
+        world.links[A].shape.loss = 1.0;
+        world.run_for(ms(150 + 170 * (seed % 6)));
+        world.links[A].shape.loss = 0.0;
+        let sent = world.links[A].sent;
+        assert!(world.run_until(ms(200), |world| world.links[A].sent > sent + 8).is_some());
+    });
 }

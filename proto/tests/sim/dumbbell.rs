@@ -301,6 +301,27 @@ impl Dumbbell {
         }
     }
 
+    /// Runs until the link has been 90% busy for a round trip, or for 32 packets if they take longer. Returns when
+    /// that began, or `limit`.
+    pub(crate) fn run_until_full(&mut self, limit: Duration) -> Duration {
+        const STEPS: u32 = 8;
+        let (start, packet_time) = (self.now, FRAME as f64 * 8e-6 / self.shapes[0].megabits);
+        let span = (2 * self.shapes[0].delay).max(Duration::from_secs_f64(32.0 * packet_time));
+        let mut passed = VecDeque::new();
+        while self.now - start < limit + span {
+            let sent: u64 = self.senders.iter().map(|sender| sender.totals.sent).sum();
+            passed.push_back(sent - self.bottleneck.overflowed);
+            if passed.len() > STEPS as usize {
+                let packets = passed[STEPS as usize] - passed.pop_front().unwrap();
+                if packets as f64 * packet_time >= 0.9 * span.as_secs_f64() {
+                    return (self.now - start).saturating_sub(span);
+                }
+            }
+            self.run_for(span / STEPS);
+        }
+        limit
+    }
+
     /// The longest time in which none of the first sender's packets arrived.
     pub(crate) fn longest_gap(&self) -> Duration {
         self.senders[0].longest_gap

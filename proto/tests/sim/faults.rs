@@ -178,7 +178,7 @@ pub(crate) fn run_seeds(usual: u64, run: fn(u64)) {
     assert!(failed.is_empty(), "these seeds fail: {failed:?}; run one with SEEDS=N..N+1");
 }
 
-fn seeds(usual: u64) -> Range<u64> {
+pub(crate) fn seeds(usual: u64) -> Range<u64> {
     let Ok(range) = std::env::var("SEEDS") else { return 0..usual };
     let (first, end) = range.split_once("..").expect("SEEDS is a range such as 0..1000");
     first.parse().unwrap()..end.parse().unwrap()

@@ -130,21 +130,15 @@ fn each_pace_can_be_worked_out_from_its_event() {
         world.reshape(|shape| shape.megabits = 15.0);
         world.run_for(ms(3000));
     });
-    let steps = ["pace set phase=Startup", "startup ended", "pace set phase=Drain", "pace set phase=Cruise"];
-    assert_in_order(
-        &log,
-        &[&steps[..], &["pace set phase=Probe", "probe judged", "overflow lasts"]].concat(),
-    );
+    let steps = ["pace set phase=Train", "pace set phase=Drain", "pace set phase=Probe", "probe judged"];
+    assert_in_order(&log, &[&steps[..], &["startup ended", "pace set phase=Cruise"]].concat());
 
     let paces: Vec<_> = log.iter().filter(|line| line.starts_with("pace set")).collect();
     for line in &paces {
         let value = |name| number(line, name);
-        // The rule for cruising in docs/congestion.md.
-        let trim =
-            value("queue_ms") / (4.0 * value("interval_ms")) + 2.0 * value("overflow") + value("marks") / 2.0;
-        let cruising = (value("bandwidth_mbps") * (1.0 - trim).max(0.5)).max(value("floor_mbps"));
-        let base = if field(line, "phase") == Some("Startup") { value("bandwidth_mbps") } else { cruising };
-        assert!((value("gain") * base / value("pace_mbps") - 1.0).abs() < 1e-4, "{line}");
+        // The rule in docs/congestion.md.
+        let cruising = (value("bandwidth_mbps") * (1.0 - value("trim"))).max(value("held_mbps"));
+        assert!((value("gain") * cruising / value("pace_mbps") - 1.0).abs() < 1e-4, "{line}");
     }
     assert!((13.0..17.0).contains(&number(paces.last().unwrap(), "bandwidth_mbps")));
 }

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use longhaul_proto::Instant;
+use longhaul_proto::{Ecn, Instant};
 
 use super::{FULL, is_control, path, word};
 use crate::link::{Link, reversed};
@@ -128,5 +128,10 @@ impl StockReceiver {
 
 fn send(now: Instant, kind: u32, info: u32, body: &[u32], link: &mut Link) {
     let header = [(0x8000 | kind) << 16, info, 0, 1];
-    link.push(now, reversed(path()), header.iter().chain(body).flat_map(|word| word.to_be_bytes()).collect());
+    link.push(
+        now,
+        reversed(path()),
+        Ecn::NotEct,
+        header.iter().chain(body).flat_map(|word| word.to_be_bytes()).collect(),
+    );
 }
