@@ -5,6 +5,7 @@ use std::time::Duration;
 use longhaul_proto::congestion::{Algorithm, Rate};
 
 use crate::app::App;
+use crate::bottleneck::Jitter;
 use crate::cubic::Cubic;
 use crate::faults::run_seeds;
 use crate::link::{Shape, ms};
@@ -196,4 +197,17 @@ fn sending_resumes_within_two_round_trips_of_a_blackout() {
         let sent = world.links[A].sent;
         assert!(world.run_until(ms(200), |world| world.links[A].sent > sent + 8).is_some());
     });
+}
+
+#[test]
+fn short_bursts_do_not_inflate_the_bandwidth() {
+    let jittery = Shape { jitter: Jitter::Wandering(ms(10)), ..Shape::CLEAN };
+    let mut world = World::new(jittery);
+    world.open_calls(30_000);
+    world.run_for(ms(30_000));
+    let (sent, overflowed) = (world.links[A].sent, world.links[A].overflowed());
+    world.open_bulk(A);
+    world.run_for(ms(3000));
+    let overflow = (world.links[A].overflowed() - overflowed) as f64 / (world.links[A].sent - sent) as f64;
+    assert!(overflow < 0.02, "{overflow}");
 }

@@ -12,6 +12,9 @@ const MARK_WEIGHT: f64 = 0.25;
 /// A slowdown is undone only if it began at most this many seconds ago.
 const UNDO_TIME: f64 = 2.0;
 
+/// A terabit per second. No report from a peer takes the estimate further.
+const MOST: f64 = 125e9;
+
 /// In bytes per second, of which some will be lost at random.
 #[derive(Debug, Default)]
 pub(super) struct Bandwidth {
@@ -48,6 +51,7 @@ impl Bandwidth {
     }
 
     pub(super) fn raise_to(&mut self, rate: f64) {
+        let rate = rate.min(MOST);
         self.gains += (rate - self.estimate).max(0.0);
         self.estimate = self.estimate.max(rate);
     }
@@ -76,7 +80,7 @@ impl Bandwidth {
             let seconds = (memory + measured.seconds + signs.queue.growth()).max(memory / 2.0);
             let estimate = (self.estimate * memory + bytes) / seconds;
             if signs.queue.exceeds(0.0) || excess > 0.0 || estimate > self.estimate {
-                self.estimate = estimate.max(self.least);
+                self.estimate = estimate.clamp(self.least, MOST);
             }
         }
         if !signs.queue.remains() {

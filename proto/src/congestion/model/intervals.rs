@@ -75,7 +75,7 @@ pub(super) struct Measurement {
     pub(super) seconds: f64,
     pub(super) bytes: f64,
     pub(super) packets: f64,
-    /// Whether it was a probe or the train, and had enough packets.
+    /// Whether it was a probe or the train, and had enough packets and time.
     pub(super) is_test: bool,
     /// Whether we sent all that the pace or the window allowed.
     pub(super) was_backlogged: bool,
@@ -238,6 +238,9 @@ impl Intervals {
         }
         let interval = self.open.pop_front_if(|oldest| is_complete(oldest))?;
         let (seconds, bytes) = ((interval.end? - interval.start).as_secs_f64(), interval.bytes as f64);
+        // A lone burst seems to leave at any pace, however high.
+        let is_brief = !interval.is_cut_short && interval.last_sent - interval.start < interval.plan.length / 4;
+        let kept_pace = !is_brief && bytes > 0.85 * interval.plan.pace * seconds;
         let samples = interval.least.into_iter().flatten();
         Some(Measurement {
             plan: interval.plan,
@@ -245,8 +248,8 @@ impl Intervals {
             seconds,
             bytes,
             packets: interval.packets.into(),
-            is_test: interval.plan.phase.is_test(interval.packets),
-            was_backlogged: interval.filled_window || bytes > 0.85 * interval.plan.pace * seconds,
+            is_test: !is_brief && interval.plan.phase.is_test(interval.packets),
+            was_backlogged: interval.filled_window || kept_pace,
             lost: interval.lost.into(),
             runs: interval.runs.into(),
             marked: interval.marked.min(interval.packets).into(),
