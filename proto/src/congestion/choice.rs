@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 use std::time::Duration;
 
 use super::fixed::Fixed;
-use super::{Ack, Controller, Loss, Memory, Model, Native, Outcome, Setup};
+use super::{Ack, Controller, Loss, Model, Native, Outcome, Setup};
 use crate::Instant;
 
 /// Bits per second.
@@ -59,7 +59,7 @@ impl Choice {
     /// A controller for one connection.
     pub fn build(self) -> Box<dyn Controller> {
         let inner: Box<dyn Controller> = match self.algorithm {
-            Algorithm::Model => Box::<Model>::default(),
+            Algorithm::Model => return Box::new(Model::capped(self.cap)),
             Algorithm::Native => Box::<Native>::default(),
             Algorithm::Fixed(rate) => Box::new(Fixed::new(rate)),
             Algorithm::Custom(build) => build(),
@@ -101,14 +101,6 @@ impl Controller for Capped {
 
     fn on_outcome(&mut self, outcome: &Outcome) {
         self.inner.on_outcome(outcome);
-    }
-
-    fn memory(&self) -> Option<Memory> {
-        self.inner.memory()
-    }
-
-    fn recall(&mut self, memory: Option<Memory>) {
-        self.inner.recall(memory);
     }
 
     fn close(&mut self) {

@@ -302,7 +302,7 @@ impl Dumbbell {
     }
 
     /// Runs until the link has been 90% busy for a round trip, or for 32 packets if they take longer. Returns when
-    /// that began, or `limit`.
+    /// the first round trip of that ended, or `limit`.
     pub(crate) fn run_until_full(&mut self, limit: Duration) -> Duration {
         const STEPS: u32 = 8;
         let (start, packet_time) = (self.now, FRAME as f64 * 8e-6 / self.shapes[0].megabits);
@@ -314,7 +314,7 @@ impl Dumbbell {
             if passed.len() > STEPS as usize {
                 let packets = passed[STEPS as usize] - passed.pop_front().unwrap();
                 if packets as f64 * packet_time >= 0.9 * span.as_secs_f64() {
-                    return (self.now - start).saturating_sub(span);
+                    return (self.now - start).saturating_sub(span) + 2 * self.shapes[0].delay;
                 }
             }
             self.run_for(span / STEPS);

@@ -11,6 +11,8 @@ use crate::congestion::{Fate, Outcome, Timing};
 const PARTS: usize = 4;
 /// A packet that leaves this soon after an interval meets the queue that the interval has left.
 const TAIL: Duration = Duration::from_micros(500);
+/// A shorter pause is the host's doing.
+const MIN_PAUSE: Duration = Duration::from_millis(1);
 /// Bounds the record when nothing is ever acknowledged.
 const MAX_OPEN: usize = 1024;
 /// An interval is given up once one this much later is complete: some of its packets are in a lane that is dead.
@@ -139,8 +141,11 @@ impl Intervals {
         }
         // Waiting for the window is the path's doing, and belongs to the interval.
         let length = current.plan.length;
-        let is_idle = !current.filled_window && now - current.last_sent > (length / 4).max(4 * period);
-        if !is_idle && !current.is_cut_short && now < current.start + length {
+        let pause = (length / 4).max(4 * period).max(MIN_PAUSE);
+        let is_idle = !current.filled_window && now - current.last_sent > pause;
+        // A host that cannot keep the train's pace sends it as fast as it can.
+        let is_short = current.plan.phase == Phase::Train && !Phase::Train.is_test(current.packets);
+        if !is_idle && !current.is_cut_short && (is_short || now < current.start + length) {
             return None;
         }
         current.end = Some(if is_idle { current.last_sent + period } else { now });

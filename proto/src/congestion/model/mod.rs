@@ -27,7 +27,7 @@ use random_loss::{HEAVY_LOSS, MAX_RANDOM_LOSS, RandomLoss};
 use startup::{INITIAL_PACKETS, MIN_INITIAL_RTT, Startup};
 use tracing::{debug, trace};
 
-use super::{Ack, Controller, Loss, MIN_CATCH_UP, Memory, Outcome, Setup};
+use super::{Ack, Controller, Loss, MIN_CATCH_UP, Memory, Outcome, Rate, Setup};
 use crate::Instant;
 
 /// Packets per second below which the bandwidth never falls.
@@ -67,6 +67,7 @@ struct Signs {
 /// The default controller. Rates are in bytes per second, and include packets that will be lost.
 #[derive(Debug, Default)]
 pub struct Model {
+    cap: Option<f64>,
     packet_size: f64,
     intervals: Intervals,
     delay: Delay,
@@ -84,6 +85,11 @@ pub struct Model {
 }
 
 impl Model {
+    /// The model has to know its cap, or it would take a test that the cap has slowed for one that the path has.
+    pub(super) fn capped(cap: Option<Rate>) -> Self {
+        Self { cap: cap.map(|cap| cap.0.get() as f64 / 8.0), ..Self::default() }
+    }
+
     fn read_signs(&mut self, measured: &Measurement) -> Signs {
         let queue = self.delay.measure(measured, self.packet_size / self.bandwidth.estimate());
         self.stood = if queue.stands() { self.stood + measured.step() } else { 0.0 };
@@ -210,6 +216,7 @@ impl Controller for Model {
         let packet_size = setup.packet_size as f64;
         let initial = INITIAL_PACKETS * packet_size / setup.rtt.as_secs_f64().max(MIN_INITIAL_RTT);
         *self = Self {
+            cap: self.cap,
             packet_size,
             delay: Delay::new(setup.rtt),
             bandwidth: Bandwidth::new(initial, MIN_BANDWIDTH * packet_size),

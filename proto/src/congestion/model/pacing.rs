@@ -38,6 +38,9 @@ const WINDOW_GAIN: f64 = 2.0;
 const WINDOW_SLACK: f64 = 0.006;
 const MIN_WINDOW: u64 = 16;
 
+/// Above this share of the cap, there is nothing to probe for.
+const NEAR_CAP: f64 = 0.99;
+
 /// A pace that is off by this share does not wait for the next interval.
 const URGENT_CHANGE: f64 = 0.2;
 /// Within a phase, the log is told when the pace has moved by this share.
@@ -98,6 +101,7 @@ impl Model {
             _ if !is_contending && self.dips.take_turn(rtt) => Phase::DipIn,
             _ if is_testing => Phase::Cruise,
             _ if self.startup.awaits_train() => Phase::Train,
+            _ if self.cap.is_some_and(|cap| self.cruising_pace() > NEAR_CAP * cap) => Phase::Cruise,
             _ => {
                 let period = if is_contending { 8.0 * rtt.max(0.03) } else { self.probing.period(now, rtt) };
                 let is_blocked = self.stood > 0.0 && !is_contending;
@@ -125,7 +129,11 @@ impl Model {
 
     /// The pace between probes.
     fn cruising_pace(&self) -> f64 {
-        (self.bandwidth.estimate() * (1.0 - self.trim())).max(self.competition.held_rate())
+        self.within_cap((self.bandwidth.estimate() * (1.0 - self.trim())).max(self.competition.held_rate()))
+    }
+
+    fn within_cap(&self, pace: f64) -> f64 {
+        self.cap.map_or(pace, |cap| pace.min(cap))
     }
 
     /// Returns its pace and length. A drain of the same size follows, which must undercut the random loss.
@@ -134,6 +142,7 @@ impl Model {
             true => CONTENDING_PROBE,
             false => self.probing.size(self.bandwidth.estimate()).max(1.1 * self.random_loss.rate()),
         };
+        let size = self.within_cap(cruising * (1.0 + size)) / cruising - 1.0;
         self.outputs.added = size;
         let (pace, usual) = (cruising * (1.0 + size), self.interval_length());
         let length = if self.probing.is_climbing() {
@@ -154,11 +163,14 @@ impl Model {
             // Long enough for an ACK of its own, against which the train's delay is measured.
             Phase::Cruise if self.outputs.phase.is_none() => (cruising, rtt / 8.0),
             Phase::Cruise => (cruising, usual),
-            Phase::Train => (TRAIN_PACE, TRAIN_PACKETS * self.packet_size / TRAIN_PACE),
+            Phase::Train => {
+                let pace = self.within_cap(TRAIN_PACE);
+                (pace, TRAIN_PACKETS * self.packet_size / pace)
+            }
             // An ACK times the newest packet, so nothing may follow the train until one has left.
             Phase::Drain if self.startup.awaits_train() => {
                 let gap = (rtt / 10.0).clamp(0.001, 0.01);
-                (self.packet_size / gap, gap / 2.0)
+                (self.within_cap(self.packet_size / gap), gap / 2.0)
             }
             Phase::Probe => self.plan_probe(cruising),
             Phase::Drain => {

@@ -65,7 +65,10 @@ pub(super) struct EcnCounts {
 enum Phase {
     /// The RFC's "testing" until the test's packets have left, and then its "unknown".
     Testing(Test),
-    Capable(Symptoms),
+    Capable {
+        /// ECN-capable packets that have gone missing since one arrived.
+        missing: u32,
+    },
     Failed {
         retry_at: Instant,
     },
@@ -85,12 +88,10 @@ struct Test {
     controls_lost: u32,
 }
 
-/// The signs that a path has changed since it passed.
+/// The marks since a packet arrived without one, and when the first of them was reported. A whole test may be
+/// marked by a real queue, so this outlasts tests.
 #[derive(Default)]
-struct Symptoms {
-    /// ECN-capable packets that have gone missing since one arrived.
-    missing: u32,
-    /// The marks since a packet arrived without one, and when the first of them was reported.
+struct MarkedRun {
     marked: u32,
     marked_since: Option<Instant>,
 }
@@ -99,6 +100,7 @@ pub(in crate::tunnel::session) struct EcnValidation {
     /// The last verdict. It stands while another test runs.
     state: EcnState,
     phase: Phase,
+    marked_run: MarkedRun,
     pause: Duration,
     /// ECN-capable packets that the ACK in hand has settled.
     acknowledged: u32,
@@ -115,6 +117,7 @@ impl Default for EcnValidation {
         Self {
             state: EcnState::Testing,
             phase: Phase::Testing(Test::default()),
+            marked_run: MarkedRun::default(),
             pause: FIRST_PAUSE,
             acknowledged: 0,
             lost: 0,
@@ -134,7 +137,7 @@ impl EcnValidation {
     pub(in crate::tunnel::session) fn on_new_packet(&mut self, number: PacketNumber) -> bool {
         let is_ect = match &mut self.phase {
             Phase::Testing(test) => test.takes(number),
-            Phase::Capable(_) => true,
+            Phase::Capable { .. } => true,
             Phase::Failed { .. } => false,
         };
         self.uncounted += u64::from(is_ect);
@@ -145,7 +148,7 @@ impl EcnValidation {
     /// on a path that has begun to drop ECN, only a test's controls get it one.
     pub(super) fn check_timers(&mut self, now: Instant, silence: Duration, rtt: &Rtt) {
         match self.phase {
-            Phase::Capable(_) if silence > 2 * rtt.bound() + SUSPICIOUS_SILENCE => self.start_test(),
+            Phase::Capable { .. } if silence > 2 * rtt.bound() + SUSPICIOUS_SILENCE => self.start_test(),
             Phase::Failed { retry_at } if retry_at <= now => self.start_test(),
             _ => {}
         }
@@ -187,25 +190,23 @@ impl EcnValidation {
             Phase::Failed { .. } => {}
             _ if !are_counts_valid => self.fail(now, EcnFailure::Altered),
             _ if is_any_unmarked => self.pass(),
+            _ if self.marked_run.is_all_marked(now, counts.marked, rtt) => self.fail(now, EcnFailure::AllMarked),
             Phase::Testing(test) => {
                 test.marked = test.marked.saturating_add(counts.marked);
-                if test.settled == TEST_PACKETS {
-                    match test.failure() {
-                        Some(failure) => self.fail(now, failure),
-                        None => self.start_test(),
-                    }
+                if test.settled == TEST_PACKETS && test.was_dropped() {
+                    self.fail(now, EcnFailure::Dropped);
+                } else if test.settled == TEST_PACKETS {
+                    self.start_test();
                 }
             }
-            Phase::Capable(symptoms) => {
-                symptoms.missing = if crossed > 0 { 0 } else { symptoms.missing + lost + acknowledged };
-                if symptoms.is_all_marked(now, counts.marked, rtt) {
-                    self.fail(now, EcnFailure::AllMarked);
-                } else if symptoms.missing >= SUSPICIOUS_LOSSES {
+            Phase::Capable { missing } => {
+                *missing = if crossed > 0 { 0 } else { *missing + lost + acknowledged };
+                if *missing >= SUSPICIOUS_LOSSES {
                     self.start_test();
                 }
             }
         }
-        if matches!(self.phase, Phase::Capable(_)) { counts.marked } else { 0 }
+        if matches!(self.phase, Phase::Capable { .. }) { counts.marked } else { 0 }
     }
 
     /// RFC 9000, section 13.4.2.1. A peer that counts only marks can be held only to the upper limit.
@@ -235,12 +236,14 @@ impl EcnValidation {
             debug!("ECN test passed");
         }
         self.state = EcnState::Capable;
-        self.phase = Phase::Capable(Symptoms::default());
+        self.phase = Phase::Capable { missing: 0 };
+        self.marked_run = MarkedRun::default();
     }
 
     fn fail(&mut self, now: Instant, failure: EcnFailure) {
         debug!(?failure, pause = ?self.pause, "ECN given up");
         self.state = EcnState::Failed(failure);
+        self.marked_run = MarkedRun::default();
         self.phase = Phase::Failed { retry_at: now + self.pause };
         self.pause = (4 * self.pause).min(LONGEST_PAUSE);
     }
@@ -259,19 +262,13 @@ impl Test {
         true
     }
 
-    /// Why none of its packets arrived unmarked, unless ordinary loss may be the cause.
-    fn failure(&self) -> Option<EcnFailure> {
-        if self.marked > TEST_PACKETS / 2 {
-            Some(EcnFailure::AllMarked)
-        } else if self.marked == 0 && self.controls_arrived > self.controls_lost {
-            Some(EcnFailure::Dropped)
-        } else {
-            None
-        }
+    /// Whether its packets were lost in a way that ordinary loss does not explain.
+    fn was_dropped(&self) -> bool {
+        self.marked == 0 && self.controls_arrived > self.controls_lost
     }
 }
 
-impl Symptoms {
+impl MarkedRun {
     /// Takes the marks of an ACK that names no packet without one.
     fn is_all_marked(&mut self, now: Instant, marked: u32, rtt: &Rtt) -> bool {
         if marked == 0 {
