@@ -75,7 +75,8 @@ fn a_tunnel_comes_up_on_a_faulty_path_and_fills_it_without_ecn() {
             assert!(world.now == start(PATH, seed, Some).now, "the handshake is no slower");
             assert_eq!(ecn(&mut world), EcnState::Testing);
             let flow = world.open_bulk(A);
-            await_verdict(&mut world, 1000, verdicts);
+            // Marks on every packet have to outlast a real queue, which takes a second.
+            await_verdict(&mut world, if verdicts.contains(&ALL_MARKED) { 2000 } else { 1000 }, verdicts);
             assert_link_is_filled(&mut world, flow);
         }
     });

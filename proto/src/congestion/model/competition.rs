@@ -6,6 +6,7 @@
 use tracing::debug;
 
 use super::Signs;
+use super::bandwidth::Bandwidth;
 use super::intervals::{Measurement, Phase};
 use crate::Instant;
 
@@ -15,7 +16,11 @@ const RISE_TIME: f64 = 2.0;
 /// Among tunnels it fades, so a newcomer gets its share in a few times this.
 const FADE_TIME: f64 = 5.0;
 /// What has been lost to a competitor is taken back, if that was no longer ago than about this.
-const PEAK_MEMORY: f64 = 15.0;
+const PEAK_MEMORY: f64 = 40.0;
+/// A newcomer has nothing to take back, and claims this part of its train's rate instead. The claim lapses once the
+/// queue has been empty for so long.
+const CLAIM: f64 = 0.7;
+const CLAIM_TIME: f64 = 0.3;
 /// A path that carries less than this share of the held rate has become narrower.
 const REFUSED: f64 = 0.6;
 
@@ -33,8 +38,6 @@ const MAX_NOISE: f64 = 0.005;
 const C: f64 = 0.4;
 const BETA: f64 = 0.7;
 const RENO_GROWTH: f64 = 0.53;
-/// We grow only while a queue holds us back, and make up for the rest of the time.
-const GROWTH_GAIN: f64 = 1.4;
 const MIN_CUT_SPACING: f64 = 0.8;
 
 /// Overflow that keeps coming back for this long is caused by a sender that ignores it, as BBR does.
@@ -67,6 +70,8 @@ struct Overload {
 pub(super) struct Competition {
     rate: f64,
     peak: f64,
+    claim: f64,
+    empty_for: f64,
     /// The queue: on average, and early and highest in the time that it has stood.
     mean_queue: f64,
     early_queue: f64,
@@ -104,20 +109,30 @@ impl Competition {
         self.rate = self.rate.min(rate);
     }
 
+    pub(super) fn on_train(&mut self, rate: f64) {
+        self.claim = CLAIM * rate;
+    }
+
     /// A probe has passed the bottleneck at `rate`.
     pub(super) fn on_probe(&mut self, rate: f64) {
         self.rate += CONTENDING_GAIN * (CONTENDING_PART * rate - self.rate);
     }
 
-    pub(super) fn observe(&mut self, now: Instant, measured: &Measurement, signs: &Signs, bandwidth: f64) {
+    pub(super) fn observe(&mut self, now: Instant, measured: &Measurement, signs: &Signs, bandwidth: &mut Bandwidth) {
         if !measured.was_backlogged {
             return;
         }
         let (step, is_held) = (measured.step(), measured.plan.is_held && signs.queue.remains());
         self.held_for = if signs.queue.stands() { self.held_for + step * f64::from(is_held) } else { 0.0 };
         self.competitor_for -= step;
+        let before = self.rate;
         self.watch_queue(signs, step);
         self.watch_overflow(measured, signs);
+        if self.rate > before {
+            // The path has yet to refuse what we take back.
+            bandwidth.raise_to(self.rate);
+        }
+        let bandwidth = bandwidth.estimate();
         self.peak = (self.peak * (-step / PEAK_MEMORY).exp()).max(self.rate);
         if self.is_contending {
             self.competitor_for = self.competitor_for.max(OVERLOAD_TIME);
@@ -139,6 +154,10 @@ impl Competition {
     /// A newcomer's queue comes at once and is drained. CUBIC's reaches new heights slowly.
     fn watch_queue(&mut self, signs: &Signs, step: f64) {
         let queue = signs.queue.after;
+        self.empty_for = if signs.queue.stands() { 0.0 } else { self.empty_for + step };
+        if self.empty_for > CLAIM_TIME {
+            self.claim = 0.0;
+        }
         if signs.stood < 0.15 {
             self.early_queue = queue;
             self.highest_queue = queue;
@@ -151,7 +170,7 @@ impl Competition {
         if signs.stood > patience + signs.base_rtt && signs.noise < MAX_NOISE {
             if !self.has_competitor() {
                 debug!("the queue stays although we yield; competing as CUBIC does");
-                self.rate = self.rate.max(0.9 * self.peak);
+                self.rate = self.rate.max(0.9 * self.peak).max(std::mem::take(&mut self.claim));
                 self.begin_epoch();
             }
             self.competitor_for = COMPETITOR_MEMORY;
@@ -198,7 +217,7 @@ impl Competition {
             let plateau = (self.before_cut / per_packet * (1.0 - BETA) / C).cbrt();
             self.grown_for += measured.step();
             let slope = (3.0 * C * (self.grown_for - plateau).powi(2)).max(RENO_GROWTH / rtt);
-            self.rate += GROWTH_GAIN * slope * measured.step() * per_packet;
+            self.rate += slope * measured.step() * per_packet;
         }
         // Overflow that ends a sudden queue is someone's probe or start.
         let is_full = signs.is_congestion_event && self.mean_queue > 0.7 * signs.queue.after;

@@ -154,7 +154,7 @@ impl Model {
         } else if measured.plan.phase == Phase::Cruise {
             self.judge_cruise(now, measured, &signs);
         }
-        self.competition.observe(now, measured, &signs, self.bandwidth.estimate());
+        self.competition.observe(now, measured, &signs, &mut self.bandwidth);
     }
 
     fn judge_test(&mut self, now: Instant, measured: &Measurement, signs: &Signs) {
@@ -165,7 +165,9 @@ impl Model {
             self.outputs.lengthen_probes(measured);
         }
         if measured.plan.phase == Phase::Train {
-            self.bandwidth.raise_to(self.startup.on_train(rate.unwrap_or(0.0), signs.base_rtt));
+            let rate = rate.unwrap_or(0.0);
+            self.bandwidth.raise_to(self.startup.on_train(rate, signs.base_rtt));
+            self.competition.on_train(rate);
             return;
         }
         let Some(rate) = rate else { return };

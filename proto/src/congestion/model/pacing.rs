@@ -121,7 +121,7 @@ impl Model {
         let drain_time = (2.0 * (self.delay.base_rtt() + self.interval_length())).max(DRAIN_TIME);
         let mut trim = (queue - self.delay.target()) / drain_time;
         if self.stood > 0.0 {
-            let size = (f64::from(mbps(self.bandwidth.estimate())) / 10.0).powf(0.3).clamp(0.5, 1.75);
+            let size = (f64::from(mbps(self.bandwidth.estimate())) / 10.0).powf(0.3).clamp(0.5, 3.0);
             trim += STANDING_TRIM * size * (queue / SHORT_QUEUE).min(1.0);
         }
         1.0 - (1.0 - trim).clamp(*GAINS.start(), *GAINS.end())
