@@ -54,6 +54,11 @@ pub trait Controller: Send {
     /// What an earlier connection to the same peer has found. This follows [`init`](Self::init).
     fn recall(&mut self, _memory: Option<Memory>) {}
 
+    /// Whether a tunnel that has nothing to send is to send padding, so that the path is measured before it is needed.
+    fn wants_padding(&self) -> bool {
+        false
+    }
+
     /// The connection has ended.
     fn close(&mut self) {}
 

@@ -99,6 +99,7 @@ pub(crate) struct Share {
     period: Duration,
     window: u64,
     catch_up: Duration,
+    wants_padding: bool,
     /// The part of the pace that this lane is due, and when its last batch is paid for at that pace.
     fraction: f64,
     own_pacer: Pacer,
@@ -118,6 +119,7 @@ impl Share {
             period,
             window: 0,
             catch_up,
+            wants_padding: false,
             fraction: 1.0,
             own_pacer: Pacer::default(),
         };
@@ -187,6 +189,7 @@ impl Share {
         self.window = window.saturating_sub((others / self.packet_size) as u64).max(least);
         self.period = state.controller.period();
         self.catch_up = state.controller.catch_up();
+        self.wants_padding = state.controller.wants_padding();
         result
     }
 }
@@ -220,6 +223,10 @@ impl Controller for Share {
             let (next, flight) = (state.packets, (state.in_flight / packet_size) as u64);
             state.controller.on_loss(&Loss { first: next.saturating_sub(flight + 1), next });
         });
+    }
+
+    fn wants_padding(&self) -> bool {
+        self.wants_padding
     }
 
     fn catch_up(&self) -> Duration {

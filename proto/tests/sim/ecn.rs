@@ -72,7 +72,7 @@ fn a_tunnel_comes_up_on_a_faulty_path_and_fills_it_without_ecn() {
     run_seeds(2, |seed| {
         for (fault, verdicts) in FAULTS {
             let mut world = start(PATH, seed, fault);
-            assert!(world.now == start(PATH, seed, Some).now, "the handshake is no slower");
+            assert!(world.now <= start(PATH, seed, Some).now, "the handshake is no slower");
             assert_eq!(ecn(&mut world), EcnState::Testing);
             let flow = world.open_bulk(A);
             // Marks on every packet have to outlast a real queue, which takes a second.
@@ -157,13 +157,15 @@ fn loss_outages_and_a_smaller_mtu_are_not_blamed_on_ecn() {
 
 #[test]
 fn ecn_is_tried_again_ever_less_often_and_returns_when_the_path_is_mended() {
-    let mut world = start(PATH, 0, DROPS);
+    let mut world = World::unstarted(PATH, 0);
+    set_fault(&mut world, DROPS);
     let dropped = Rc::new(Cell::new(0));
     let counter = Rc::clone(&dropped);
     world.links[A].middlebox = Box::new(move |ecn| {
         counter.set(counter.get() + u32::from(ecn != Ecn::NotEct));
         DROPS(ecn)
     });
+    world.await_tunnel(A);
     world.open_calls(100);
     await_verdict(&mut world, 5000, &[DROPPED]);
     assert_eq!(world.run_until(ms(100_000), |world| ecn(world) != DROPPED), None);
@@ -216,10 +218,10 @@ fn only_a_peer_that_offers_them_gets_ect_counts() {
     }
 }
 
-/// Has the gateway send 40 packets, one by one. `report` adds the counts to the ACK that follows each.
+/// Has the gateway send 60 packets, one by one. `report` adds the counts to the ACK that follows each.
 fn verdict_of(features: u32, report: fn(Ack) -> Ack) -> Option<EcnState> {
     let (mut gateway, mut peer) = connect(features);
-    for tag in 0..40 {
+    for tag in 0..60 {
         let stream = gateway.lane().open("target:1", &Class::default(), 0, tag).unwrap();
         gateway.lane().stream(stream).unwrap().finish();
         for datagram in gateway.transmit() {
@@ -237,7 +239,9 @@ fn verdict_of(features: u32, report: fn(Ack) -> Ack) -> Option<EcnState> {
 fn a_released_peer_counts_only_marks_and_those_are_still_checked() {
     assert_eq!(verdict_of(0, |ack| ack), Some(EcnState::Capable));
     assert_eq!(verdict_of(0, |ack| Ack { ect: Some([7, 7]), ..ack }), Some(EcnState::Capable));
-    assert_eq!(verdict_of(0, |ack| Ack { marked: ack.next.div_ceil(2) as u32, ..ack }), Some(ALL_MARKED));
+    // One test follows another, each with 10 ECN-capable packets among 19.
+    let all_marked = |ack: Ack| Ack { marked: (ack.next / 19 * 10 + (ack.next % 19).div_ceil(2)) as u32, ..ack };
+    assert_eq!(verdict_of(0, all_marked), Some(ALL_MARKED));
     assert_eq!(verdict_of(0, |ack| Ack { marked: ack.next as u32, ..ack }), Some(ALTERED));
 }
 

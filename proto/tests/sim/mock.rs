@@ -5,7 +5,7 @@ use std::time::Duration;
 use longhaul_fuzz::host::{self, Bytes, Wire};
 use longhaul_fuzz::peer::{self, Control, Hello, Key, Session, TransportParameters};
 use longhaul_proto::Instant;
-use longhaul_proto::congestion::{Choice, SharedRate};
+use longhaul_proto::congestion::{Algorithm, Choice, Rate, SharedRate};
 use longhaul_proto::tunnel::{Config, Endpoint, Event, Lane, LaneId, Rejection, Shard};
 
 use crate::world::{A, B, MIB, public_key};
@@ -23,7 +23,9 @@ impl Gateway {
         let mut endpoint = Endpoint::new(&[B as u8 + 1; 32], Shard::SOLE, MIB, [seed; 32]);
         let config =
             Config { dials, outage_timeout: Duration::from_secs(3600), ..Config::new(public_key(A)) };
-        let peer = endpoint.add(config, SharedRate::new(Choice::default()));
+        // The model would send padding between the packets that a test looks for.
+        let choice = Choice { algorithm: Algorithm::Fixed(Rate(1_000_000_000.try_into().unwrap())), cap: None };
+        let peer = endpoint.add(config, SharedRate::new(choice));
         Self { endpoint, lane: LaneId { peer, index: 0 }, now: Instant::ZERO }
     }
 

@@ -168,6 +168,10 @@ impl Intervals {
         self.open.iter().any(|interval| interval.plan.phase.is_test(interval.packets))
     }
 
+    pub(super) fn holds_closed_test(&self) -> bool {
+        self.open.iter().any(|interval| interval.end.is_some() && interval.plan.phase.is_test(interval.packets))
+    }
+
     pub(super) fn open(&mut self, now: Instant, plan: Plan) {
         if self.open.len() == MAX_OPEN {
             self.open.pop_front();

@@ -267,6 +267,11 @@ impl Controller for Model {
         self.startup.memory = memory;
     }
 
+    /// The packet after the train closes its interval.
+    fn wants_padding(&self) -> bool {
+        self.startup.awaits_train() && !self.intervals.holds_closed_test()
+    }
+
     fn window_spans_holes(&self) -> bool {
         false
     }

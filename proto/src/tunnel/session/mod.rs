@@ -84,6 +84,8 @@ pub(super) struct Session<B> {
     packets_rebuilt: u64,
 
     is_draining: bool,
+    /// How many more packets of padding the controller may ask for.
+    padding_left: u32,
     pub(super) is_peer_draining: bool,
     /// Set when a packet has ended the session.
     close_reason: Option<CloseReason>,
@@ -138,6 +140,7 @@ impl<B: Buffer> Session<B> {
             limits: LimitHistory::default(),
             packets_rebuilt: 0,
             is_draining: false,
+            padding_left: 0,
             is_peer_draining: false,
             close_reason: None,
             steering_probe: None,
@@ -151,6 +154,7 @@ impl<B: Buffer> Session<B> {
 
     /// Sends at the peer's rate from now on. The only lane of a tunnel has no need to share a controller.
     pub(super) fn set_rate(&mut self, now: Instant, rate: &SharedRate) {
+        self.padding_left = transmit::MAX_PADDING;
         self.path.set_rate(now, rate, self.tunnel_width > 1);
         self.streams.set_rate(rate);
         self.update_stream_limits(now);

@@ -12,8 +12,8 @@ use crate::tunnel::streams::Content;
 use crate::tunnel::wire::{
     Ack, Close, Control, FrameError, MtuProbe, PacketNumber, RepairHeader, TAG_LEN, in_kib,
 };
-use crate::wire::append_words;
-use crate::{Buffer, Instant, PacketSink, Router, earliest};
+use crate::wire::{HEADER_LEN, append_words};
+use crate::{Buffer, Instant, Packet, PacketSink, Router, earliest};
 
 /// A close is never acknowledged.
 const CLOSE_COPIES: usize = 3;
@@ -25,6 +25,8 @@ const MIN_SHARED_SPAN: usize = 1 << 16;
 const MIN_SPAN: usize = 256;
 /// Busy streams may have this many packets under way whatever their share, so that ACKs keep waking their lane.
 const MIN_BUSY_BUFFERS: usize = 4;
+/// The packets of padding that a new controller gets. Its first measurement takes about 60.
+pub(super) const MAX_PADDING: u32 = 128;
 
 impl<B: Buffer> Session<B> {
     pub(in crate::tunnel) fn transmit(&mut self, now: Instant, router: &mut impl Router<B>) {
@@ -154,8 +156,8 @@ impl<B: Buffer> Session<B> {
             if self.encoder.has_repairs() || (self.path.sent.has_lost() && self.path.is_window_open()) {
                 Instant::ZERO
             } else {
-                self.streams
-                    .ready_at(self.busy_at())
+                let padding_at = self.wants_padding().then_some(Instant::ZERO);
+                padding_at.or_else(|| self.streams.ready_at(self.busy_at()))
                     .filter(|_| self.path.is_window_open() && self.may_send_new())?
             };
         Some(ready_at.max(self.path.congestion.next_batch_at()))
@@ -203,7 +205,9 @@ impl<B: Buffer> Session<B> {
             return None;
         }
         let takes_busy = takes_busy && self.has_buffers_for_busy();
-        let (mut packet, content) = self.streams.assemble(self.capacity(), takes_busy, sink)?;
+        let assembled = self.streams.assemble(self.capacity(), takes_busy, sink);
+        let is_padding = assembled.is_none();
+        let (mut packet, content) = assembled.or_else(|| Some((self.pad(sink)?, Content::Credit)))?;
         if let Some(skipped) = self.path.skip_number_if_due(now)
             && let Some(period) = repairing
         {
@@ -220,11 +224,33 @@ impl<B: Buffer> Session<B> {
         } else {
             sink.send(&mut packet);
         }
-        let bytes = self.path.on_sent(now, packet, is_ect, content != Content::Credit);
+        let bytes = self.path.on_sent(now, packet, is_ect, is_padding || content != Content::Credit);
+        if is_padding {
+            // If it is lost, a skip takes its place.
+            self.path.sent.withdraw(number);
+        }
         if let Some(period) = repairing {
             self.plan_repairs(now, number, content, period);
         }
         Some(bytes)
+    }
+
+    fn wants_padding(&self) -> bool {
+        self.padding_left > 0 && self.path.congestion.wants_padding()
+    }
+
+    /// A full payload without frames, if the controller asks for one.
+    #[cold]
+    fn pad(&mut self, sink: &mut impl PacketSink<B>) -> Option<Packet<B>> {
+        if !self.wants_padding() {
+            return None;
+        }
+        self.padding_left -= 1;
+        let mut packet = sink.allocate();
+        packet.grow_back(HEADER_LEN);
+        packet.advance(HEADER_LEN);
+        packet.append(&vec![0; self.capacity()]);
+        Some(packet)
     }
 
     /// Returns the bytes sent.

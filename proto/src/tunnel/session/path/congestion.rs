@@ -101,6 +101,10 @@ impl Congestion {
         (self.controller.get().window() as usize).saturating_mul(NOMINAL_PACKET)
     }
 
+    pub(in crate::tunnel::session) fn wants_padding(&self) -> bool {
+        self.controller.get().wants_padding()
+    }
+
     /// Whether the configuration, and not the path, sets the pace.
     pub(in crate::tunnel::session) fn is_capped(&self) -> bool {
         self.period() <= self.capped_period
