@@ -2,7 +2,6 @@
 
 use std::num::NonZeroU16;
 use std::ops::Range;
-use std::time::Duration;
 
 use longhaul_proto::tunnel::{Class, Event, Priority};
 
@@ -122,10 +121,16 @@ fn shrink_budget(world: &mut World, bytes: usize) {
     world.run_for(ms(20_000));
 }
 
+/// A stream's first 1.25 MiB come from a reserve, whatever its class.
+fn pass_first_bytes(world: &mut World) {
+    let have_passed = |world: &mut World| world.flows.iter().all(|flow| flow.apps[1].read > 5 * MIB / 4);
+    world.run_until(ms(30_000), have_passed).expect("no class should starve");
+}
+
 /// With `workers` at the sending and the receiving gateway, on a path that `limit` holds to `goodput`.
 fn assert_shares_of_memory(
     workers: [usize; 2],
-    settling: Duration,
+    settle: fn(&mut World),
     goodput: Range<f64>,
     limit: impl Fn(&mut World),
 ) {
@@ -135,7 +140,7 @@ fn assert_shares_of_memory(
         let mut world = with_workers(Shape { megabits: 500.0, ..Shape::CLEAN }, workers, false);
         limit(&mut world);
         one_against_sixteen(&mut world, classes.each_ref(), 1);
-        world.run_for(settling);
+        settle(&mut world);
         let (share, total) = first_share(&mut world);
         assert!(expected.contains(&share) && goodput.contains(&total), "{workers:?} workers");
     }
@@ -144,14 +149,16 @@ fn assert_shares_of_memory(
 #[test]
 fn classes_share_the_receive_budget_when_that_is_what_limits_them() {
     for workers in [[1, 1], [2, 1]] {
-        assert_shares_of_memory(workers, ms(4000), 150.0..400.0, |world| shrink_budget(world, 2 * MIB));
+        assert_shares_of_memory(workers, pass_first_bytes, 150.0..400.0, |world| {
+            shrink_budget(world, 2 * MIB)
+        });
     }
 }
 
 #[test]
 fn classes_share_the_frames_when_those_are_what_limits_them() {
     for workers in [[1, 1], [1, 2]] {
-        assert_shares_of_memory(workers, ms(0), 100.0..140.0, |world| world.sites[A].frames = Some(600));
+        assert_shares_of_memory(workers, |_| (), 100.0..140.0, |world| world.sites[A].frames = Some(600));
     }
 }
 

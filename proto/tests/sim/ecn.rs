@@ -240,7 +240,8 @@ fn a_released_peer_counts_only_marks_and_those_are_still_checked() {
     assert_eq!(verdict_of(0, |ack| ack), Some(EcnState::Capable));
     assert_eq!(verdict_of(0, |ack| Ack { ect: Some([7, 7]), ..ack }), Some(EcnState::Capable));
     // One test follows another, each with 10 ECN-capable packets among 19.
-    let all_marked = |ack: Ack| Ack { marked: (ack.next / 19 * 10 + (ack.next % 19).div_ceil(2)) as u32, ..ack };
+    let all_marked =
+        |ack: Ack| Ack { marked: (ack.next / 19 * 10 + (ack.next % 19).div_ceil(2)) as u32, ..ack };
     assert_eq!(verdict_of(0, all_marked), Some(ALL_MARKED));
     assert_eq!(verdict_of(0, |ack| Ack { marked: ack.next as u32, ..ack }), Some(ALTERED));
 }

@@ -24,7 +24,8 @@ impl Gateway {
         let config =
             Config { dials, outage_timeout: Duration::from_secs(3600), ..Config::new(public_key(A)) };
         // The model would send padding between the packets that a test looks for.
-        let choice = Choice { algorithm: Algorithm::Fixed(Rate(1_000_000_000.try_into().unwrap())), cap: None };
+        let choice =
+            Choice { algorithm: Algorithm::Fixed(Rate(1_000_000_000.try_into().unwrap())), cap: None };
         let peer = endpoint.add(config, SharedRate::new(choice));
         Self { endpoint, lane: LaneId { peer, index: 0 }, now: Instant::ZERO }
     }

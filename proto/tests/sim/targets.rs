@@ -178,7 +178,9 @@ fn latecomers() -> Table {
     let columns = [("Jain, 8 to 10 s", AtLeast(0.95)), ("Jain, 10 to 20 s", AtLeast(0.95))];
     let mut table = Table::new("A second tunnel joins one that fills the link", &columns);
     let deep = Shape { queue: ms(300), ..LONG_HAUL };
-    for shape in [LONG_HAUL, Shape { loss: 0.01, ..LONG_HAUL }, deep, Shape { delay: ms(10), ..shared(50.0, 50) }] {
+    for shape in
+        [LONG_HAUL, Shape { loss: 0.01, ..LONG_HAUL }, deep, Shape { delay: ms(10), ..shared(50.0, 50) }]
+    {
         table.row(format!("{}, {:?} queue", describe(&shape), shape.queue), move |seed| {
             let mut link = one_sender(Kind::Tunnel, shape, seed);
             link.run_for_about(ms(4000));
@@ -193,7 +195,9 @@ fn latecomers() -> Table {
 fn long_cubic() -> Table {
     let columns = [("tunnel's %", AtLeast(25.0)), ("CUBIC's %", AtLeast(25.0))];
     let mut table = Table::new("Beside CUBIC, whoever came first, over seconds 15 to 45", &columns);
-    for shape in [LONG_HAUL, Shape { queue: ms(200), ..LONG_HAUL }, Shape { delay: ms(15), ..shared(50.0, 50) }] {
+    for shape in
+        [LONG_HAUL, Shape { queue: ms(200), ..LONG_HAUL }, Shape { delay: ms(15), ..shared(50.0, 50) }]
+    {
         for (first, second) in [(Kind::Tunnel, Kind::Cubic), (Kind::Cubic, Kind::Tunnel)] {
             let rtt = 2 * shape.delay;
             let name = format!("{} Mbit/s, {rtt:?}, {:?} queue, {first:?}", shape.megabits, shape.queue);

@@ -118,7 +118,13 @@ impl Competition {
         self.rate += CONTENDING_GAIN * (CONTENDING_PART * rate - self.rate);
     }
 
-    pub(super) fn observe(&mut self, now: Instant, measured: &Measurement, signs: &Signs, bandwidth: &mut Bandwidth) {
+    pub(super) fn observe(
+        &mut self,
+        now: Instant,
+        measured: &Measurement,
+        signs: &Signs,
+        bandwidth: &mut Bandwidth,
+    ) {
         if !measured.was_backlogged {
             return;
         }

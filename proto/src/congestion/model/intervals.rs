@@ -169,7 +169,9 @@ impl Intervals {
     }
 
     pub(super) fn holds_closed_test(&self) -> bool {
-        self.open.iter().any(|interval| interval.end.is_some() && interval.plan.phase.is_test(interval.packets))
+        self.open
+            .iter()
+            .any(|interval| interval.end.is_some() && interval.plan.phase.is_test(interval.packets))
     }
 
     pub(super) fn open(&mut self, now: Instant, plan: Plan) {
@@ -248,7 +250,8 @@ impl Intervals {
         let interval = self.open.pop_front_if(|oldest| is_complete(oldest))?;
         let (seconds, bytes) = ((interval.end? - interval.start).as_secs_f64(), interval.bytes as f64);
         // A lone burst seems to leave at any pace, however high.
-        let is_brief = !interval.is_cut_short && interval.last_sent - interval.start < interval.plan.length / 4;
+        let is_brief =
+            !interval.is_cut_short && interval.last_sent - interval.start < interval.plan.length / 4;
         let kept_pace = !is_brief && bytes > 0.85 * interval.plan.pace * seconds;
         let samples = interval.least.into_iter().flatten();
         Some(Measurement {

@@ -157,7 +157,8 @@ impl<B: Buffer> Session<B> {
                 Instant::ZERO
             } else {
                 let padding_at = self.wants_padding().then_some(Instant::ZERO);
-                padding_at.or_else(|| self.streams.ready_at(self.busy_at()))
+                padding_at
+                    .or_else(|| self.streams.ready_at(self.busy_at()))
                     .filter(|_| self.path.is_window_open() && self.may_send_new())?
             };
         Some(ready_at.max(self.path.congestion.next_batch_at()))

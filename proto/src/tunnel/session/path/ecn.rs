@@ -190,7 +190,9 @@ impl EcnValidation {
             Phase::Failed { .. } => {}
             _ if !are_counts_valid => self.fail(now, EcnFailure::Altered),
             _ if is_any_unmarked => self.pass(),
-            _ if self.marked_run.is_all_marked(now, counts.marked, rtt) => self.fail(now, EcnFailure::AllMarked),
+            _ if self.marked_run.is_all_marked(now, counts.marked, rtt) => {
+                self.fail(now, EcnFailure::AllMarked)
+            }
             Phase::Testing(test) => {
                 test.marked = test.marked.saturating_add(counts.marked);
                 if test.settled == TEST_PACKETS && test.was_dropped() {
