@@ -132,6 +132,7 @@ impl Worker {
             }
             Token::Handoff => {
                 self.handoff.receive(batch);
+                self.context.runtime.read_clock();
                 self.dispatch_all(&mut batch.drain(), true);
             }
             // Its rings are looked at on every turn.
@@ -152,6 +153,8 @@ impl Worker {
     /// Takes a batch of packets to their connections. Returns whether more may be waiting.
     fn receive(&mut self, batch: &mut RxBatch) -> bool {
         let more = self.context.network.io.receive(batch);
+        // With the time of the turn's start, a packet could seem to have crossed the path faster than any can.
+        self.context.runtime.read_clock();
         if self.context.memory.is_short_of_frames() {
             batch.move_to_heap();
         }

@@ -54,6 +54,8 @@ pub(super) struct Delay {
     base_rtt: f64,
     /// `None` while `base_rtt` is a guess.
     base_transit: Option<f64>,
+    /// The latest sample of each.
+    previous: Option<(f64, f64)>,
     /// The highest that `base_rtt` has been, since it last fell far.
     highest_base: f64,
     /// At the end of the latest interval, and how far that was from the one before.
@@ -94,12 +96,14 @@ impl Delay {
         self.depth > self.target() + BUFFERED
     }
 
+    /// A host that stamps a packet early reports less than the path allows, so it takes two samples to lower a base.
     pub(super) fn on_timing(&mut self, timing: &Timing) {
-        let rtt = timing.rtt.as_secs_f64();
+        let sample = (timing.rtt.as_secs_f64(), timing.transit);
+        let previous = self.previous.replace(sample).unwrap_or(sample);
+        let (rtt, transit) = (sample.0.max(previous.0), sample.1.max(previous.1));
         self.base_rtt = if self.base_transit.is_some() { self.base_rtt.min(rtt) } else { rtt };
-        let least_possible = timing.transit - (rtt - self.base_rtt);
-        let base = self.base_transit.unwrap_or(timing.transit);
-        self.base_transit = Some(base.max(least_possible).min(timing.transit));
+        let least_possible = (sample.1 - sample.0).min(previous.1 - previous.0) + self.base_rtt;
+        self.base_transit = Some(self.base_transit.unwrap_or(transit).max(least_possible).min(transit));
     }
 
     /// `packet_time` is the time between two of our packets.
@@ -166,5 +170,22 @@ impl Delay {
     /// Nothing of ours is under way, so a new flow need not pay for an old queue.
     pub(super) fn on_idle(&mut self) {
         self.queue = 0.0;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Instant;
+
+    #[test]
+    fn one_sample_does_not_lower_the_base_but_two_do() {
+        let mut delay = Delay::default();
+        let bases = [100, 100, 93, 100, 80, 80].map(|millis| {
+            let rtt = Duration::from_millis(millis);
+            delay.on_timing(&Timing { sent_at: Instant::ZERO, rtt, transit: rtt.as_secs_f64() - 0.05 });
+            (delay.base_transit.unwrap() * 1e3).round()
+        });
+        assert_eq!(bases, [50.0, 50.0, 50.0, 50.0, 50.0, 30.0]);
     }
 }
