@@ -33,6 +33,8 @@ use crate::Instant;
 /// Packets per second below which the bandwidth never falls.
 const MIN_BANDWIDTH: f64 = 16.0;
 const MAX_CATCH_UP: Duration = Duration::from_millis(6);
+/// A probe keeps what it has gained up to this share, however little of it got through.
+const SURE_GAIN: f64 = 0.02;
 /// Less random loss than this is not worth doubting.
 const NOTABLE_LOSS: f64 = 0.005;
 
@@ -80,6 +82,8 @@ pub struct Model {
     /// From the latest [`Signs`].
     stood: f64,
     is_loss_unexplained: bool,
+    /// The part of the queue that our own probe has built, and its drain takes back.
+    drained: f64,
     in_flight: usize,
     outputs: Outputs,
 }
@@ -96,6 +100,9 @@ impl Model {
         if measured.is_test && measured.loss() > HEAVY_LOSS && !queue.exceeds(0.003) {
             self.startup.suspect_overflow();
         }
+
+        let is_drained = measured.plan.phase == Phase::Probe && !self.probing.is_climbing();
+        self.drained = if is_drained { queue.growth().max(0.0) } else { 0.0 };
 
         let (random, is_buffered) = (self.random_loss.rate(), self.delay.is_buffered());
         let is_suspect = self.startup.suspects_overflow();
@@ -178,7 +185,8 @@ impl Model {
             // The less of its probe got through, the larger our share already is.
             let part =
                 if self.probing.is_climbing() { 1.0 } else { (rate - before) / (offered - before).max(1.0) };
-            self.bandwidth.raise_to(before + (rate - before) * part.min(1.0));
+            let least = (rate - before).min(SURE_GAIN * before);
+            self.bandwidth.raise_to(before + ((rate - before) * part.min(1.0)).max(least));
         }
         if measured.was_backlogged {
             let is_clear = !signs.queue.remains() && signs.overflow == 0.0 && signs.marks == 0.0;

@@ -26,8 +26,12 @@ const MAX_DRAIN: f64 = 0.4;
 
 /// A queue is drained over at least this time, or twice as long as it takes to hear of it.
 const DRAIN_TIME: f64 = 0.25;
+/// Where there is a buffer, this much more queue than the target keeps the link busy.
+const CUSHION: f64 = 0.0005;
 /// While one stands, a sender of 10 Mbit/s gives up this share more, so that it empties. Faster ones give more.
 const STANDING_TRIM: f64 = 0.04;
+/// Jitter looks like a standing queue for a while, so that sets in over this many times the noise.
+const STANDING_PER_NOISE: f64 = 100.0;
 /// A queue shorter than this gets only a part of that.
 const SHORT_QUEUE: f64 = 0.003;
 const GAINS: std::ops::RangeInclusive<f64> = 0.5..=1.25;
@@ -117,12 +121,14 @@ impl Model {
 
     /// The share of the bandwidth that is left unused to bring the queue to its target.
     fn trim(&self) -> f64 {
-        let queue = self.delay.queue();
+        let queue = (self.delay.queue() - self.drained).max(0.0);
         let drain_time = (2.0 * (self.delay.base_rtt() + self.interval_length())).max(DRAIN_TIME);
-        let mut trim = (queue - self.delay.target()) / drain_time;
+        let aim = self.delay.target() + if self.delay.is_buffered() { CUSHION } else { 0.0 };
+        let mut trim = (queue - aim) / drain_time;
         if self.stood > 0.0 {
             let size = (f64::from(mbps(self.bandwidth.estimate())) / 10.0).powf(0.3).clamp(0.5, 3.0);
-            trim += STANDING_TRIM * size * (queue / SHORT_QUEUE).min(1.0);
+            let certainty = (self.stood / (STANDING_PER_NOISE * self.delay.noise())).min(1.0);
+            trim += STANDING_TRIM * certainty * size * (queue / SHORT_QUEUE).min(1.0);
         }
         1.0 - (1.0 - trim).clamp(*GAINS.start(), *GAINS.end())
     }
