@@ -29,6 +29,8 @@ const CREEP_TIME: [f64; 2] = [0.95, 0.45];
 const MIN_CREEP: f64 = 0.002;
 /// So is any queue that stands for this long.
 const STANDING_TIME: f64 = 2.5;
+/// Slow senders have long intervals, and take this many times the excess longer to drain a queue.
+const PATIENCE_INTERVALS: f64 = 8.0;
 /// How long such a sender is taken to be there. It covers the time that CUBIC takes to fill a queue again.
 const COMPETITOR_MEMORY: f64 = 20.0;
 /// On a path with more noise than this, queues come and go by themselves.
@@ -38,6 +40,9 @@ const MAX_NOISE: f64 = 0.005;
 const C: f64 = 0.4;
 const BETA: f64 = 0.7;
 const RENO_GROWTH: f64 = 0.53;
+/// We grow only while a queue has stood for this long, so tunnels that are left alone stop. The gain makes up for it.
+const GROWTH_DELAY: f64 = 0.25;
+const GROWTH_GAIN: f64 = 1.2;
 const MIN_CUT_SPACING: f64 = 0.8;
 
 /// Overflow that keeps coming back for this long is caused by a sender that ignores it, as BBR does.
@@ -49,6 +54,8 @@ const MIN_DROP_RATE: f64 = 4.0;
 const OVERLOAD_GAP: [f64; 2] = [0.6, 1.6];
 /// Then the evidence is gathered afresh, or tunnels could keep each other in this state when the cause has left.
 const MAX_OVERLOAD_TIME: f64 = 24.0;
+/// It also ends at this much overflow, which all tunnels on the link see at once.
+const MAX_OVERFLOW: f64 = 0.14;
 /// Beside such a sender we probe by this much every eight round trips, as it does, and hold a part of what gets
 /// through. The more is dropped, the smaller the share at which that settles.
 pub(super) const CONTENDING_PROBE: f64 = 0.4;
@@ -59,6 +66,8 @@ const CONTENDING_GAIN: f64 = 0.4;
 #[derive(Debug, Default)]
 struct Overload {
     age: f64,
+    /// The share dropped in about the last second.
+    mean: f64,
     /// What was dropped, in multiples of the least that counts, summed over that time.
     dropped: f64,
     /// The time and the packets since the last drop.
@@ -173,6 +182,7 @@ impl Competition {
         self.highest_queue = self.highest_queue.max(queue);
         self.mean_queue += (queue - self.mean_queue) * step / 0.5;
         let patience = if creeps { self.pick(CREEP_TIME) } else { STANDING_TIME };
+        let patience = patience + PATIENCE_INTERVALS * (step - 0.032).max(0.0);
         if signs.stood > patience + signs.base_rtt && signs.noise < MAX_NOISE {
             if !self.has_competitor() {
                 debug!("the queue stays although we yield; competing as CUBIC does");
@@ -186,6 +196,13 @@ impl Competition {
     fn watch_overflow(&mut self, measured: &Measurement, signs: &Signs) {
         let (step, gap) = (measured.step(), self.pick(OVERLOAD_GAP).max(10.0 * signs.base_rtt));
         let overload = &mut self.overload;
+        overload.mean += (signs.overflow - overload.mean) * step;
+        let gives_up = self.is_contending && overload.mean > MAX_OVERFLOW;
+        if gives_up {
+            debug!("too much overflows; no longer competing");
+            self.rate /= 2.0;
+            self.competitor_for = 0.0;
+        }
         if signs.is_congestion_event && measured.plan.phase == Phase::Cruise {
             overload.calm = 0.0;
             overload.calm_packets = 0.0;
@@ -193,7 +210,8 @@ impl Competition {
             overload.calm += step;
             overload.calm_packets += measured.packets;
         }
-        if (overload.calm > gap && overload.calm_packets > 100.0) || overload.age > MAX_OVERLOAD_TIME {
+        let has_ceased = overload.calm > gap && overload.calm_packets > 100.0;
+        if has_ceased || gives_up || overload.age > MAX_OVERLOAD_TIME {
             overload.age = 0.0;
             overload.dropped = 0.0;
             self.is_contending = false;
@@ -218,12 +236,12 @@ impl Competition {
     /// A rate is cut, and not a window, so a queue that only tunnels keep full drains after one overflow.
     fn follow_cubic(&mut self, now: Instant, measured: &Measurement, signs: &Signs, bandwidth: f64) {
         let rtt = signs.base_rtt + signs.queue.after;
-        if self.has_competitor() {
+        if self.has_competitor() && signs.stood >= GROWTH_DELAY {
             let per_packet = measured.bytes / measured.packets / rtt;
             let plateau = (self.before_cut / per_packet * (1.0 - BETA) / C).cbrt();
             self.grown_for += measured.step();
             let slope = (3.0 * C * (self.grown_for - plateau).powi(2)).max(RENO_GROWTH / rtt);
-            self.rate += slope * measured.step() * per_packet;
+            self.rate += GROWTH_GAIN * slope * measured.step() * per_packet;
         }
         // Overflow that ends a sudden queue is someone's probe or start.
         let is_full = signs.is_congestion_event && self.mean_queue > 0.7 * signs.queue.after;
