@@ -386,5 +386,6 @@ fn recorded_traces_give_what_bbr_gets() {
     let table =
         against_bbr("Traces", files.split(':').map(|file| (file.into(), Trace::read(Path::new(file)))));
     let figures = table.record(&seeds(50));
-    assert!(!figures.contains("MISS"), "{figures}");
+    println!("{figures}");
+    assert!(!figures.contains("MISS"));
 }
