@@ -88,7 +88,7 @@ impl Delay {
     /// busy, as far as the buffer allows.
     pub(super) fn target(&self) -> f64 {
         let noise = (self.noise - QUIET).max(0.0);
-        (4.0 * noise).min(0.025 + 1.5 * noise).min(0.6 * self.depth)
+        (14.0 * noise).min(0.028 + 1.5 * noise).min(0.6 * self.depth)
     }
 
     /// Whether the bottleneck is known to queue before it drops.
