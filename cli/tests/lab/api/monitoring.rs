@@ -133,7 +133,7 @@ fn a_debug_log_follows_a_flow_and_the_controller_within_their_lane() {
         (lane, "stream opened"),
         (&flow, "a flow begins"),
         (lane, "stream accepted by the peer"),
-        (lane, "pace set phase=Startup"),
+        (lane, "pace set phase=Train"),
         (&flow, "the socket has no more to read"),
         (&flow, "a flow ends"),
     ] {

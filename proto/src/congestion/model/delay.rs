@@ -88,7 +88,8 @@ impl Delay {
     /// busy, as far as the buffer allows.
     pub(super) fn target(&self) -> f64 {
         let noise = (self.noise - QUIET).max(0.0);
-        (14.0 * noise).min(0.028 + 1.5 * noise).min(0.6 * self.depth)
+        // Many slow tunnels are a little noisy too, and must not keep a queue for that.
+        (4.0 * noise).max(14.0 * (noise - QUIET)).min(0.028 + 1.5 * noise).min(0.6 * self.depth)
     }
 
     /// Whether the bottleneck is known to queue before it drops.
