@@ -336,6 +336,34 @@ fn whole_tunnels() -> Table {
     table
 }
 
+/// Each has measured the link while it was idle, so together they start at many times its rate.
+fn crowds() -> Table {
+    let columns = [("Jain index", AtLeast(0.95)), ("overflow %", AtMost(2.0))];
+    let mut table =
+        Table::new("20 whole tunnels whose flows start within 3 s, over seconds 10 to 15", &columns);
+    for queue in [10, 50] {
+        table.row(format!("100 Mbit/s, 60 ms, {queue} ms queue"), move |seed| {
+            let mut world = World::configured(shared(100.0, queue), seed, |_| ());
+            let sites: [usize; 20] = std::array::from_fn(|index| {
+                world.run_for(ms(200));
+                if index == 0 { A } else { world.add_tunnel() }
+            });
+            world.run_for(ms(1000));
+            let flows = sites.map(|site| {
+                world.run_for(ms(140 + seed % 20));
+                world.open_bulk(site)
+            });
+            world.run_for(ms(10_000));
+            let (sent, overflowed) = (world.links[A].sent, world.links[A].overflowed());
+            let goodputs = world.goodputs(flows, ms(5000)).into();
+            let overflow =
+                (world.links[A].overflowed() - overflowed) as f64 / (world.links[A].sent - sent) as f64;
+            vec![Report { goodputs, overflow, queue: 0.0 }.jain(), 100.0 * overflow]
+        });
+    }
+    table
+}
+
 macro_rules! tables {
     ($($table:ident),*) => {
         const TABLES: &[fn() -> Table] = &[$($table),*];
@@ -369,7 +397,8 @@ tables!(
     beside_tcp,
     radio,
     first_fetches,
-    whole_tunnels
+    whole_tunnels,
+    crowds
 );
 
 #[test]

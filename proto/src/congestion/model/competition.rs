@@ -29,6 +29,8 @@ const CREEP_TIME: [f64; 2] = [0.95, 0.45];
 const MIN_CREEP: f64 = 0.002;
 /// So is any queue that stands for this long.
 const STANDING_TIME: f64 = 2.5;
+/// No such sender keeps up this much overflow. A crowd that starts at once does, so its queue is no evidence.
+const FLOOD: f64 = 0.03;
 /// Slow senders have long intervals, and take this many times the excess longer to drain a queue.
 const PATIENCE_INTERVALS: f64 = 8.0;
 /// How long such a sender is taken to be there. It covers the time that CUBIC takes to fill a queue again.
@@ -81,6 +83,7 @@ pub(super) struct Competition {
     peak: f64,
     claim: f64,
     empty_for: f64,
+    since_flood: f64,
     /// The queue: on average, and early and highest in the time that it has stood.
     mean_queue: f64,
     early_queue: f64,
@@ -173,7 +176,13 @@ impl Competition {
         if self.empty_for > CLAIM_TIME {
             self.claim = 0.0;
         }
-        if signs.stood < 0.15 {
+        self.since_flood += step;
+        if self.overload.mean > FLOOD && !self.is_contending {
+            self.since_flood = 0.0;
+            self.claim = 0.0;
+        }
+        let stood = signs.stood.min(self.since_flood);
+        if stood < 0.15 {
             self.early_queue = queue;
             self.highest_queue = queue;
         }
@@ -183,7 +192,7 @@ impl Competition {
         self.mean_queue += (queue - self.mean_queue) * step / 0.5;
         let patience = if creeps { self.pick(CREEP_TIME) } else { STANDING_TIME };
         let patience = patience + PATIENCE_INTERVALS * (step - 0.032).max(0.0);
-        if signs.stood > patience + signs.base_rtt && signs.noise < MAX_NOISE {
+        if stood > patience + signs.base_rtt && signs.noise < MAX_NOISE {
             if !self.has_competitor() {
                 debug!("the queue stays although we yield; competing as CUBIC does");
                 self.rate = self.rate.max(0.9 * self.peak).max(std::mem::take(&mut self.claim));
