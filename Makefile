@@ -5,10 +5,10 @@ SHIM_SOURCES := $(wildcard libudt/shim/*.cpp)
 LIBUDT_CXX := $(shell find libudt -name '*.cpp' -o -name '*.h')
 LIBUDT_TESTS := $(wildcard libudt/tests/programs/*.cpp libudt/tests/programs/*/*.cpp)
 SCRIPTS := $(wildcard scripts/* examples/*/*.sh) .ci/run vm/init vm/prepare vm/run \
-	packaging/build-deb packaging/test-install packaging/test-guest fuzz/run fuzz/rustc-wrapper
+	packaging/build-deb packaging/build-image packaging/test-install packaging/test-guest fuzz/run fuzz/rustc-wrapper
 
 TARGET := $(or $(CARGO_TARGET_DIR),target)
-# The Cargo profile of `make deb` and `make test-install`.
+# The Cargo profile of `make deb`, `make image` and `make test-install`.
 PROFILE ?= release
 
 # Most tests wait for the network more than they compute.
@@ -24,7 +24,7 @@ FUZZ_SECONDS ?= 600
 # Finds a Rust that rustup has installed since this shell started.
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: demo compare build test fuzz test-vm test-compat deb test-install lint setup
+.PHONY: demo compare build test test-epoll fuzz test-vm test-compat deb image test-install lint setup
 
 # Moves a file between two gateways across an emulated WAN.
 demo: build
@@ -46,6 +46,10 @@ build:
 test: lint
 	RUST_TEST_THREADS=$(TEST_THREADS) cargo test --locked --workspace --no-fail-fast
 	@unshare --net true 2>/dev/null || echo 'The lab tests were SKIPPED: they need root. See docs/lab.md.'
+
+# Runs the tunnel's lab tests again, with epoll in place of io_uring.
+test-epoll: setup
+	LONGHAUL_REACTOR=epoll RUST_TEST_THREADS=$(TEST_THREADS) cargo test --locked --workspace --test lab -- tunnel::
 
 # Feeds each parser and state machine made-up input. An input that fails is saved in fuzz/artifacts.
 fuzz:
@@ -73,6 +77,13 @@ deb:
 	@scripts/install-packages build deb
 	cargo build --profile $(PROFILE) --locked --workspace
 	packaging/build-deb $(TARGET)/$(PROFILE:dev=debug) $(TARGET)/debian
+
+# Builds an OCI image in target/image, from this machine's own C library.
+image:
+	@scripts/check-rust
+	@scripts/install-packages build
+	cargo build --profile $(PROFILE) --locked --workspace
+	packaging/build-image $(TARGET)/$(PROFILE:dev=debug)/longhaul $(TARGET)/image/longhaul.tar
 
 # Tests the package, `cargo install` and the systemd unit in a virtual machine.
 test-install: deb

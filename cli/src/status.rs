@@ -66,9 +66,19 @@ fn summary(status: &Status) -> Vec<String> {
         ["finished", "reset", "denied"].map(|end| format!("{} {end}", count(&format!("flows_{end}"))));
     let packets = ["sent", "retransmitted", "unsent", "received"]
         .map(|kind| format!("{} {kind}", count(&format!("packets_{kind}"))));
+    let devices = Vec::from_iter(status.datapath.devices.iter().map(|device| {
+        let (name, mode) = (&device.name, &device.mode);
+        let [sent, received] = [device.sent_ratio, device.received_ratio].map(|ratio| 100.0 * ratio);
+        match mode.as_str() {
+            "udp" => format!("{name} {mode}"),
+            _ => format!("{name} {mode}, {sent:.0}% of packets sent and {received:.0}% received"),
+        }
+    }));
     let rows = [
         ("Gateway", format!("longhaul {}, up {}", status.version, text::age(status.uptime_seconds))),
         ("Datapath", format!("{}: {}", status.datapath.mode, status.datapath.reason)),
+        ("Devices", if devices.is_empty() { "none".into() } else { devices.join("; ") }),
+        ("Reactor", status.datapath.reactor.clone()),
         ("Flows", format!("{} open, {}", status.flows_open, flows.join(", "))),
         ("Packets", packets.join(", ")),
         ("Dropped", if drops.is_empty() { "none".into() } else { drops.join(", ") }),

@@ -21,12 +21,12 @@ pub mod keys {
 /// What `longhaul doctor` learns from the datapath.
 pub mod probe {
     pub use longhaul_datapath::probe::{
-        Driver, Interface, MAX_XDP_MTU, Nic, Obstacle, Reachability, UDP_BUFFER_BYTES, af_xdp, io_uring,
-        reach, shell_word,
+        Driver, Interface, MAX_XDP_MTU, Nic, Obstacle, Reachability, ReactorKind, UDP_BUFFER_BYTES, af_xdp,
+        reach, reactor, shell_word,
     };
 
-    /// The interface that a gateway with this configuration would use, or why there is none.
-    pub fn interface(config: &crate::config::Config) -> Result<Interface, String> {
-        longhaul_datapath::probe::interface(&crate::gateway::settings(config))
+    /// The devices that a gateway with this configuration would use, or why there is none.
+    pub fn interfaces(config: &crate::config::Config) -> Result<Vec<Interface>, String> {
+        longhaul_datapath::probe::interfaces(&crate::gateway::settings(config))
     }
 }

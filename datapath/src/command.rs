@@ -106,7 +106,7 @@ pub(crate) enum TunnelCommand {
 pub(crate) enum XdpCommand {
     /// Lend the pool to a UMEM, with this many chunks for its fill rings.
     Lend(usize, ReplyTo<Loan>),
-    /// Use these sockets, which were made of that loan.
+    /// Use these sockets too, which were made of that loan.
     Open(xdp::Bound),
     Close,
     /// The kernel has let go of the pool.
@@ -147,7 +147,9 @@ pub(crate) enum NetworkEvent {
     /// Undoes one of those.
     SocketClosed(SocketAddr),
     /// The driver has stopped taking frames to send.
-    XdpStalled,
+    XdpStalled {
+        device: u32,
+    },
 }
 
 /// A lane, as all threads know it.

@@ -25,21 +25,9 @@ pub enum Error {
     /// A worker could not be pinned.
     #[error("cannot pin a worker to core {0}; list in `cores` only those that this process may use")]
     Pin(usize),
-    /// The kernel denied io_uring.
-    #[error("cannot set up io_uring: {0}; {remedy}", remedy = io_uring_remedy(.0))]
-    IoUring(io::Error),
     /// Memory, descriptors or threads ran out.
     #[error("cannot start the datapath: {0}")]
     Resources(io::Error),
-}
-
-fn io_uring_remedy(cause: &io::Error) -> &'static str {
-    match cause.kind() {
-        io::ErrorKind::OutOfMemory => {
-            "raise the locked-memory limit by 1 MiB for each worker, or grant CAP_IPC_LOCK"
-        }
-        _ => "it needs Linux 5.13, kernel.io_uring_disabled = 0, and no seccomp filter against it",
-    }
 }
 
 fn bind_remedy(cause: &io::Error) -> &'static str {

@@ -23,11 +23,12 @@ use crate::flow::{Hairpins, tcp};
 use crate::monitor::{self, Choice, Monitor, Program};
 use crate::net::ip::Service;
 use crate::net::udp;
-use crate::plan::Plan;
+use crate::plan::{Device, Plan};
 use crate::request::{Application, Classes, End, Filter, PendingFlow, Request, Services};
-use crate::settings::{Bridge, Keepalive, Mode, Peer, Report, Settings};
+use crate::settings::{Bridge, DeviceReport, Keepalive, Mode, Peer, Report, Settings};
 use crate::status::{ClassStatus, FlowStatus, PeerStatus};
 use crate::sys::mailbox::mailbox;
+use crate::sys::reactor::ReactorKind;
 use crate::sys::{lock, retry_while_busy};
 use crate::worker::{self, Handoff, WorkerConfig};
 
@@ -57,8 +58,8 @@ impl Datapath {
             refusal: plan.refusal.clone(),
         };
         let mut program = None;
-        if let Some((link, nic)) = plan.interface.as_ref().filter(|_| !choice.modes.is_empty()) {
-            match Program::load(link, nic) {
+        if !choice.modes.is_empty() {
+            match Program::load(&plan) {
                 Ok(loaded) => program = Some(loaded),
                 Err(refusal) => {
                     choice.modes.clear();
@@ -66,13 +67,19 @@ impl Datapath {
                 }
             }
         }
-        let interface = plan.interface.as_ref().map(|(link, _)| link.name.clone());
+        let interface = plan.interface().map(|link| link.name.clone());
         let (mode, mut reason) = choice.explain(interface.as_deref().unwrap_or_default())?;
         if program.is_some() {
             reason = "XDP is not attached yet".into();
         }
-        let report =
-            Arc::new(Mutex::new(Report { mode: Mode::Udp, reason, interface, workers: plan.workers() }));
+        let report = Arc::new(Mutex::new(Report {
+            mode: Mode::Udp,
+            reason,
+            interface,
+            workers: plan.workers(),
+            reactor: ReactorKind::IoUring,
+            devices: plan.devices.iter().chain(&plan.other_devices).map(left_to_the_kernel).collect(),
+        }));
         let layout = plan.layout(mode);
 
         let (workers, mailboxes): (Vec<_>, Vec<_>) =
@@ -107,7 +114,7 @@ impl Datapath {
         for (index, (commands, handoff)) in mailboxes.into_iter().zip(handoffs).enumerate() {
             let counters = Arc::<Counters>::default();
             datapath.counters.push(counters.clone());
-            datapath.threads.push(worker::spawn(WorkerConfig {
+            let (thread, reactor) = worker::spawn(WorkerConfig {
                 shard: Shard { worker: index, workers: plan.workers() },
                 core: plan.topology.cores[index],
                 busy_poll: settings.busy_poll,
@@ -126,7 +133,11 @@ impl Datapath {
                 hairpins: hairpins.clone(),
                 cookies: cookies.clone(),
                 epoch,
-            })?);
+            })?;
+            datapath.threads.push(thread);
+            if reactor != ReactorKind::IoUring {
+                lock(&datapath.report).reactor = reactor;
+            }
         }
         Ok(datapath)
     }
@@ -158,7 +169,11 @@ impl Datapath {
 
     /// How packets reach the network now, and why.
     pub fn report(&self) -> Report {
-        lock(&self.report).clone()
+        let mut report = lock(&self.report).clone();
+        if let Some(monitor) = &self.monitor {
+            monitor.add_devices(&mut report.devices);
+        }
+        report
     }
 
     /// The counters as they are now.
@@ -429,6 +444,10 @@ impl<T> Answers<T> {
         }
         answers
     }
+}
+
+fn left_to_the_kernel(device: &Device) -> DeviceReport {
+    DeviceReport { name: device.link.name.clone(), mode: Mode::Udp, packets_sent: 0, packets_received: 0 }
 }
 
 fn bind_udp(address: SocketAddr, service: Service, shared: bool) -> Result<udp::Bound, Error> {

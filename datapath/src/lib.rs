@@ -1,6 +1,6 @@
 //! Pinned workers that move bytes between TCP sockets and UDT packets.
 //!
-//! Each worker is one thread that owns its frames, its sockets, its io_uring and its flows. The control plane
+//! Each worker is one thread that owns its frames, its sockets, its reactor and its flows. The control plane
 //! holds a [`Datapath`], which sends the workers commands and reads their counters.
 //!
 //! The modules are listed from the bottom up, and each imports only those before it.
@@ -58,6 +58,7 @@ pub use request::{
     Answer, Application, Cap, Classes, Filter, Policy, Reply, Request, Resolver, ServiceAnswer, Services,
     Target,
 };
-pub use settings::{Bridge, Keepalive, Mode, Peer, Preference, Report, Settings};
+pub use settings::{Bridge, DeviceReport, Keepalive, Mode, Peer, Preference, Report, Settings};
 pub use socket_host::SocketHost;
 pub use status::{ClassStatus, FlowDirection, FlowState, FlowStatus, PeerStatus, Traffic};
+pub use sys::reactor::ReactorKind;

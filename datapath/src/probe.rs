@@ -9,11 +9,12 @@ use longhaul_proto::tunnel::reachability;
 pub use crate::net::udp::BUFFER_BYTES as UDP_BUFFER_BYTES;
 use crate::net::xdp;
 pub use crate::net::xdp::{Driver, MAX_MTU as MAX_XDP_MTU, Obstacle};
-use crate::plan::Plan;
+use crate::plan::{Device, Plan};
 use crate::settings::{Mode, Settings};
 use crate::sys::netlink::{Link, Netlink};
 pub use crate::sys::netlink::{Nic, shell_word};
 use crate::sys::reactor::Reactor;
+pub use crate::sys::reactor::ReactorKind;
 pub use crate::topology::parse_cpu_list;
 
 const PROBES: usize = 3;
@@ -32,8 +33,12 @@ pub struct Interface {
     pub kind: Option<String>,
     /// The devices that it is built on: the parent of a VLAN, or the members of a bond or a bridge.
     pub lower: Vec<String>,
-    /// The bond or bridge that it is a member of.
+    /// The bond or bridge that it is a member of, unless that is how it was found.
     pub controller: Option<String>,
+    /// The bond or VLAN beneath which it was found.
+    pub uplink: Option<String>,
+    /// Whether XDP would take its packets in several buffers.
+    pub is_multi_buffer: bool,
     /// The ID of the XDP program that is attached.
     pub xdp_program: Option<u32>,
     /// How many workers there would be.
@@ -46,40 +51,48 @@ pub struct Interface {
     pub frame_shortage: Option<Obstacle>,
 }
 
-/// The interface that `settings` lead to, or why there is none.
-pub fn interface(settings: &Settings) -> Result<Interface, String> {
+/// Each device that `settings` lead to, or why there is none.
+pub fn interfaces(settings: &Settings) -> Result<Vec<Interface>, String> {
     let links = Netlink::open().and_then(|mut netlink| netlink.links());
     let links = links.map_err(|error| format!("netlink is unavailable: {error}"))?;
     let plan = Plan::make(settings).map_err(|error| error.to_string())?;
-    let Some((link, nic)) = plan.interface.clone() else {
+    if plan.devices.is_empty() {
         return Err(plan.refusal.map(|refusal| refusal.to_string()).unwrap_or_default());
-    };
+    }
+    Ok(plan.devices.iter().map(|device| describe(device, &plan, &links)).collect())
+}
+
+fn describe(Device { link, nic, uplink }: &Device, plan: &Plan, links: &[Link]) -> Interface {
     let is_lower = |other: &&Link| {
         // The parent of a veth is its other end.
         other.controller == Some(link.index)
             || (link.parent == Some(other.index) && other.parent != Some(link.index))
     };
-    let controller = links.iter().find(|other| link.controller == Some(other.index));
+    let name_of = |index| links.iter().find(|other| other.index == index).map(|other| other.name.clone());
+    let uplink = Some(*uplink).filter(|&uplink| uplink != link.index).and_then(name_of);
     let mode = plan.modes.first().copied().unwrap_or(Mode::XdpZeroCopy);
     let (layout, umems) = (plan.layout(mode), plan.workers().min(nic.queues()));
-    Ok(Interface {
+    let part = plan.layout(Mode::XdpZeroCopy).part(plan.devices.len());
+    Interface {
         is_up: link.up,
         is_ethernet: link.mac.is_some(),
         lower: links.iter().filter(is_lower).map(|lower| lower.name.clone()).collect(),
-        controller: controller.map(|controller| controller.name.clone()),
+        controller: link.controller.filter(|_| uplink.is_none()).and_then(name_of),
+        uplink,
+        is_multi_buffer: xdp::is_multi_buffer(mode, nic),
         xdp_program: link.xdp_program,
-        kind: link.kind,
+        kind: link.kind.clone(),
         workers: plan.workers(),
         locked_bytes: umems * layout.bytes(),
-        kernel_bytes: umems * xdp::kernel_bytes(layout, plan.queues_per_worker(mode)),
-        frame_shortage: xdp::zero_copy_rings(&nic, plan.layout(Mode::XdpZeroCopy), plan.workers()).err(),
-        nic,
-    })
+        kernel_bytes: umems * xdp::kernel_bytes(layout, nic.queues().div_ceil(plan.workers())),
+        frame_shortage: xdp::zero_copy_rings(nic, part, plan.workers()).err(),
+        nic: nic.clone(),
+    }
 }
 
-/// Sets up an io_uring as a worker does.
-pub fn io_uring() -> io::Result<()> {
-    Reactor::<()>::new().map(drop)
+/// Sets up a reactor as a worker does.
+pub fn reactor() -> io::Result<ReactorKind> {
+    Reactor::<()>::new().map(|reactor| reactor.kind().clone())
 }
 
 /// Opens an AF_XDP socket, and binds it to nothing.

@@ -8,6 +8,7 @@ use longhaul_proto::congestion::Choice;
 use longhaul_proto::tunnel;
 
 use crate::request::{NoNames, Policy, Resolver, Target};
+use crate::sys::reactor::ReactorKind;
 
 /// What is fixed for the life of a datapath.
 pub struct Settings {
@@ -129,6 +130,23 @@ pub struct Report {
     pub interface: Option<String>,
     /// How many workers there are.
     pub workers: usize,
+    /// What they wait in.
+    pub reactor: ReactorKind,
+    /// The devices beneath the uplinks.
+    pub devices: Vec<DeviceReport>,
+}
+
+/// How packets pass one device.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DeviceReport {
+    /// As `ip link` shows it.
+    pub name: String,
+    /// The mode that it is in now.
+    pub mode: Mode,
+    /// The packets that AF_XDP has sent by it.
+    pub packets_sent: u64,
+    /// And those that it has received.
+    pub packets_received: u64,
 }
 
 /// Carries each TCP flow in a plain UDT connection of its own, or the other way round.

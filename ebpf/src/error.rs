@@ -5,7 +5,8 @@ use std::{io, iter};
 use crate::AttachMode;
 use crate::link::is_occupied;
 
-const GRANT_CAPABILITIES: &str = "run as root, or grant CAP_BPF, CAP_NET_ADMIN and CAP_NET_RAW";
+const GRANT_CAPABILITIES: &str =
+    "run as root, or grant CAP_BPF, CAP_NET_ADMIN and CAP_NET_RAW, and let no seccomp filter forbid `bpf`";
 const UPGRADE_KERNEL: &str = "use Linux 5.18 or later, built with CONFIG_BPF_SYSCALL and CONFIG_XDP_SOCKETS";
 
 /// A failure to load, attach or update the XDP program. Displays as one line with cause and remedy.
@@ -47,7 +48,9 @@ impl Error {
 
     pub(crate) fn attach(ifindex: u32, mode: AttachMode, error: &io::Error) -> Self {
         let action = match mode {
-            AttachMode::Native => format!("attach native XDP to interface {ifindex}"),
+            AttachMode::Native | AttachMode::MultiBuffer => {
+                format!("attach native XDP to interface {ifindex}")
+            }
             AttachMode::Generic => format!("attach generic XDP to interface {ifindex}"),
         };
         let (cause, remedy) = match (mode, error.raw_os_error()) {
@@ -55,7 +58,7 @@ impl Error {
                 "another XDP program is attached",
                 "find it with `ip link show` and stop its owner, or set datapath = \"udp\"",
             ),
-            (AttachMode::Native, Some(libc::EOPNOTSUPP)) => (
+            (AttachMode::Native | AttachMode::MultiBuffer, Some(libc::EOPNOTSUPP)) => (
                 "the driver has no native XDP, or none with its present settings",
                 "use generic XDP, or see the driver's manual for its limits on MTU and offloads",
             ),

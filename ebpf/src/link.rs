@@ -21,6 +21,8 @@ const XDP_FLAGS_DRV_MODE: u32 = 1 << 2;
 pub enum AttachMode {
     /// In the driver, before the kernel allocates a socket buffer. Needs the driver's support.
     Native,
+    /// The same, for packets that may span several buffers.
+    MultiBuffer,
     /// In the kernel's common receive path. Works with any driver, and always copies.
     Generic,
 }
@@ -52,7 +54,7 @@ pub(crate) fn is_occupied(error: &io::Error) -> bool {
 
 fn create(program: BorrowedFd<'_>, ifindex: u32, mode: AttachMode) -> io::Result<OwnedFd> {
     let flags = match mode {
-        AttachMode::Native => XDP_FLAGS_DRV_MODE,
+        AttachMode::Native | AttachMode::MultiBuffer => XDP_FLAGS_DRV_MODE,
         AttachMode::Generic => XDP_FLAGS_SKB_MODE,
     };
     let request = LinkCreate { program: program.as_raw_fd(), ifindex, attach_type: BPF_XDP, flags };

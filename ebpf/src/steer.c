@@ -18,6 +18,7 @@
 
 #define MORE_FRAGMENTS 0x2000
 #define FRAGMENT_OFFSET 0x1fff
+#define VLAN_TAG_LEN 4
 
 // Mirrored by `destination_key` in steering.rs.
 struct destination {
@@ -41,6 +42,14 @@ struct {
 	__type(value, __u32);
 } sockets SEC(".maps");
 
+// From a device's index to where its queues start in `sockets`.
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(max_entries, 1); // set by the loader
+	__type(key, __u32);
+	__type(value, __u32);
+} first_slots SEC(".maps");
+
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
 	__uint(max_entries, OUTCOMES);
@@ -48,7 +57,9 @@ struct {
 	__type(value, __u64);
 } counters SEC(".maps");
 
-const volatile __u32 max_frame_len = 0; // set by the loader
+// Set by the loader.
+const volatile __u32 max_frame_len = 0;
+const volatile __u32 slots_per_device = 0;
 
 // bpf_xdp_get_buff_len, which older libbpf headers lack. Working the length out from the packet pointers
 // would cost the gateway CAP_PERFMON.
@@ -56,7 +67,7 @@ static __u64 (*const frame_len)(struct xdp_md *context) = (void *)188;
 
 // Without CAP_PERFMON the verifier lets only constants be added to a packet pointer. Hiding where the pointer
 // came from stops the compiler from merging two constant offsets into one variable.
-static __always_inline const struct udphdr *udp_at(const void *position)
+static __always_inline const void *opaque(const void *position)
 {
 	asm volatile("" : "+r"(position));
 	return position;
@@ -90,7 +101,7 @@ static __always_inline enum outcome judge(const void *frame, const void *end, bo
 	if (ethernet->h_proto == bpf_htons(ETH_P_IP)) {
 		const struct iphdr *ip = (void *)(ethernet + 1);
 
-		udp = udp_at(ip + 1);
+		udp = opaque(ip + 1);
 		if ((void *)(udp + 1) > end || ip->version != 4 || ip->ihl != 5 || ip->protocol != IPPROTO_UDP ||
 		    ip->frag_off & bpf_htons(MORE_FRAGMENTS | FRAGMENT_OFFSET))
 			return PASSED;
@@ -100,7 +111,7 @@ static __always_inline enum outcome judge(const void *frame, const void *end, bo
 	} else if (ethernet->h_proto == bpf_htons(ETH_P_IPV6)) {
 		const struct ipv6hdr *ip = (void *)(ethernet + 1);
 
-		udp = udp_at(ip + 1);
+		udp = opaque(ip + 1);
 		if ((void *)(udp + 1) > end || ip->version != 6 || ip->nexthdr != IPPROTO_UDP)
 			return PASSED;
 		__builtin_memcpy(key.address, &ip->daddr, sizeof(ip->daddr));
@@ -123,17 +134,40 @@ static __always_inline enum outcome judge(const void *frame, const void *end, bo
 	return service ? screen(udp, end, *service, source) : PASSED;
 }
 
+static __always_inline bool is_tagged(const struct ethhdr *ethernet, const void *end)
+{
+	return (void *)(ethernet + 1) <= end && ethernet->h_proto == bpf_htons(ETH_P_8021Q);
+}
+
+// Fails for a queue that has no socket.
+static __always_inline bool redirect(const struct xdp_md *context)
+{
+	__u32 device = context->ingress_ifindex;
+	__u32 queue = context->rx_queue_index;
+	const __u32 *first_slot = bpf_map_lookup_elem(&first_slots, &device);
+
+	return first_slot && queue < slots_per_device &&
+	       bpf_redirect_map(&sockets, *first_slot + queue, XDP_PASS) == XDP_REDIRECT;
+}
+
 static __always_inline int steer(struct xdp_md *context, bool generic)
 {
 	__u32 len = frame_len(context);
 	const void *frame = (void *)(long)context->data;
 	const void *end = (void *)(long)context->data_end;
+	bool has_tag = is_tagged(frame, end);
+
+	// From there on, a tagged frame reads like any other. Nobody looks at its Ethernet addresses.
+	if (has_tag) {
+		frame = opaque(frame + VLAN_TAG_LEN);
+		len -= VLAN_TAG_LEN;
+	}
+
 	__u32 outcome = len <= max_frame_len ? judge(frame, end, generic) : PASSED;
 
 	record_len(frame, end, len, max_frame_len);
-	// The last argument is the verdict for a queue that has no socket.
 	if (outcome == REDIRECTED &&
-	    bpf_redirect_map(&sockets, context->rx_queue_index, XDP_PASS) != XDP_REDIRECT)
+	    (!redirect(context) || (has_tag && bpf_xdp_adjust_head(context, VLAN_TAG_LEN))))
 		outcome = PASSED;
 
 	__u64 *count = bpf_map_lookup_elem(&counters, &outcome);
@@ -155,4 +189,11 @@ SEC("xdp")
 int longhaul_skb(struct xdp_md *context)
 {
 	return steer(context, true);
+}
+
+// This also takes packets that span several buffers. Some drivers receive more slowly for that.
+SEC("xdp.frags")
+int longhaul_frags(struct xdp_md *context)
+{
+	return steer(context, false);
 }

@@ -10,7 +10,7 @@ use ip::{ETHERNET_LEN, Hop, Parsed, Service};
 use longhaul_proto::Path;
 
 const INTERFACE: u32 = 7;
-const HOP: Hop = Hop { source: [2; 6], destination: [4; 6], mtu: 1500 };
+const HOP: Hop = Hop { device: 1, vlan: None, source: [2; 6], destination: [4; 6], mtu: 1500 };
 
 longhaul_fuzz::target!(run);
 

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use crate::Buffer;
 use crate::Packet;
 
 /// The two ends of a UDP conversation, as one of them sees it.
@@ -65,6 +66,11 @@ pub trait PacketSink<B> {
     /// An empty, unshared packet with space for a full datagram.
     fn allocate(&mut self) -> Packet<B>;
 
+    /// The same for a datagram of up to `len` bytes. A packet that is kept should take no more than it needs.
+    fn allocate_for(&mut self, _len: usize) -> Packet<B> {
+        self.allocate()
+    }
+
     /// Sends an unshared datagram. The host may write its own headers before it, and shares the buffer
     /// until the packet has left. Its ECN field is [`Ecn::NotEct`].
     fn send(&mut self, datagram: &mut Packet<B>);
@@ -85,4 +91,19 @@ pub trait Router<B> {
 
     /// The largest IP packet that our own interface lets out along `path`.
     fn mtu(&mut self, path: Path) -> usize;
+}
+
+/// Readies a lost datagram for sending again. One whose buffer is still shared is stuck in a device, such as a bond's
+/// member that has lost its link, so a copy takes its place.
+#[inline]
+pub(crate) fn unshare<'a, B: Buffer>(
+    datagram: &'a mut Packet<B>,
+    sink: &mut impl PacketSink<B>,
+) -> &'a mut [u8] {
+    if datagram.get_mut().is_none() {
+        let mut copy = sink.allocate_for(datagram.len());
+        copy.append(datagram);
+        *datagram = copy;
+    }
+    datagram.unshared()
 }

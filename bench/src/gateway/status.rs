@@ -29,6 +29,25 @@ pub struct DatapathStatus {
     pub reason: String,
     /// The interface that XDP is attached to.
     pub interface: Option<String>,
+    /// `io_uring` or `epoll`. A released gateway does not say.
+    #[serde(default)]
+    pub reactor: String,
+    /// Nor does it list these.
+    #[serde(default)]
+    pub devices: Vec<DeviceStatus>,
+}
+
+/// A device beneath an uplink.
+#[derive(Clone, Debug, Deserialize)]
+pub struct DeviceStatus {
+    /// Its name.
+    pub name: String,
+    /// As for the datapath.
+    pub mode: String,
+    /// By AF_XDP.
+    pub packets_sent: u64,
+    /// By AF_XDP.
+    pub packets_received: u64,
 }
 
 /// The state of a tunnel.

@@ -58,6 +58,11 @@ impl Lab {
         [&self.a, &self.b].into_iter().try_for_each(|site| site.assign_addresses(INTERFACE))
     }
 
+    /// Joins the sites of a bare pair a second time. The new interfaces have this name, and no addresses.
+    pub fn add_cable(&self, interface: &str) -> Result<()> {
+        self.description.join(1, (&self.a, interface), (&self.b, interface))
+    }
+
     /// The link emulator between the sites.
     ///
     /// # Panics

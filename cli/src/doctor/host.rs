@@ -1,12 +1,11 @@
 //! The kernel, and the gateway's files.
 
 use std::fs;
-use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use longhaul_control::internal::config::{Config, Datapath};
-use longhaul_control::internal::probe;
+use longhaul_control::internal::probe::{self, ReactorKind};
 use nix::sys::utsname::uname;
 use nix::unistd::User;
 
@@ -48,20 +47,18 @@ fn judge_release(release: &str, wanted: Datapath) -> Finding {
 
 pub(super) fn io_uring() -> Finding {
     let disabled = sysctl("kernel/io_uring_disabled").unwrap_or(0);
-    let enable = "sysctl -w kernel.io_uring_disabled=0";
-    match probe::io_uring() {
-        Ok(()) if disabled == 0 => Finding::ok("io_uring", "available"),
-        Ok(()) => {
-            let text = "only for root and the group in kernel.io_uring_group, which the service's user may not be in";
-            Finding::amiss(Level::Warn, "io_uring", text, enable)
+    match probe::reactor() {
+        Ok(ReactorKind::IoUring) if disabled == 0 => Finding::ok("io_uring", "available"),
+        Ok(ReactorKind::IoUring) => Finding::note(
+            "io_uring",
+            "only for root and the group in kernel.io_uring_group; others use epoll",
+        ),
+        Ok(ReactorKind::Epoll(reason)) => {
+            Finding::note("io_uring", format!("epoll takes its place: {reason}"))
         }
         Err(error) => {
-            let fix = match error.kind() {
-                _ if disabled != 0 => enable,
-                ErrorKind::OutOfMemory => "ulimit -l unlimited",
-                _ => "allow io_uring_setup and io_uring_enter in the container's seccomp profile",
-            };
-            Finding::amiss(Level::Fail, "io_uring", format!("unavailable: {error}"), fix)
+            let text = format!("unavailable, and so is epoll: {error}");
+            Finding::amiss(Level::Fail, "io_uring", text, "raise the limit on open files with `ulimit -n`")
         }
     }
 }

@@ -26,6 +26,8 @@ pub(super) fn check(
     is_attached: bool,
 ) -> Vec<Finding> {
     let nic = &interface.nic;
+    // With multi-buffer, no driver's limit on the MTU applies.
+    let limited = Nic { mtu: if interface.is_multi_buffer { MIN_MTU } else { nic.mtu }, ..nic.clone() };
     let mut findings = vec![state(interface, wanted, tries_xdp)];
     if !interface.is_ethernet {
         return findings;
@@ -33,22 +35,27 @@ pub(super) fn check(
     if wanted != Datapath::Udp {
         findings.push(driver(nic, wanted));
         findings.extend(stacking(interface, wanted));
-        findings.extend(drivers::refusals(nic, drivers::virtio_features(nic), wanted));
+        findings.extend(drivers::refusals(&limited, drivers::virtio_features(nic), wanted));
     }
     findings.push(queues(interface));
     findings.extend(hashing(interface));
-    findings.push(mtu(nic, wanted, tries_xdp));
+    findings.push(mtu(nic, wanted, tries_xdp && !interface.is_multi_buffer));
     findings.extend(offloads(nic, wanted, tries_xdp));
     findings.extend(tries_xdp.then(|| program(interface, wanted, is_attached)));
     findings
 }
 
 fn state(
-    Interface { nic: Nic { name, .. }, is_up, is_ethernet, .. }: &Interface,
+    Interface { nic: Nic { name, .. }, is_up, is_ethernet, uplink, .. }: &Interface,
     wanted: Datapath,
     tries_xdp: bool,
 ) -> Finding {
-    if !is_up {
+    if let Some(uplink) = uplink {
+        match is_up {
+            true => Finding::ok("interface", format!("{name} is up, and carries {uplink}")),
+            false => Finding::note("interface", format!("{name}, beneath {uplink}, is down")),
+        }
+    } else if !is_up {
         let fix = format!("ip link set {} up", quoted(name));
         Finding::amiss(Level::Fail, "interface", format!("{name} is down"), fix)
     } else if *is_ethernet {
@@ -87,27 +94,20 @@ fn driver(Nic { driver, native_xdp, zero_copy, .. }: &Nic, wanted: Datapath) -> 
     }
 }
 
-/// XDP must see untagged frames on the very interface that the routes leave by.
+/// XDP sees through VLANs and most bonds. Taking any other stack apart could cut the host off, so that is never advised.
 fn stacking(
     Interface { nic: Nic { name, .. }, kind, lower, controller, .. }: &Interface,
     wanted: Datapath,
 ) -> Option<Finding> {
     if let Some(controller) = controller {
-        let text =
-            format!("{name} is a member of {controller}, so routes do not leave by it and XDP cannot send");
+        let text = format!("{name} is a member of {controller}, so not all of the traffic need pass it");
         let fix = format!("set interface = \"{controller}\", or {USE_UDP}");
         return Some(Finding::amiss(Level::Warn, "stacking", text, fix));
     }
-    let (kind, first) = (kind.as_deref()?, quoted(lower.first()?));
-    let text =
-        format!("{name} is a {kind} on {}, and zero-copy needs a physical interface", lower.join(", "));
-    let fix = match kind {
-        "vlan" => format!("have the switch untag the VLAN, then: ip address add ADDRESS dev {first}"),
-        "bond" | "bridge" => {
-            format!("ip link set {first} nomaster, then: ip address add ADDRESS dev {first}")
-        }
-        _ => format!("ip address add ADDRESS dev {first}"),
-    };
+    let kind = kind.as_deref().filter(|_| !lower.is_empty())?;
+    let text = format!("{name} is a {kind} on {}, which zero-copy cannot see through", lower.join(", "));
+    let fix =
+        format!("{USE_UDP}, or reach the peers by a NIC, a VLAN, or a bond in LACP or active-backup mode");
     Some(Finding::amiss(Level::without_zero_copy(wanted), "stacking", text, fix))
 }
 
@@ -150,7 +150,9 @@ fn mtu(Nic { name, mtu, .. }: &Nic, wanted: Datapath, tries_xdp: bool) -> Findin
     if *mtu < MIN_MTU {
         Finding::amiss(Level::Warn, "MTU", format!("{mtu}, and tunnels expect at least {MIN_MTU}"), fix)
     } else if tries_xdp && *mtu as usize > MAX_XDP_MTU {
-        let text = format!("{mtu}, and AF_XDP's frames hold at most {MAX_XDP_MTU}");
+        let text =
+            format!("{mtu}, and without multi-buffer in the driver AF_XDP takes at most {MAX_XDP_MTU}");
+        let fix = format!("{USE_UDP}, or lower the MTU of every host on this network");
         Finding::amiss(Level::without_xdp(wanted), "MTU", text, fix)
     } else {
         Finding::ok("MTU", mtu.to_string())
@@ -207,13 +209,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn bonds_and_vlans_are_named_with_the_way_to_zero_copy() {
-        for (kind, fix) in [("bond", "ip link set eth0 nomaster"), ("vlan", "untag")] {
-            let lower = vec!["eth0".into()];
-            let stacked = Interface { kind: Some(kind.into()), lower, ..Default::default() };
+    fn an_opaque_stack_is_named_and_no_command_takes_it_apart() {
+        for kind in ["bond", "bridge", "macvlan"] {
+            let stacked =
+                Interface { kind: Some(kind.into()), lower: vec!["eth0".into()], ..Default::default() };
             let finding = stacking(&stacked, Datapath::XdpZeroCopy).unwrap();
             assert_eq!(finding.level, Level::Fail);
-            assert!(finding.text.contains(kind) && finding.fix.unwrap().contains(fix));
+            assert!(finding.text.contains(kind) && finding.fix.unwrap().starts_with(USE_UDP));
         }
     }
 

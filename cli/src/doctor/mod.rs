@@ -44,14 +44,14 @@ pub(crate) fn execute(Arguments { config: path }: &Arguments) -> anyhow::Result<
 
 fn examine(path: &Path, config: &Config) -> Vec<Finding> {
     let wanted = config.gateway.datapath;
-    let (interface, status) = (probe::interface(config), ask_gateway(config));
+    let (interfaces, status) = (probe::interfaces(config), ask_gateway(config));
     let running = status.as_ref().map(|status| &status.datapath);
     // What only XDP needs is of no interest to a gateway that is not going to try it.
     let tries_xdp = match wanted {
         Datapath::Udp => false,
-        Datapath::Auto => interface
-            .as_ref()
-            .is_ok_and(|interface| interface.is_ethernet && interface.nic.zero_copy != Some(false)),
+        Datapath::Auto => interfaces.as_ref().is_ok_and(|interfaces| {
+            interfaces.iter().all(|interface| interface.is_ethernet && interface.nic.zero_copy != Some(false))
+        }),
         _ => true,
     };
 
@@ -60,14 +60,17 @@ fn examine(path: &Path, config: &Config) -> Vec<Finding> {
     findings.extend([host::kernel(if tries_xdp { wanted } else { Datapath::Udp }), host::io_uring()]);
     let privileges = Privileges::of(path);
     findings.push(privileges.check_socket_buffers());
-    match &interface {
-        Ok(interface) => {
+    match &interfaces {
+        Ok(interfaces) => {
             if tries_xdp {
-                findings.extend(privileges.check_for_xdp(wanted, interface.locked_bytes as u64));
-                findings.push(interface::memory(interface, wanted));
+                let locked_bytes = interfaces.iter().map(|interface| interface.locked_bytes as u64).sum();
+                findings.extend(privileges.check_for_xdp(wanted, locked_bytes));
             }
             let is_attached = running.is_some_and(|datapath| datapath.mode != "udp");
-            findings.extend(interface::check(interface, wanted, tries_xdp, is_attached));
+            for interface in interfaces {
+                findings.extend(interface::check(interface, wanted, tries_xdp, is_attached));
+                findings.extend(tries_xdp.then(|| interface::memory(interface, wanted)));
+            }
         }
         Err(reason) => findings.push(interface::missing(reason, config)),
     }

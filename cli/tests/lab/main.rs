@@ -8,6 +8,7 @@ mod compat;
 mod dialling;
 mod faults;
 mod flows;
+mod hosts;
 mod ingress;
 mod libudt;
 mod lifecycle;

@@ -255,8 +255,6 @@ fn a_forced_mode_that_cannot_be_had_fails_with_the_cause() {
     assert!(refusal(&lab.a, Datapath::XdpZerocopy).contains("wan0 has no zero-copy"));
     move_to_macvlan(&lab.b);
     assert!(refusal(&lab.b, Datapath::XdpCopy).contains("no native XDP"));
-    lab.a.run(&format!("ip link set {INTERFACE} mtu 9000")).unwrap();
-    assert!(refusal(&lab.a, Datapath::XdpGeneric).contains("`ip link set wan0 mtu 1500`"));
 }
 
 #[test]

@@ -139,7 +139,7 @@ impl Backend {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: self.started.elapsed().as_secs_f64(),
             draining: self.is_draining.load(Relaxed),
-            datapath: DatapathStatus::new(&datapath.report(), self.wants_xdp),
+            datapath: DatapathStatus::new(&datapath.report(), &totals, self.wants_xdp),
             flows_open: totals.flows_open(),
             peers,
             classes,

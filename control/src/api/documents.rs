@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use longhaul_datapath::{ClassStatus, FlowStatus, Mode, PeerStatus, Report};
+use longhaul_datapath::{ClassStatus, DeviceReport, FlowStatus, Mode, PeerStatus, Report, Totals};
 use longhaul_proto::tunnel;
 use longhaul_proto::tunnel::EcnState;
 use serde::{Deserialize, Serialize};
@@ -46,6 +46,29 @@ pub struct DatapathStatus {
     pub interface: Option<String>,
     /// Whether XDP was wanted, and could not be had.
     pub fallback: bool,
+    /// `io_uring` or `epoll`.
+    #[serde(default)]
+    pub reactor: String,
+    /// The devices beneath the interfaces that face the WAN.
+    #[serde(default)]
+    pub devices: Vec<Device>,
+}
+
+/// How packets pass one device.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Device {
+    /// As `ip link` shows it.
+    pub name: String,
+    /// As for the datapath.
+    pub mode: String,
+    /// The packets that AF_XDP has sent by it.
+    pub packets_sent: u64,
+    /// The packets that AF_XDP has received from it.
+    pub packets_received: u64,
+    /// The first as a share of all that the gateway has sent.
+    pub sent_ratio: f64,
+    /// The second as a share of all that it has received.
+    pub received_ratio: f64,
 }
 
 /// A peer, and the tunnel to it.
@@ -166,12 +189,26 @@ pub struct Reload {
 }
 
 impl DatapathStatus {
-    pub(super) fn new(report: &Report, wants_xdp: bool) -> Self {
+    pub(super) fn new(report: &Report, totals: &Totals, wants_xdp: bool) -> Self {
+        let ratio = |packets: u64, name| {
+            let all = totals.counts().find(|count| count.name == name).map_or(0, |count| count.value);
+            packets as f64 / all.max(packets).max(1) as f64
+        };
+        let device = |device: &DeviceReport| Device {
+            name: device.name.clone(),
+            mode: device.mode.to_string(),
+            packets_sent: device.packets_sent,
+            packets_received: device.packets_received,
+            sent_ratio: ratio(device.packets_sent, "packets_sent"),
+            received_ratio: ratio(device.packets_received, "packets_received"),
+        };
         Self {
             mode: report.mode.to_string(),
             reason: report.reason.clone(),
             interface: report.interface.clone(),
             fallback: wants_xdp && report.mode == Mode::Udp,
+            reactor: report.reactor.name().into(),
+            devices: report.devices.iter().map(device).collect(),
         }
     }
 }

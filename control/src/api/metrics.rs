@@ -77,6 +77,21 @@ impl Page {
     fn gateway(&mut self, status: &Status, totals: &Totals) {
         let identity = vec![("version", status.version.clone()), ("datapath", status.datapath.mode.clone())];
         self.gauge("info", "The gateway's version and datapath", [(identity, 1.0)]);
+        let reactor = vec![("reactor", status.datapath.reactor.clone())];
+        self.gauge("reactor_info", "What the workers wait in", [(reactor, 1.0)]);
+        let devices =
+            || status.datapath.devices.iter().map(|device| (vec![("device", device.name.clone())], device));
+        let modes =
+            devices().map(|(labels, device)| ([labels, vec![("mode", device.mode.clone())]].concat(), 1.0));
+        self.gauge("device_info", "The mode that a device is in", modes);
+        let sent = devices().map(|(labels, device)| (labels, device.packets_sent));
+        self.counter("device_xdp_packets_sent", "Packets that AF_XDP has sent by a device", sent);
+        let received = devices().map(|(labels, device)| (labels, device.packets_received));
+        self.counter(
+            "device_xdp_packets_received",
+            "Packets that AF_XDP has received from a device",
+            received,
+        );
         for (name, help, read) in GATEWAY_GAUGES {
             self.gauge(name, help, [(Labels::new(), read(status))]);
         }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use longhaul_datapath::{self as datapath, Datapath, Mode, Settings};
+use longhaul_datapath::{self as datapath, Datapath, Mode, ReactorKind, Settings};
 use tokio::sync::Mutex;
 
 pub(crate) use self::reload::Reloader;
@@ -71,6 +71,10 @@ impl Gateway {
             tracing::warn!("datapath is udp, not XDP: {}", report.reason);
         } else {
             tracing::info!("datapath is {}: {}", report.mode, report.reason);
+        }
+
+        if let ReactorKind::Epoll(reason) = &report.reactor {
+            tracing::info!("workers use epoll: {reason}");
         }
 
         // The socket comes last, so that its presence means that the gateway is ready.

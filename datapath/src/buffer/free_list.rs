@@ -3,100 +3,89 @@
 //! The lowest goes first. So the frames of a batch, and their counts, lie in a row that the processor can fetch
 //! ahead, and no more of the mapping becomes resident than is needed at once.
 //!
-//! A driver receives into whole chunks. Where a chunk has two frames this is a buddy allocator of one level: a frame
-//! whose buddy is in use goes before a whole chunk, and two free buddies merge.
+//! A driver receives into whole chunks, and a jumbo packet takes several frames in a row. So this is a buddy
+//! allocator: the smallest free run that fits is split, and two free buddies merge.
 
 use super::Layout;
 use super::bitmap::Bitmap;
 
 pub(super) struct FreeList {
-    chunks: Bitmap,
-    /// Free frames whose buddies are in use. `None` if a chunk is one frame.
-    halves: Option<Bitmap>,
+    /// By order: the free runs that are no half of a larger free one.
+    runs: Box<[Bitmap]>,
 }
 
 impl FreeList {
     pub(super) fn full(layout: Layout) -> Self {
-        let halves = layout.has_buddies().then(|| Bitmap::empty(layout.frames));
-        Self { chunks: Bitmap::full(layout.chunks()), halves }
+        let top = layout.order_for(usize::MAX / 2);
+        let smaller = (0..top).map(|order| Bitmap::empty(layout.frames >> order));
+        Self { runs: smaller.chain([Bitmap::full(layout.frames >> top)]).collect() }
     }
 
-    /// The free frames that make up whole chunks.
+    /// The free frames that make up runs of `order` or above.
     #[inline]
-    pub(super) fn in_chunks(&self) -> usize {
-        if self.halves.is_some() { 2 * self.chunks.len() } else { self.chunks.len() }
+    pub(super) fn len(&self, order: usize) -> usize {
+        self.runs.iter().enumerate().skip(order).map(|(order, runs)| runs.len() << order).sum()
     }
 
-    /// The other free frames.
+    /// Returns the first frame of a run of `1 << order`. It may come back in parts.
     #[inline]
-    pub(super) fn in_halves(&self) -> usize {
-        self.halves.as_ref().map_or(0, Bitmap::len)
-    }
-
-    #[inline]
-    pub(super) fn pop_frame(&mut self) -> Option<usize> {
-        let Some(halves) = &mut self.halves else { return self.chunks.pop_lowest() };
-        if let Some(frame) = halves.pop_lowest() {
-            return Some(frame);
+    pub(super) fn pop(&mut self, order: usize) -> Option<usize> {
+        match self.runs.get_mut(order)?.pop_lowest() {
+            Some(run) => Some(run << order),
+            None => self.split(order),
         }
-        let frame = 2 * self.chunks.pop_lowest()?;
-        halves.insert(frame + 1);
+    }
+
+    fn split(&mut self, order: usize) -> Option<usize> {
+        let frame = self.pop(order + 1)?;
+        self.runs[order].insert((frame >> order) + 1);
         Some(frame)
     }
 
-    /// Returns the chunk's first frame. Its frames come back one by one.
+    /// The run must be in use.
     #[inline]
-    pub(super) fn pop_chunk(&mut self) -> Option<usize> {
-        let chunk = self.chunks.pop_lowest()?;
-        Some(if self.halves.is_some() { 2 * chunk } else { chunk })
-    }
-
-    /// `frame` must be in use.
-    #[inline]
-    pub(super) fn insert(&mut self, frame: usize) {
-        let Some(halves) = &mut self.halves else { return self.chunks.insert(frame) };
-        if halves.remove(frame ^ 1) {
-            self.chunks.insert(frame / 2);
-        } else {
-            halves.insert(frame);
+    pub(super) fn insert(&mut self, frame: usize, mut order: usize) {
+        while order + 1 < self.runs.len() && self.runs[order].remove((frame >> order) ^ 1) {
+            order += 1;
         }
+        self.runs[order].insert(frame >> order);
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeSet;
-
     use proptest::prelude::*;
 
     use super::*;
 
     const FRAMES: usize = 200;
+    const TOP: usize = 3;
+
+    /// The order of the largest free run that `frame` lies in.
+    fn order_around(is_free: &[bool], frame: usize) -> Option<usize> {
+        (0..=TOP)
+            .rfind(|order| is_free[frame >> order << order..][..1 << order].iter().all(|&is_free| is_free))
+    }
 
     proptest! {
         #[test]
-        fn buddies_merge_and_no_chunk_is_split_while_a_half_is_free(
-            steps in prop::collection::vec((0..4, 0..FRAMES), 0..1000),
+        fn buddies_merge_and_the_lowest_of_the_smallest_runs_is_split(
+            steps in prop::collection::vec((any::<bool>(), 0..=TOP, 0..FRAMES), 0..500),
         ) {
-            let mut list = FreeList::full(Layout { frame_size: 2048, chunk_size: 4096, frames: FRAMES });
-            let mut free = BTreeSet::from_iter(0..FRAMES);
-            for (action, frame) in steps {
-                let (whole, halves): (Vec<usize>, Vec<usize>) =
-                    free.iter().partition(|&frame| free.contains(&(frame ^ 1)));
-                prop_assert_eq!((list.in_chunks(), list.in_halves()), (whole.len(), halves.len()));
-                match action {
-                    0 => {
-                        let expected = halves.first().or(whole.first()).copied();
-                        prop_assert_eq!(list.pop_frame(), expected);
-                        free.retain(|&frame| Some(frame) != expected);
-                    }
-                    1 => {
-                        let expected = whole.first().copied();
-                        prop_assert_eq!(list.pop_chunk(), expected);
-                        free.retain(|&frame| Some(frame & !1) != expected);
-                    }
-                    _ if free.insert(frame) => list.insert(frame),
-                    _ => {}
+            let mut list = FreeList::full(Layout { jumbo_size: 2048 << TOP, ..Layout::plain(2048, FRAMES) });
+            let mut is_free = [true; FRAMES];
+            for (takes, order, frame) in steps {
+                let fitting = (0..FRAMES).filter_map(|frame| Some((order_around(&is_free, frame)?, frame)));
+                let fitting = Vec::from_iter(fitting.filter(|run| run.0 >= order));
+                prop_assert_eq!(list.len(order), fitting.len());
+                let first = frame >> order << order;
+                if takes {
+                    let expected = fitting.into_iter().min().map(|run| run.1);
+                    prop_assert_eq!(list.pop(order), expected);
+                    expected.inspect(|&first| is_free[first..][..1 << order].fill(false));
+                } else if !is_free[first..][..1 << order].contains(&true) {
+                    is_free[first..][..1 << order].fill(true);
+                    list.insert(first, order);
                 }
             }
         }

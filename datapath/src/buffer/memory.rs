@@ -13,14 +13,16 @@ pub(crate) struct Layout {
     pub(crate) frame_size: usize,
     /// What AF_XDP receives into: one frame, or two.
     pub(crate) chunk_size: usize,
-    /// They fill whole chunks.
+    /// A power of two: the most that adjacent frames are joined to, for a jumbo packet.
+    pub(crate) jumbo_size: usize,
+    /// They fill whole chunks, and whole jumbo frames.
     pub(crate) frames: usize,
 }
 
 impl Layout {
     /// A chunk for each frame.
     pub(crate) fn plain(frame_size: usize, frames: usize) -> Self {
-        Self { frame_size, chunk_size: frame_size, frames }
+        Self { frame_size, chunk_size: frame_size, jumbo_size: frame_size, frames }
     }
 
     pub(crate) fn bytes(self) -> usize {
@@ -29,6 +31,23 @@ impl Layout {
 
     pub(crate) fn chunks(self) -> usize {
         self.bytes() / self.chunk_size
+    }
+
+    /// The layout of one of `count` equal parts.
+    pub(crate) fn part(self, count: usize) -> Self {
+        Self { frames: self.frames / count.max(1), ..self }
+    }
+
+    /// A frame of order `n` is `1 << n` adjacent frames. This is the least that holds `len` bytes, or the highest.
+    #[inline]
+    pub(super) fn order_for(self, len: usize) -> usize {
+        let size = len.next_power_of_two().clamp(self.frame_size, self.jumbo_size.max(self.chunk_size));
+        (size.ilog2() - self.frame_size.ilog2()) as usize
+    }
+
+    /// How many frames a packet takes that ends `len` bytes into its first.
+    pub(crate) fn frames_for(self, len: usize) -> usize {
+        1 << self.order_for(len)
     }
 
     #[inline]

@@ -32,11 +32,11 @@ pub(crate) struct Frame {
     home: ManuallyDrop<Rc<Home>>,
 }
 
-/// What all frames of a pool share. A frame on the heap has a home of its own, whose count is the frame's.
+/// What all frames of one size in a pool share. A frame on the heap has a home of its own, whose count is the frame's.
 struct Home {
     frame_size: usize,
     /// `None` on the heap, where the bytes are a leaked `Box<[u8]>`.
-    refcounts: Option<Box<RefCounts>>,
+    refcounts: Option<Rc<RefCounts>>,
 }
 
 impl Frame {

@@ -8,9 +8,11 @@ use std::sync::Arc;
 use super::free_list::FreeList;
 use super::{Frame, Home, Layout, Memory, Packet};
 
-/// In a frame's count, this bit says that AF_XDP has it. The others count in twos, so no carry can reach it.
-const LENT: u32 = 1;
-const REFERENCE: u32 = 2;
+/// The lowest bits of a frame's count hold its order, and whether AF_XDP has it. No carry can reach them. Of several
+/// frames that were joined, only the first has a count.
+const ORDER: u32 = 0b11;
+const LENT: u32 = 4;
+const REFERENCE: u32 = 8;
 /// Memory is given back in pieces of this size, which is a huge page or a multiple of any small one.
 const BLOCK: usize = 2 << 20;
 
@@ -43,7 +45,7 @@ impl RefCounts {
 
     #[inline]
     pub(super) fn is_unshared(&self, start: NonNull<u8>) -> bool {
-        self.counts[self.index(start)].get() == REFERENCE
+        self.counts[self.index(start)].get() & !ORDER == REFERENCE
     }
 
     #[inline]
@@ -55,23 +57,30 @@ impl RefCounts {
     pub(super) fn remove_reference(&self, start: NonNull<u8>) {
         let index = self.index(start);
         let count = self.counts[index].get() - REFERENCE;
-        self.counts[index].set(count);
-        if count == 0 {
-            self.free.borrow_mut().insert(index);
+        if count > ORDER {
+            self.counts[index].set(count);
+        } else {
+            self.counts[index].set(0);
+            self.free.borrow_mut().insert(index, count as usize);
         }
     }
 }
 
 /// The frames of one mapping. Clones share them.
 #[derive(Clone)]
-pub(crate) struct Pool(Rc<Home>);
+pub(crate) struct Pool {
+    refcounts: Rc<RefCounts>,
+    /// By order.
+    homes: Rc<[Rc<Home>; ORDER as usize + 1]>,
+}
 
 impl Pool {
     pub(crate) fn new(memory: Memory) -> Self {
         let layout = memory.layout();
-        let Layout { frame_size, chunk_size, frames } = layout;
+        let Layout { frame_size, chunk_size, jumbo_size, frames } = layout;
         assert!(frame_size.is_power_of_two() && [frame_size, 2 * frame_size].contains(&chunk_size));
-        let refcounts = RefCounts {
+        assert!(jumbo_size <= frame_size << ORDER);
+        let refcounts = Rc::new(RefCounts {
             base: memory.start(),
             shift: frame_size.ilog2(),
             counts: vec![Cell::new(0); frames].into(),
@@ -79,32 +88,28 @@ impl Pool {
             layout,
             is_locked: Cell::new(false),
             memory: Arc::new(memory),
-        };
-        Self(Rc::new(Home { frame_size, refcounts: Some(Box::new(refcounts)) }))
-    }
-
-    #[inline]
-    fn refcounts(&self) -> &RefCounts {
-        self.0.refcounts.as_deref().expect("a pool's home has a refcounts")
+        });
+        let home =
+            |order| Rc::new(Home { frame_size: frame_size << order, refcounts: Some(refcounts.clone()) });
+        Self { homes: Rc::new(std::array::from_fn(home)), refcounts }
     }
 
     pub(crate) fn layout(&self) -> Layout {
-        self.refcounts().layout
+        self.refcounts.layout
     }
 
     pub(crate) fn available(&self) -> usize {
-        let free = self.refcounts().free.borrow();
-        free.in_chunks() + free.in_halves()
+        self.refcounts.free.borrow().len(0)
     }
 
     /// The free frames that make up whole chunks, as a driver needs them.
     pub(crate) fn available_in_chunks(&self) -> usize {
-        self.refcounts().free.borrow().in_chunks()
+        self.refcounts.free.borrow().len(self.layout().has_buddies().into())
     }
 
     /// Gives back the memory of free frames, but for the first block, from which frames are taken first.
     pub(crate) fn release_unused(&self) {
-        let (refcounts, per_block) = (self.refcounts(), BLOCK / self.0.frame_size);
+        let (refcounts, per_block) = (&self.refcounts, BLOCK / self.layout().frame_size);
         if refcounts.is_locked.get() {
             return;
         }
@@ -116,54 +121,61 @@ impl Pool {
         }
     }
 
-    /// A frame of the pool, or one of the same size on the heap if none is left.
-    #[inline(always)]
+    #[cfg(test)]
     pub(crate) fn take(&self) -> Frame {
-        let index = self.refcounts().free.borrow_mut().pop_frame();
-        index.map_or_else(|| self.alloc_heap(), |index| self.refer_to(index))
+        self.take_for(0)
+    }
+
+    /// A frame of `len` bytes at least, or else the largest that there is. If none is left, it is on the heap.
+    #[inline(always)]
+    pub(crate) fn take_for(&self, len: usize) -> Frame {
+        let order = self.layout().order_for(len);
+        let index = self.refcounts.free.borrow_mut().pop(order);
+        index.map_or_else(|| self.alloc_heap(order), |index| self.refer_to(index, order as u32))
     }
 
     #[cold]
-    fn alloc_heap(&self) -> Frame {
-        Frame::from_box(vec![0; self.0.frame_size].into())
+    fn alloc_heap(&self, order: usize) -> Frame {
+        Frame::from_box(vec![0; self.layout().frame_size << order].into())
     }
 
-    /// A new reference, which takes the place of the frame's loan if it had one.
+    /// A new reference to a frame that had `count`. It takes the place of the frame's loan if it had one.
     #[inline]
-    fn refer_to(&self, index: usize) -> Frame {
-        let refcounts = self.refcounts();
-        refcounts.counts[index].update(|count| (count & !LENT).strict_add(REFERENCE));
-        // SAFETY: the index has a count, so its frame is inside the mapping.
-        Frame::new(unsafe { refcounts.base.add(index << refcounts.shift) }, self.0.clone())
+    fn refer_to(&self, index: usize, count: u32) -> Frame {
+        let refcounts = &self.refcounts;
+        refcounts.counts[index].set((count & !LENT).strict_add(REFERENCE));
+        // SAFETY: the index has a count, so its frame is inside the mapping, as are those that it was joined with.
+        let start = unsafe { refcounts.base.add(index << refcounts.shift) };
+        Frame::new(start, self.homes[(count & ORDER) as usize].clone())
     }
 
     /// A copy of `bytes`: in a frame, if they fit one.
     pub(crate) fn copy(&self, bytes: &[u8]) -> Packet {
-        if bytes.len() > self.0.frame_size {
+        if bytes.len() > self.layout().jumbo_size {
             return Packet::on_heap(bytes);
         }
-        let mut packet = Packet::new(self.take(), 0..0);
+        let mut packet = Packet::new(self.take_for(bytes.len()), 0..0);
         packet.append(bytes);
         packet
     }
 
     #[inline]
     pub(crate) fn owns(&self, frame: &Frame) -> bool {
-        Rc::ptr_eq(&frame.home, &self.0)
+        frame.home.refcounts.as_ref().is_some_and(|refcounts| Rc::ptr_eq(refcounts, &self.refcounts))
     }
 
     /// Lends up to `chunks` free chunks, and keeps all pages in place until [`end_all_loans`](Self::end_all_loans).
     pub(crate) fn lend_to_umem(&self, chunks: usize) -> Loan {
-        self.refcounts().is_locked.set(true);
+        self.refcounts.is_locked.set(true);
         let chunks = (0..chunks).map_while(|_| self.lend_chunk()).map(|offset| offset as u64).collect();
-        Loan { memory: self.refcounts().memory.clone(), chunks }
+        Loan { memory: self.refcounts.memory.clone(), chunks }
     }
 
     /// Lends the kernel a free chunk, to which nothing else refers. Returns its offset in the mapping.
     #[inline]
     pub(crate) fn lend_chunk(&self) -> Option<usize> {
-        let refcounts = self.refcounts();
-        let index = refcounts.free.borrow_mut().pop_chunk()?;
+        let refcounts = &self.refcounts;
+        let index = refcounts.free.borrow_mut().pop(refcounts.layout.has_buddies().into())?;
         refcounts.counts[index].set(LENT);
         if refcounts.layout.has_buddies() {
             refcounts.counts[index + 1].set(LENT);
@@ -174,10 +186,10 @@ impl Pool {
     /// Lends the kernel one of our frames to read, which makes it shared. Returns its offset in the mapping.
     #[inline]
     pub(crate) fn lend(&self, frame: &Frame) -> usize {
-        let (refcounts, is_ours) = (self.refcounts(), self.owns(frame));
+        let (refcounts, is_ours) = (&self.refcounts, self.owns(frame));
         assert!(is_ours && frame.is_unshared());
         let index = refcounts.index(frame.start);
-        refcounts.counts[index].set(REFERENCE | LENT);
+        refcounts.counts[index].update(|count| count | LENT);
         index << refcounts.shift
     }
 
@@ -188,9 +200,10 @@ impl Pool {
     /// The kernel must be done with that frame.
     #[inline]
     pub(crate) unsafe fn take_back(&self, offset: usize) -> Option<Frame> {
-        let refcounts = self.refcounts();
+        let refcounts = &self.refcounts;
         let index = offset >> refcounts.shift;
-        (refcounts.counts.get(index)?.get() & LENT != 0).then(|| self.refer_to(index))
+        let count = refcounts.counts.get(index)?.get();
+        (count & LENT != 0).then(|| self.refer_to(index, count))
     }
 
     /// Like [`take_back`](Self::take_back), for a chunk that was received into. The rest of it is freed.
@@ -209,6 +222,21 @@ impl Pool {
         unsafe { self.take_back(offset) }
     }
 
+    /// Like [`take_back`](Self::take_back), for a chunk that is to be one frame.
+    ///
+    /// # Safety
+    ///
+    /// The kernel must be done with that chunk.
+    pub(crate) unsafe fn take_back_whole_chunk(&self, offset: usize) -> Option<Frame> {
+        let order = u32::from(self.layout().has_buddies());
+        let first = offset >> self.refcounts.shift >> order << order;
+        let counts = self.refcounts.counts.get(first..first + (1 << order))?;
+        counts.iter().all(|count| count.get() == LENT).then(|| {
+            counts.iter().for_each(|count| count.set(0));
+            self.refer_to(first, order)
+        })
+    }
+
     /// # Safety
     ///
     /// The kernel must have let go of every UMEM that was made of this pool.
@@ -218,7 +246,7 @@ impl Pool {
             // SAFETY: passed on to the caller.
             drop(unsafe { self.take_back(offset) });
         }
-        self.refcounts().is_locked.set(false);
+        self.refcounts.is_locked.set(false);
     }
 }
 
@@ -259,7 +287,7 @@ mod tests {
     }
 
     fn paired_pool(frames: usize) -> Pool {
-        Pool::new(Memory::new(Layout { frame_size: 2048, chunk_size: 4096, frames }).unwrap())
+        Pool::new(Memory::new(Layout { chunk_size: 4096, ..Layout::plain(2048, frames) }).unwrap())
     }
 
     #[test]
@@ -272,6 +300,30 @@ mod tests {
         assert_eq!((frame.bytes().len(), pool.available()), (2048, 3));
         drop(frame);
         assert_eq!([pool.lend_chunk(), pool.lend_chunk(), pool.lend_chunk()], [Some(0), Some(4096), None]);
+    }
+
+    #[test]
+    fn a_jumbo_frame_takes_its_neighbours_and_keeps_its_size_through_a_loan() {
+        let pool = Pool::new(Memory::new(Layout { jumbo_size: 16384, ..Layout::plain(2048, 16) }).unwrap());
+        let (small, jumbo) = (pool.take_for(1800), pool.take_for(9300));
+        assert_eq!((small.bytes().len(), jumbo.bytes().len(), pool.available()), (2048, 16384, 7));
+        assert!(!pool.owns(&pool.take_for(9300)), "the small frame is in the way");
+        let offset = pool.lend(&jumbo);
+        drop((small, jumbo));
+        // SAFETY: no kernel has it.
+        let sizes = [4096, 256].map(|at| Some(unsafe { pool.take_back(offset + at) }?.bytes().len()));
+        assert_eq!((sizes, pool.available()), ([None, Some(16384)], 16));
+    }
+
+    #[test]
+    fn a_long_packet_keeps_its_whole_chunk() {
+        let pool = paired_pool(4);
+        let offset = pool.lend_chunk().unwrap();
+        // SAFETY: no kernel has it.
+        let frames = [(); 2].map(|()| unsafe { pool.take_back_whole_chunk(offset + 256) });
+        assert_eq!(frames.each_ref().map(|frame| Some(frame.as_ref()?.bytes().len())), [Some(4096), None]);
+        drop(frames);
+        assert_eq!(pool.available(), 4);
     }
 
     #[test]

@@ -6,6 +6,7 @@ use super::FrameBudget;
 use crate::buffer::{Frame, Packet};
 use crate::flow::Runtime;
 use crate::flow::tcp::{ByteCounts, Verdict};
+use crate::net::datagram_end;
 use crate::request::Application;
 
 pub(super) struct InProcess {
@@ -40,9 +41,11 @@ impl InProcess {
         let (room, pool) = (stream.write_room(), &runtime.pool);
         let start = budget.datagram_offset + room.headroom;
         let wanted = self.application.pending(runtime.now).unwrap_or(0).min(room.bytes);
-        let bytes = wanted.min(budget.frames * room.per_packet);
+        let size = datagram_end(budget.datagram_offset, &room);
+        let bytes = wanted.min(budget.frames.div_ceil(pool.layout().frames_for(size)) * room.per_packet);
         for done in (0..bytes).step_by(room.per_packet.max(1)) {
-            let mut payload = Packet::new(pool.take(), start..start + room.per_packet.min(bytes - done));
+            let mut payload =
+                Packet::new(pool.take_for(size), start..start + room.per_packet.min(bytes - done));
             self.application.produce(payload.unshared());
             stream.write(payload);
         }

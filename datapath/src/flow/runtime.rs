@@ -54,7 +54,7 @@ pub(crate) struct Runtime {
 }
 
 impl Runtime {
-    /// Must be called on the thread that will use it. The error is io_uring's.
+    /// Must be called on the thread that will use it.
     pub(crate) fn new(
         epoch: std::time::Instant,
         pool: Pool,

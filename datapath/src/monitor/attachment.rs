@@ -1,7 +1,9 @@
-//! Puts the XDP program and the workers' AF_XDP sockets on an interface, and takes them off again.
+//! Puts the XDP program and the workers' AF_XDP sockets on devices, and takes them off again.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::AsFd;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -9,9 +11,10 @@ use longhaul_ebpf::{AttachMode, Steering};
 
 use crate::buffer::Layout;
 use crate::command::{Command, WorkerAddress, XdpCommand};
-use crate::net::xdp::{self, Handle, Refusal, RxRings, Unbound};
-use crate::settings::Mode;
-use crate::sys::netlink::{Link, Netlink, Nic};
+use crate::net::xdp::{self, DeviceCounts, Handle, Refusal, RxRings, Unbound};
+use crate::plan::Device;
+use crate::settings::{DeviceReport, Mode};
+use crate::sys::netlink::{Link, Netlink};
 use crate::sys::{lock, retry_while_busy};
 
 /// How long a worker may take to lend its frames.
@@ -20,26 +23,38 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 /// The sockets that are open, as any thread may ask about them.
 #[derive(Default)]
 pub(super) struct Handles {
-    open: Vec<Handle>,
+    /// With the index of each one's device.
+    open: Vec<(u32, Handle)>,
+    /// By name, those that XDP is on or has been on.
+    devices: BTreeMap<String, (Mode, Arc<DeviceCounts>)>,
     /// The overflows of those that have been closed.
     earlier_overflows: u64,
 }
 
 impl Handles {
     pub(super) fn overflows(&self) -> u64 {
-        self.earlier_overflows + self.open.iter().map(Handle::overflows).sum::<u64>()
+        self.earlier_overflows + self.open.iter().map(|(_, handle)| handle.overflows()).sum::<u64>()
+    }
+
+    pub(super) fn devices(&self) -> impl Iterator<Item = DeviceReport> {
+        self.devices.iter().map(|(name, (mode, counts))| DeviceReport {
+            name: name.clone(),
+            mode: *mode,
+            packets_sent: counts.sent.load(Relaxed),
+            packets_received: counts.received.load(Relaxed),
+        })
     }
 }
 
-/// Dropping it takes the program off its interface.
+/// Dropping it takes the program off its devices.
 pub(super) struct Attachment {
     pub(super) steering: Steering,
     pub(super) handles: Arc<Mutex<Handles>>,
     workers: Arc<[WorkerAddress]>,
     cores: Vec<Option<usize>>,
     layout: Layout,
-    /// While frames are lent: the interface's index, and how many of its queues may have some.
-    lent_to: Option<(u32, u32)>,
+    /// While frames are lent: the devices' queues that may have some.
+    lent_to: Option<Vec<(u32, u32)>>,
 }
 
 impl Attachment {
@@ -61,56 +76,71 @@ impl Attachment {
     pub(super) fn attach(
         &mut self,
         mode: Mode,
-        link: &Link,
-        nic: &Nic,
+        devices: &[Device],
         netlink: &mut Netlink,
     ) -> Result<(), Refusal> {
-        self.try_attach(mode, link, nic, netlink).inspect_err(|_| self.detach())
+        self.try_attach(mode, devices, netlink).inspect_err(|_| self.detach())
     }
 
     /// All memory is locked before a queue is touched, and the program comes last: most drivers take their buffers
     /// from the fill rings at that moment, and reset the link.
-    fn try_attach(
-        &mut self,
-        mode: Mode,
-        link: &Link,
-        nic: &Nic,
-        netlink: &mut Netlink,
-    ) -> Result<(), Refusal> {
-        let by_socket = |error| Refusal::by_socket(&link.name, mode, &error);
-        let by_program = |error| Refusal::by_program(&link.name, &error);
-        let rings = xdp::check(mode, link, nic, self.layout, self.workers.len())?;
-        if !self.steering.is_attached() {
-            await_no_program(link, netlink)?;
+    fn try_attach(&mut self, mode: Mode, devices: &[Device], netlink: &mut Netlink) -> Result<(), Refusal> {
+        let (name, workers) = (&devices[0].link.name, self.workers.len());
+        let mut rings = Vec::new();
+        for Device { link, nic, .. } in devices {
+            rings.push(xdp::check(mode, link, nic, self.layout.part(devices.len()), workers)?);
+            if !self.steering.is_attached(link.index) {
+                await_no_program(link, netlink)?;
+            }
         }
-        self.close_sockets().map_err(by_socket)?;
+        self.close_sockets().map_err(|error| Refusal::by_socket(name, mode, &error))?;
+        let indices = Vec::from_iter(devices.iter().map(|device| device.link.index));
+        self.steering.set_devices(&indices).map_err(|error| Refusal::by_program(name, &error))?;
 
-        let queues = nic.queues() as u32;
+        self.lent_to = Some(Vec::new());
         let mut prepared = Vec::new();
-        self.lent_to = Some((link.index, 0));
-        for worker in 0..self.workers.len().min(queues as usize) {
-            let ids = Vec::from_iter((worker as u32..queues).step_by(self.workers.len()));
-            prepared.push(self.prepare(worker, &ids, rings).map_err(by_socket)?);
+        for (Device { link, nic, .. }, rings) in devices.iter().zip(rings) {
+            let prepare = |worker: usize| {
+                let ids = Vec::from_iter((worker as u32..nic.queues() as u32).step_by(workers));
+                self.prepare(worker, &ids, rings)
+                    .map_err(|error| Refusal::by_socket(&link.name, mode, &error))
+            };
+            prepared.push((0..workers.min(nic.queues())).map(prepare).collect::<Result<Vec<_>, _>>()?);
         }
+        devices.iter().zip(prepared).try_for_each(|(device, sockets)| self.bind(mode, device, sockets))
+    }
 
-        self.lent_to = Some((link.index, queues));
-        let zero_copy = mode == Mode::XdpZeroCopy;
+    /// `prepared` has each worker's sockets.
+    fn bind(&mut self, mode: Mode, device: &Device, prepared: Vec<Unbound>) -> Result<(), Refusal> {
+        let &Device { link: Link { index, ref name, .. }, ref nic, uplink } = device;
+        let by_socket = |error| Refusal::by_socket(name, mode, &error);
+        let by_program = |error| Refusal::by_program(name, &error);
+        let (zero_copy, is_multi_buffer) = (mode == Mode::XdpZeroCopy, xdp::is_multi_buffer(mode, nic));
+        let counts = lock(&self.handles).devices.get(name).map(|known| known.1.clone()).unwrap_or_default();
+        let target = xdp::Device { index, uplink, is_multi_buffer, counts };
+
+        self.lent_to.get_or_insert_default().extend((0..nic.queues() as u32).map(|queue| (index, queue)));
         for (worker, sockets) in self.workers.iter().zip(prepared) {
-            let bound = sockets.bind(link.index, zero_copy).map_err(by_socket)?;
+            let bound = sockets.bind(target.clone(), zero_copy).map_err(by_socket)?;
             if zero_copy && !bound.is_zero_copy() {
-                return Err(Refusal::NoZeroCopy(link.name.clone()));
+                return Err(Refusal::NoZeroCopy(name.clone()));
             }
             for handle in bound.handles().map_err(by_socket)? {
-                self.steering.set_socket(handle.queue, handle.as_fd()).map_err(by_program)?;
-                lock(&self.handles).open.push(handle);
+                self.steering.set_socket(index, handle.queue, handle.as_fd()).map_err(by_program)?;
+                lock(&self.handles).open.push((index, handle));
             }
             worker.post(Command::Xdp(XdpCommand::Open(bound)));
         }
 
-        if !self.steering.is_attached() {
-            let place = if mode == Mode::XdpGeneric { AttachMode::Generic } else { AttachMode::Native };
-            self.steering.attach(link.index, place).map_err(by_program)?;
+        if !self.steering.is_attached(index) {
+            let place = match mode {
+                Mode::XdpGeneric => AttachMode::Generic,
+                _ if is_multi_buffer => AttachMode::MultiBuffer,
+                _ => AttachMode::Native,
+            };
+            self.steering.attach(index, place).map_err(by_program)?;
         }
+        lock(&self.handles).devices.insert(name.clone(), (mode, target.counts));
         Ok(())
     }
 
@@ -141,17 +171,18 @@ impl Attachment {
 
     /// Closes the sockets, and returns their frames to the workers once the kernel has let go.
     fn close_sockets(&mut self) -> io::Result<()> {
-        let Some((interface, queues)) = self.lent_to else { return Ok(()) };
+        let Some(queues) = self.lent_to.clone() else { return Ok(()) };
         for worker in self.workers.iter() {
             worker.post(Command::Xdp(XdpCommand::Close));
         }
         let mut handles = lock(&self.handles);
         handles.earlier_overflows = handles.overflows();
         let closing = std::mem::take(&mut handles.open);
+        handles.devices.values_mut().for_each(|(mode, _)| *mode = Mode::Udp);
         drop(handles);
         drop(closing);
 
-        let released = xdp::await_release(interface, 0..queues)?;
+        let released = xdp::await_release(queues)?;
         self.lent_to = None;
         for worker in self.workers.iter() {
             worker.post(Command::Xdp(XdpCommand::Reclaim(released.clone())));
@@ -159,9 +190,10 @@ impl Attachment {
         Ok(())
     }
 
-    /// Whether the kernel has unbound our sockets, which it does when their interface goes.
-    pub(super) fn has_lost_interface(&self) -> bool {
-        lock(&self.handles).open.first().is_some_and(Handle::has_lost_interface)
+    /// Whether the kernel has unbound our sockets from a device, which it does when that goes.
+    pub(super) fn has_lost(&self, device: u32) -> bool {
+        let handles = lock(&self.handles);
+        handles.open.iter().find(|open| open.0 == device).is_some_and(|open| open.1.has_lost_interface())
     }
 }
 

@@ -8,9 +8,11 @@ use std::time::{Duration, Instant};
 use super::attachment::Attachment;
 use super::echo::Echo;
 use super::self_test::{Baseline, Fault, Round, SelfTest, Verdict};
+use super::uplinks::Uplinks;
 use crate::error::Error;
 use crate::net::ip::ETHERNET_LEN;
 use crate::net::xdp::Refusal;
+use crate::plan::Device;
 use crate::settings::{Mode, Preference, Report};
 use crate::sys::lock;
 use crate::sys::netlink::{Link, Netlink, Nic};
@@ -66,13 +68,13 @@ enum XdpState {
         outcome: Option<Outcome>,
     },
     /// With the settings that the sockets were made for, and the test of a driver that has yet to pass.
-    Attached(Nic, Option<SelfTest>),
+    Attached(Vec<Device>, Option<SelfTest>),
     /// The kernel has the NIC back, to show whether the driver was at fault.
     Compared(Baseline),
     /// It waits for an interface of the same name. One that has refused is tried again when it has been down, or
     /// its index or settings have changed.
     Absent {
-        refused_by: Option<(u32, Nic)>,
+        refused_by: Option<Vec<(u32, Nic)>>,
     },
 }
 
@@ -80,8 +82,8 @@ pub(super) struct Interface {
     pub(super) attachment: Attachment,
     state: XdpState,
     choice: Choice,
-    /// As it was last seen.
-    link: Link,
+    uplinks: Uplinks,
+    /// Since when no device has gained a carrier.
     carrier_since: Instant,
     /// The link's count of arrivals at the last round.
     arrivals: u64,
@@ -97,7 +99,7 @@ pub(super) struct Interface {
 impl Interface {
     pub(super) fn new(
         attachment: Attachment,
-        link: Link,
+        uplinks: Uplinks,
         choice: Choice,
         report: Arc<Mutex<Report>>,
         failure: oneshot::Sender<Error>,
@@ -106,8 +108,8 @@ impl Interface {
             attachment,
             state: XdpState::Off,
             choice,
-            arrivals: link.arrivals,
-            link,
+            arrivals: uplinks.arrivals(),
+            uplinks,
             carrier_since: Instant::now(),
             echo: None,
             expects_large_replies: true,
@@ -117,9 +119,11 @@ impl Interface {
         }
     }
 
-    /// The interface, while AF_XDP can send by it.
-    pub(super) fn usable(&self) -> Option<&Link> {
-        (matches!(self.state, XdpState::Attached(..)) && self.link.up).then_some(&self.link)
+    /// The indices of the devices by which AF_XDP can send.
+    pub(super) fn usable(&self) -> Vec<u32> {
+        let XdpState::Attached(devices, _) = &self.state else { return Vec::new() };
+        let indices = devices.iter().map(|device| device.link.index);
+        indices.filter(|&index| self.uplinks.device(index).is_some_and(|link| link.up)).collect()
     }
 
     /// Whether [`tick`](Self::tick) has anything to do.
@@ -136,7 +140,7 @@ impl Interface {
         self.fall_back(format!(
             "the gateway keeps failing, so XDP waits {} s before it resets {} again",
             delay.as_secs(),
-            self.link.name
+            self.uplinks.link().name
         ));
         let mut outcome = Some(outcome);
         if let Some(outcome) = outcome.take_if(|_| !self.choice.preference.insists_on_xdp()) {
@@ -148,52 +152,72 @@ impl Interface {
     /// Follows a change to the interface.
     pub(super) fn refresh(&mut self, netlink: &mut Netlink) -> io::Result<()> {
         if self.needs_ticks() {
-            match netlink.link(self.link.index)?.filter(|_| !self.attachment.has_lost_interface()) {
-                Some(link) => self.follow(link, netlink),
+            match netlink
+                .link(self.uplinks.link().index)?
+                .filter(|link| !self.attachment.has_lost(link.index))
+            {
+                Some(link) => self.follow(link, netlink)?,
                 None if matches!(self.state, XdpState::Delayed { .. }) => {}
                 None => {
                     // It may only have moved to another namespace, and taken the program along.
                     self.attachment.detach();
                     self.state = XdpState::Absent { refused_by: None };
-                    let name = &self.link.name;
+                    let name = &self.uplinks.link().name;
                     self.fall_back(format!(
                         "{name} has gone; XDP will resume when an interface of that name is up"
                     ));
                 }
             }
         }
-        if let XdpState::Absent { refused_by } = &mut self.state {
-            match netlink.links()?.into_iter().find(|link| link.name == self.link.name && link.up) {
-                Some(link) if *refused_by != Some((link.index, Nic::read(&link))) => {
-                    let event = match refused_by {
-                        Some(_) => "the interface suits XDP again, and XDP has resumed",
-                        None => "the interface is back, and XDP has resumed",
-                    };
-                    self.link = link;
-                    self.resume(event, netlink);
-                }
-                Some(_) => {}
-                None => *refused_by = None,
-            }
+        let XdpState::Absent { refused_by } = &mut self.state else { return Ok(()) };
+        let Some(link) = netlink.link_named(&self.uplinks.link().name)?.filter(|link| link.up) else {
+            *refused_by = None;
+            return Ok(());
+        };
+        let refused_by = refused_by.clone();
+        self.uplinks.update(link, netlink)?;
+        match refused_by {
+            None => self.resume("the interface is back, and XDP has resumed", netlink),
+            Some(settings) if settings == self.settings() => {}
+            Some(_) => self.resume("the interface suits XDP again, and XDP has resumed", netlink),
         }
         Ok(())
     }
 
-    fn follow(&mut self, link: Link, netlink: &mut Netlink) {
-        let before = std::mem::replace(&mut self.link, link);
-        if self.link.has_carrier && !before.has_carrier {
+    fn settings(&self) -> Vec<(u32, Nic)> {
+        self.uplinks.read_devices().into_iter().map(|device| (device.link.index, device.nic)).collect()
+    }
+
+    fn follow(&mut self, link: Link, netlink: &mut Netlink) -> io::Result<()> {
+        let live = |uplinks: &Uplinks| {
+            Vec::from_iter(uplinks.beneath().filter(|it| it.has_carrier).map(|it| it.index))
+        };
+        let before = live(&self.uplinks);
+        self.uplinks.update(link, netlink)?;
+        let has_gained_carrier = live(&self.uplinks).iter().any(|index| !before.contains(index));
+        if has_gained_carrier {
             self.carrier_since = Instant::now();
         }
-        let XdpState::Attached(nic, _) = &mut self.state else { return };
-        nic.name.clone_from(&self.link.name);
-        let is_zero_copy = self.choice.modes[0] == Mode::XdpZeroCopy;
-        if nic.has_other_queues() || (is_zero_copy && nic.mtu != self.link.mtu) {
-            self.resume("the interface's settings have changed, and AF_XDP has followed", netlink);
-        } else if self.link.has_carrier && !before.has_carrier {
-            // The driver has set its queues up afresh.
-            let nic = nic.clone();
-            self.enter_attached(nic);
+        let XdpState::Attached(devices, _) = &mut self.state else { return Ok(()) };
+        let is_known = |link: &Link| devices.iter().any(|device| device.link.index == link.index);
+        let mut has_changed = self.uplinks.beneath().any(|link| link.up && !is_known(link));
+        for Device { link: known, nic, .. } in devices.iter_mut() {
+            let Some(link) = self.uplinks.device(known.index) else {
+                has_changed = true;
+                continue;
+            };
+            nic.name.clone_from(&link.name);
+            has_changed |=
+                nic.has_other_queues() || (self.choice.modes[0] == Mode::XdpZeroCopy && nic.mtu != link.mtu);
         }
+        if has_changed {
+            self.resume("the interface's settings have changed, and AF_XDP has followed", netlink);
+        } else if has_gained_carrier {
+            // The driver has set its queues up afresh.
+            let devices = devices.clone();
+            self.enter_attached(devices);
+        }
+        Ok(())
     }
 
     /// To be called about once a second, after a refresh. `neighbour` names one that may be pinged.
@@ -202,7 +226,7 @@ impl Interface {
         neighbour: impl FnOnce(&Link, &mut Netlink) -> Option<IpAddr>,
         netlink: &mut Netlink,
     ) {
-        let has_arrivals = std::mem::replace(&mut self.arrivals, self.link.arrivals) < self.link.arrivals;
+        let has_arrivals = std::mem::replace(&mut self.arrivals, self.uplinks.arrivals()) < self.arrivals;
         let wants_pings = match &mut self.state {
             XdpState::Delayed { until, outcome } if *until <= Instant::now() => {
                 match outcome.take() {
@@ -211,15 +235,16 @@ impl Interface {
                 }
                 return;
             }
-            XdpState::Attached(_, Some(test)) if self.link.has_carrier => test.wants_pings(),
-            XdpState::Compared(_) if self.link.has_carrier => true,
+            XdpState::Attached(_, Some(test)) if self.uplinks.link().has_carrier => test.wants_pings(),
+            XdpState::Compared(_) if self.uplinks.link().has_carrier => true,
             _ => return,
         };
         if !wants_pings {
             self.echo = None;
         } else if self.echo.is_none() {
-            let size = self.link.mtu.min(TEST_MTU) as usize;
-            self.echo = neighbour(&self.link, netlink).and_then(|to| Echo::new(&self.link, to, size).ok());
+            let size = self.uplinks.link().mtu.min(TEST_MTU) as usize;
+            self.echo = neighbour(self.uplinks.link(), netlink)
+                .and_then(|to| Echo::new(self.uplinks.link(), to, size).ok());
         }
         let replies = self.echo.as_mut().map(Echo::next_round);
         self.judge(Round { has_arrivals, replies }, netlink);
@@ -232,7 +257,7 @@ impl Interface {
                 match test.as_mut().zip(lengths).and_then(|(test, lengths)| test.judge(round, lengths)) {
                     Some(Verdict::Passed) => {
                         tracing::info!(
-                            interface = self.link.name,
+                            interface = self.uplinks.link().name,
                             "zero-copy has delivered a full-size packet"
                         );
                         *test = None;
@@ -258,8 +283,9 @@ impl Interface {
     }
 
     /// A worker's frames have been waiting for the driver for seconds.
-    pub(super) fn on_stall(&mut self, netlink: &mut Netlink) {
-        let has_had_carrier = self.link.has_carrier && self.carrier_since.elapsed() >= STALL_SPAN;
+    pub(super) fn on_stall(&mut self, device: u32, netlink: &mut Netlink) {
+        let has_carrier = self.uplinks.device(device).is_some_and(|link| link.has_carrier);
+        let has_had_carrier = has_carrier && self.carrier_since.elapsed() >= STALL_SPAN;
         if has_had_carrier && matches!(self.state, XdpState::Attached(..)) {
             self.suspect(Fault::SendsNothing, netlink);
         }
@@ -271,7 +297,7 @@ impl Interface {
         }
         self.attachment.detach();
         self.state = XdpState::Compared(Baseline::new(fault));
-        let name = &self.link.name;
+        let name = &self.uplinks.link().name;
         self.fall_back(format!(
             "under zero-copy, {name} seemingly {fault}; checking whether it does without"
         ));
@@ -279,7 +305,7 @@ impl Interface {
 
     fn fail(&mut self, fault: Fault, netlink: &mut Netlink) {
         self.attachment.detach();
-        let Nic { name, driver, .. } = Nic::read(&self.link);
+        let Nic { name, driver, .. } = self.uplinks.beneath().next().map(Nic::read).unwrap_or_default();
         let cause =
             format!("under zero-copy, the {driver} driver of {name} {fault}; a newer kernel may mend that");
         tracing::error!("{cause}");
@@ -315,42 +341,50 @@ impl Interface {
     fn resume(&mut self, event: &str, netlink: &mut Netlink) {
         match self.attach(netlink) {
             Ok(()) => {
-                tracing::info!(interface = self.link.name, "{event}");
+                tracing::info!(interface = self.uplinks.link().name, "{event}");
                 _ = self.publish_choice();
             }
             Err(refusal) => {
-                self.state = XdpState::Absent { refused_by: Some((self.link.index, Nic::read(&self.link))) };
+                self.state = XdpState::Absent { refused_by: Some(self.settings()) };
                 self.fall_back(refusal.to_string());
             }
         }
     }
 
     fn attach(&mut self, netlink: &mut Netlink) -> Result<(), Refusal> {
-        let nic = Nic::read(&self.link);
-        self.attachment.attach(self.choice.modes[0], &self.link, &nic, netlink)?;
-        if let Some(remedy) = nic.hashing_remedy().filter(|_| self.attachment.workers() > 1) {
-            tracing::warn!(
-                "{} hashes UDP by addresses alone, so one worker gets all of a peer's packets; run: {remedy}",
-                nic.name
-            );
+        let devices = self.uplinks.read_devices();
+        if devices.is_empty() {
+            self.attachment.detach();
+            return Err(Refusal::Other(format!("{} has no members", self.uplinks.link().name)));
+        }
+        self.attachment.attach(self.choice.modes[0], &devices, netlink)?;
+        for Device { nic, .. } in devices.iter().filter(|_| self.attachment.workers() > 1) {
+            if let Some(remedy) = nic.hashing_remedy() {
+                let name = &nic.name;
+                tracing::warn!(
+                    "{name} hashes UDP by addresses alone, so one worker gets all of a peer's packets; run: {remedy}"
+                );
+            }
         }
         self.carrier_since = Instant::now();
-        self.enter_attached(nic);
+        self.enter_attached(devices);
         Ok(())
     }
 
     /// Only in zero-copy mode does the driver receive into our buffers, so only that is tested.
-    fn enter_attached(&mut self, nic: Nic) {
-        let full_size = self.link.mtu.min(TEST_MTU) + ETHERNET_LEN as u32;
+    fn enter_attached(&mut self, devices: Vec<Device>) {
+        let full_size = self.uplinks.link().mtu.min(TEST_MTU) + ETHERNET_LEN as u32;
         let is_tested =
             self.choice.modes[0] == Mode::XdpZeroCopy && self.attachment.steering.clear_lengths().is_ok();
-        self.state =
-            XdpState::Attached(nic, is_tested.then(|| SelfTest::new(full_size, self.expects_large_replies)));
+        self.state = XdpState::Attached(
+            devices,
+            is_tested.then(|| SelfTest::new(full_size, self.expects_large_replies)),
+        );
         self.echo = None;
     }
 
     fn publish_choice(&self) -> Result<(), Error> {
-        let (mode, reason) = self.choice.explain(&self.link.name)?;
+        let (mode, reason) = self.choice.explain(&self.uplinks.link().name)?;
         self.publish(mode, reason);
         Ok(())
     }

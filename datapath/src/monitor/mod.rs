@@ -1,4 +1,4 @@
-//! A thread that follows the kernel on behalf of the AF_XDP sockets: their interface, its addresses, and next hops.
+//! A thread that follows the kernel on behalf of the AF_XDP sockets: their devices, the host's addresses, and next hops.
 
 mod addresses;
 mod attachment;
@@ -6,6 +6,7 @@ mod echo;
 mod interface;
 mod next_hops;
 mod self_test;
+mod uplinks;
 
 use std::io;
 use std::net::IpAddr;
@@ -20,6 +21,7 @@ pub(crate) use interface::Choice;
 use interface::{Interface, Outcome};
 use longhaul_ebpf::{CounterMap, Sessions, Steering};
 use next_hops::NextHops;
+use uplinks::Uplinks;
 
 use crate::buffer::Layout;
 use crate::command::{Command, NetworkEvent, WorkerAddress, XdpCommand};
@@ -28,9 +30,10 @@ use crate::error::Error;
 use crate::net::HopChange;
 use crate::net::ip::ETHERNET_LEN;
 use crate::net::xdp::Refusal;
-use crate::settings::Report;
+use crate::plan::Plan;
+use crate::settings::{DeviceReport, Report};
 use crate::sys::mailbox::{Address, Mailbox, mailbox};
-use crate::sys::netlink::{Changes, Link, Netlink, Nic};
+use crate::sys::netlink::{Changes, Netlink};
 use crate::sys::{await_readable, lock};
 use crate::transport::MonitorLink;
 
@@ -48,19 +51,23 @@ enum Request {
     Stop,
 }
 
-/// The XDP program, loaded for an interface and not yet on it.
+/// The XDP program, loaded for some uplinks and not yet on them.
 pub(crate) struct Program {
-    link: Link,
+    uplinks: Uplinks,
     steering: Steering,
     sessions: Sessions,
 }
 
 impl Program {
-    pub(crate) fn load(link: &Link, nic: &Nic) -> Result<Self, Refusal> {
-        let slots = MIN_QUEUE_SLOTS.max(nic.queues() as u32);
-        match Steering::load(slots, link.mtu + ETHERNET_LEN as u32) {
-            Ok((steering, sessions)) => Ok(Self { link: link.clone(), steering, sessions }),
-            Err(error) => Err(Refusal::by_program(&link.name, &error)),
+    /// The plan must have a mode of XDP.
+    pub(crate) fn load(plan: &Plan) -> Result<Self, Refusal> {
+        let slots =
+            plan.devices.iter().map(|device| device.nic.queues() as u32).fold(MIN_QUEUE_SLOTS, u32::max);
+        let uplinks = Uplinks::new(&plan.uplinks);
+        let mtu = plan.uplinks.iter().map(|uplink| uplink.link.mtu).fold(0, u32::max).min(plan.mtu as u32);
+        match Steering::load(slots, mtu + ETHERNET_LEN as u32) {
+            Ok((steering, sessions)) => Ok(Self { uplinks, steering, sessions }),
+            Err(error) => Err(Refusal::by_program(&uplinks.link().name, &error)),
         }
     }
 }
@@ -90,7 +97,7 @@ pub(crate) struct Monitor {
 impl Monitor {
     /// It leaves the interface alone until [`attach`](Self::attach) is called.
     pub(crate) fn start(setup: Setup) -> io::Result<Self> {
-        let Program { link, steering, sessions } = setup.program;
+        let Program { uplinks, steering, sessions } = setup.program;
         let (address, requests) = mailbox()?;
         let (events, inbox) = mailbox()?;
         let (report_failure, failure) = oneshot::channel();
@@ -103,7 +110,7 @@ impl Monitor {
             addresses: Addresses::default(),
             awaiting_steering: Vec::new(),
             workers: setup.workers.clone(),
-            interface: Interface::new(attachment, link, setup.choice, setup.report, report_failure),
+            interface: Interface::new(attachment, uplinks, setup.choice, setup.report, report_failure),
             next_hops: NextHops::new(setup.workers, setup.remote_addresses),
         };
         let thread =
@@ -132,6 +139,15 @@ impl Monitor {
     pub(crate) async fn failure(&self) -> Option<Error> {
         let failure = lock(&self.failure).take()?;
         failure.await.ok()
+    }
+
+    pub(crate) fn add_devices(&self, devices: &mut Vec<DeviceReport>) {
+        for report in lock(&self.handles).devices() {
+            match devices.iter_mut().find(|known| known.name == report.name) {
+                Some(known) => *known = report,
+                None => devices.push(report),
+            }
+        }
     }
 
     pub(crate) fn add_counts(&self, totals: &mut Totals) {
@@ -166,7 +182,8 @@ impl Task {
         loop {
             let rest =
                 self.interface.needs_ticks().then(|| next_tick.saturating_duration_since(Instant::now()));
-            await_readable([requests.as_fd(), events.as_fd(), self.changes.as_fd()], rest);
+            let [routing, ipsec] = self.changes.fds();
+            await_readable([requests.as_fd(), events.as_fd(), routing, ipsec], rest);
 
             // These are counted first, so that all that the workers reported before one is known by its turn.
             let request_count = requests.open();
@@ -201,7 +218,7 @@ impl Task {
     fn handle(&mut self, event: NetworkEvent) {
         match event {
             NetworkEvent::Hop { worker, change: HopChange::Needed(ends) } => {
-                self.next_hops.follow(worker, ends, self.interface.usable(), &mut self.netlink);
+                self.next_hops.follow(worker, ends, &self.interface.usable(), &mut self.netlink);
             }
             NetworkEvent::Hop { worker, change: HopChange::Unused(ends) } => {
                 self.next_hops.forget(worker, ends)
@@ -211,7 +228,7 @@ impl Task {
                 self.awaiting_steering.push(worker);
             }
             NetworkEvent::SocketClosed(address) => self.addresses.remove(address),
-            NetworkEvent::XdpStalled => self.interface.on_stall(&mut self.netlink),
+            NetworkEvent::XdpStalled { device } => self.interface.on_stall(device, &mut self.netlink),
         }
     }
 
@@ -224,16 +241,16 @@ impl Task {
         for worker in self.awaiting_steering.drain(..) {
             self.workers[worker].post(Command::Xdp(XdpCommand::SocketSteered));
         }
-        self.next_hops.refresh(self.interface.usable(), &mut self.netlink);
+        self.next_hops.refresh(&self.interface.usable(), &mut self.netlink);
     }
 
     fn tick(&mut self) {
-        let was_usable = self.interface.usable().is_some();
+        let was_usable = self.interface.usable();
         if self.interface.needs_ticks() && self.interface.refresh(&mut self.netlink).is_ok() {
             self.interface
                 .tick(|link, netlink| self.next_hops.any_neighbour(link, netlink), &mut self.netlink);
         }
-        if self.interface.usable().is_some() != was_usable {
+        if self.interface.usable() != was_usable {
             self.refresh();
         }
     }

@@ -3,6 +3,7 @@
 //! It asks the kernel about each path in use rather than copy its tables, so policy routing applies.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
@@ -10,7 +11,7 @@ use std::sync::Arc;
 use crate::command::{Command, WorkerAddress, XdpCommand};
 use crate::net::Ends;
 use crate::net::ip::Hop;
-use crate::sys::netlink::{Link, Netlink};
+use crate::sys::netlink::{IpsecPolicy, Link, Netlink, Route, Selectors, Uplink};
 
 /// Addresses that no host has. Only their routes are asked for.
 const FAR_AWAY: [IpAddr; 2] = [
@@ -18,6 +19,7 @@ const FAR_AWAY: [IpAddr; 2] = [
     IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0xffff, 0, 0, 0, 0, 1)),
 ];
 const MAX_LOOKUPS: usize = 16;
+const LOOPBACK: u32 = 1;
 
 pub(super) struct NextHops {
     /// What each worker was last told.
@@ -43,37 +45,82 @@ impl NextHops {
         to_peer.or_else(|| FAR_AWAY.into_iter().find_map(|far| next_hop(far).filter(|&router| router != far)))
     }
 
-    /// `link` is the interface, if AF_XDP can send by it.
-    pub(super) fn follow(&mut self, worker: usize, ends: Ends, link: Option<&Link>, netlink: &mut Netlink) {
-        // Whatever goes wrong here, the kernel socket still serves the path.
-        let hop = link.and_then(|link| look_up(ends, link, netlink).ok().flatten());
-        if self.told.insert((worker, ends), hop).flatten() != hop {
-            self.workers[worker].post(Command::Xdp(XdpCommand::SetHop(ends, hop)));
-        }
+    /// `usable` has the devices by which AF_XDP can send.
+    pub(super) fn follow(&mut self, worker: usize, ends: Ends, usable: &[u32], netlink: &mut Netlink) {
+        self.tell(vec![(worker, ends)], usable, netlink);
     }
 
     pub(super) fn forget(&mut self, worker: usize, ends: Ends) {
         self.told.remove(&(worker, ends));
     }
 
-    pub(super) fn refresh(&mut self, link: Option<&Link>, netlink: &mut Netlink) {
-        let followed: Vec<_> = self.told.keys().copied().collect();
-        for (worker, ends) in followed {
-            self.follow(worker, ends, link, netlink);
+    pub(super) fn refresh(&mut self, usable: &[u32], netlink: &mut Netlink) {
+        self.tell(self.told.keys().copied().collect(), usable, netlink);
+    }
+
+    /// Whatever goes wrong here, the kernel socket still serves the path.
+    fn tell(&mut self, paths: Vec<(usize, Ends)>, usable: &[u32], netlink: &mut Netlink) {
+        let is_needed = !usable.is_empty() && !paths.is_empty();
+        let mut lookup = is_needed.then(|| Lookup::new(usable, netlink)).and_then(Result::ok);
+        for (worker, ends) in paths {
+            let hop = lookup.as_mut().and_then(|lookup| lookup.hop(worker, ends).ok().flatten());
+            if self.told.insert((worker, ends), hop).flatten() != hop {
+                self.workers[worker].post(Command::Xdp(XdpCommand::SetHop(ends, hop)));
+            }
         }
     }
 }
 
-fn look_up(ends: Ends, link: &Link, netlink: &mut Netlink) -> io::Result<Option<Hop>> {
-    let &Link { mac: Some(source), mtu, index, .. } = link else { return Ok(None) };
-    let route = netlink.route(Some(ends.local), ends.remote)?;
-    let Some(route) = route.filter(|route| route.unicast && route.interface == index) else {
-        return Ok(None);
-    };
-    let Some(neighbour) = netlink.neighbour(index, route.next_hop)? else { return Ok(None) };
-    if neighbour.stale {
-        // The kernel does not see our traffic, so it would never check this entry again by itself.
-        netlink.confirm_neighbour(index, route.next_hop)?;
+/// What all paths share, as it is at one moment.
+struct Lookup<'a> {
+    usable: &'a [u32],
+    netlink: &'a mut Netlink,
+    selectors: Vec<Selectors>,
+    policies: Vec<IpsecPolicy>,
+    uplinks: HashMap<u32, Uplink>,
+}
+
+impl<'a> Lookup<'a> {
+    fn new(usable: &'a [u32], netlink: &'a mut Netlink) -> io::Result<Self> {
+        let (selectors, policies) = (netlink.selectors()?, IpsecPolicy::all()?);
+        Ok(Self { usable, netlink, selectors, policies, uplinks: HashMap::new() })
     }
-    Ok(Some(Hop { source, destination: neighbour.mac, mtu: route.mtu.unwrap_or(mtu).min(mtu) as usize }))
+
+    /// `None` unless it is sure that the kernel would send every datagram between `ends` this way, and as it is.
+    fn sure_route(&mut self, Ends { local, remote }: Ends) -> io::Result<Option<Route>> {
+        if self.policies.iter().any(|policy| policy.covers(local, remote)) {
+            return Ok(None);
+        }
+        let route = self.netlink.route(Some(local), remote)?;
+        for selectors in &self.selectors {
+            let other = self.netlink.route_with(Some(local), remote, selectors)?;
+            // A rule that leads back to this host is for TPROXY, whose mark our packets cannot have.
+            if other != route && other.is_none_or(|other| other.interface != LOOPBACK) {
+                return Ok(None);
+            }
+        }
+        Ok(route.filter(|route| route.unicast))
+    }
+
+    fn hop(&mut self, worker: usize, ends: Ends) -> io::Result<Option<Hop>> {
+        let Some(route) = self.sure_route(ends)? else { return Ok(None) };
+        let uplink = match self.uplinks.entry(route.interface) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(place) => {
+                let Some(link) = self.netlink.link(route.interface)? else { return Ok(None) };
+                place.insert(self.netlink.uplink(link)?)
+            }
+        };
+        let Link { mac: Some(source), mtu, index, vlan, .. } = uplink.link else { return Ok(None) };
+        // Workers take turns among a bond's active members.
+        let senders = uplink.senders().filter(|device| self.usable.contains(&device.index));
+        let Some(device) = senders.cycle().nth(worker) else { return Ok(None) };
+        let Some(neighbour) = self.netlink.neighbour(index, route.next_hop)? else { return Ok(None) };
+        if neighbour.stale {
+            // The kernel does not see our traffic, so it would never check this entry again by itself.
+            self.netlink.confirm_neighbour(index, route.next_hop)?;
+        }
+        let mtu = route.mtu.unwrap_or(mtu).min(mtu) as usize;
+        Ok(Some(Hop { device: device.index, vlan, source, destination: neighbour.mac, mtu }))
+    }
 }

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use hops::{Ends, HopChange};
-use longhaul_proto::{Ecn, PacketSink, Path};
+use longhaul_proto::{Ecn, PacketSink, Path, WriteRoom};
 pub(crate) use rx_batch::{Datagrams, RxBatch};
 use slab::Slab;
 
@@ -52,6 +52,13 @@ pub(crate) fn datagram_offset(path: &Path) -> usize {
     XDP_HEADROOM + ip::headers_len(path)
 }
 
+/// Where a datagram ends in its frame that starts at `offset` and has `room` for its payload.
+pub(crate) fn datagram_end(offset: usize, room: &WriteRoom) -> usize {
+    /// More than any trailer.
+    const TAILROOM: usize = 64;
+    offset + room.headroom + room.per_packet + TAILROOM
+}
+
 /// One worker's UDP and AF_XDP sockets.
 pub(crate) struct PacketIo {
     pub(crate) pool: Pool,
@@ -63,7 +70,8 @@ pub(crate) struct PacketIo {
     queued: Vec<usize>,
     udp_receiver: udp::Receiver,
     udp_sender: udp::Sender,
-    xdp: Option<xdp::Sockets>,
+    /// For each device.
+    xdp: Vec<xdp::Sockets>,
     /// Absent unless XDP was planned at the start. It outlasts the AF_XDP sockets, as do the routes that refer to it.
     hops: Option<Hops>,
     pub(crate) counters: Arc<Counters>,
@@ -80,27 +88,24 @@ impl PacketIo {
             queued: Vec::new(),
             udp_receiver,
             udp_sender: udp::Sender::default(),
-            xdp: None,
+            xdp: Vec::new(),
             hops: may_get_xdp.then(Hops::default),
             counters,
         }
     }
 
-    pub(crate) fn xdp_fds(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        self.xdp.iter().flat_map(xdp::Sockets::fds)
+    pub(crate) fn add_xdp(&mut self, xdp: xdp::Sockets) {
+        self.xdp.push(xdp);
     }
 
-    pub(crate) fn is_zero_copy(&self) -> bool {
-        self.xdp.as_ref().is_some_and(|xdp| xdp.zero_copy)
+    /// What the sockets were lent stays lent.
+    pub(crate) fn close_xdp(&mut self) {
+        self.xdp.clear();
     }
 
-    /// Closes the sockets that it had. What they were lent stays lent.
-    pub(crate) fn set_xdp(&mut self, xdp: Option<xdp::Sockets>) {
-        self.xdp = xdp;
-    }
-
-    pub(crate) fn look_for_xdp_stall(&mut self) -> bool {
-        self.xdp.as_mut().is_some_and(xdp::Sockets::look_for_stall)
+    /// The devices whose drivers seem stuck.
+    pub(crate) fn look_for_xdp_stalls(&mut self) -> Vec<u32> {
+        self.xdp.iter_mut().filter_map(|xdp| xdp.look_for_stall().then_some(xdp.device.index)).collect()
     }
 
     pub(crate) fn release_memory(&mut self) {
@@ -109,7 +114,7 @@ impl PacketIo {
 
     pub(crate) fn publish_levels(&self) {
         let frames = self.pool.layout().frames;
-        let at_sockets = self.udp_receiver.waiting() + self.xdp.as_ref().map_or(0, xdp::Sockets::lent);
+        let at_sockets = self.udp_receiver.waiting() + self.xdp.iter().map(xdp::Sockets::lent).sum::<usize>();
         self.counters.set(Level::Frames, frames);
         self.counters.set(Level::FramesInUse, (frames - self.pool.available()).saturating_sub(at_sockets));
     }
@@ -196,14 +201,15 @@ impl PacketIo {
 
     /// For a worker that spins: has the driver do its work now, on this core.
     pub(crate) fn poll_driver(&self) {
-        if let Some(xdp) = &self.xdp {
-            xdp.poll_driver();
-        }
+        self.xdp.iter().for_each(xdp::Sockets::poll_driver);
     }
 
     /// Fills an empty `batch`. Returns whether more may be waiting.
     pub(crate) fn receive(&mut self, batch: &mut RxBatch) -> bool {
-        let more = self.xdp.as_mut().is_some_and(|xdp| xdp.receive(batch));
+        let mut more = false;
+        for xdp in &mut self.xdp {
+            more |= xdp.receive(batch);
+        }
         self.readable.retain(|&index| {
             let socket = &mut self.sockets[index];
             socket.readable = self.udp_receiver.receive(socket, &self.pool, batch);
@@ -214,7 +220,7 @@ impl PacketIo {
 
     /// Hands the queued packets to the kernel. Returns how soon to call again, if some must wait for it.
     pub(crate) fn flush(&mut self) -> Option<Duration> {
-        let retry = self.xdp.as_mut().and_then(xdp::Sockets::flush);
+        let retry = self.xdp.iter_mut().filter_map(xdp::Sockets::flush).min();
         self.queued.retain(|&index| self.udp_sender.flush(&mut self.sockets[index], &self.counters));
         if self.queued.is_empty() { retry } else { Some(RETRY) }
     }
@@ -239,7 +245,8 @@ impl RouteSink<'_> {
         }
         let (hop, path) = (self.hop(), &self.route.path);
         let socket = &mut self.io.sockets[self.route.socket];
-        let queued = if let (Some(xdp), Some(hop)) = (&mut self.io.xdp, hop)
+        let queued = if let Some(hop) = hop
+            && let Some(xdp) = self.io.xdp.iter_mut().find(|xdp| xdp.device.index == hop.device)
             && xdp.can_send(datagram, path, &hop)
         {
             xdp.send(datagram, path, &hop, socket.service(), ecn)
@@ -256,16 +263,22 @@ impl RouteSink<'_> {
 
 impl PacketSink<Frame> for RouteSink<'_> {
     fn room(&self) -> usize {
-        TURN.min(match (&self.io.xdp, self.hop()) {
-            _ if !self.is_open => TURN,
-            (Some(xdp), Some(_)) => xdp.room(),
-            _ => self.io.sockets[self.route.socket].room(),
-        })
+        TURN.min(
+            match self.hop().and_then(|hop| self.io.xdp.iter().find(|xdp| xdp.device.index == hop.device)) {
+                _ if !self.is_open => TURN,
+                Some(xdp) => xdp.room(),
+                None => self.io.sockets[self.route.socket].room(),
+            },
+        )
     }
 
     fn allocate(&mut self) -> Packet {
+        self.allocate_for(self.io.max_mtu)
+    }
+
+    fn allocate_for(&mut self, len: usize) -> Packet {
         let start = datagram_offset(&self.route.path);
-        Packet::new(self.io.pool.take(), start..start)
+        Packet::new(self.io.pool.take_for(start + len), start..start)
     }
 
     #[inline(always)]

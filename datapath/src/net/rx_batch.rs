@@ -162,7 +162,7 @@ mod tests {
     fn frame(Path { local, remote }: Path, datagram: &[u8]) -> Vec<u8> {
         let (path, hop) = (
             Path { local: remote, remote: local },
-            ip::Hop { source: [2; 6], destination: [4; 6], mtu: 1500 },
+            ip::Hop { device: 1, vlan: None, source: [2; 6], destination: [4; 6], mtu: 1500 },
         );
         let mut frame = [&vec![0; ip::headers_len(&path)], datagram].concat();
         ip::emit(&mut frame, &hop, &path, ip::Service::Tunnel, Ecn::Ect0, 0);

@@ -241,7 +241,7 @@ mod tests {
     #[test]
     fn larger_chunks_leave_as_many_frames_for_sending() {
         for chunk_size in [2048, 4096] {
-            let accountant = accountant(Layout { frame_size: 2048, chunk_size, frames: 1024 }, 1);
+            let accountant = accountant(Layout { chunk_size, ..Layout::plain(2048, 1024) }, 1);
             let frames = take_allowance(&accountant, Some(PeerId(0)));
             assert_eq!((frames.len(), accountant.pool.available_in_chunks()), (960, 64));
             assert!(accountant.is_short_of_frames());

@@ -93,22 +93,22 @@ impl Network {
     }
 
     pub(crate) fn open_xdp(&mut self, sockets: xdp::Sockets, runtime: &mut Runtime) {
-        self.io.set_xdp(Some(sockets));
-        for fd in self.io.xdp_fds() {
+        for fd in sockets.fds() {
             // Zero-copy touches the wait queue only once a batch, and renewing a watch would wake its driver.
-            self.xdp_watches.push(if self.io.is_zero_copy() {
+            self.xdp_watches.push(if sockets.zero_copy {
                 runtime.reactor.watch(fd, PollFlags::POLLIN, Token::Xdp)
             } else {
                 runtime.reactor.watch_once(fd, Token::Xdp)
             });
         }
+        self.io.add_xdp(sockets);
     }
 
     pub(crate) fn close_xdp(&mut self, runtime: &mut Runtime) {
         for watch in self.xdp_watches.drain(..) {
             runtime.reactor.unwatch_now(watch);
         }
-        self.io.set_xdp(None);
+        self.io.close_xdp();
     }
 
     /// Ends a turn. Returns how soon to call again, if packets must wait for the kernel.
@@ -125,8 +125,8 @@ impl Network {
 
     /// To be called every few seconds.
     pub(crate) fn look_for_xdp_stall(&mut self) {
-        if self.io.look_for_xdp_stall() {
-            self.report(NetworkEvent::XdpStalled);
+        for device in self.io.look_for_xdp_stalls() {
+            self.report(NetworkEvent::XdpStalled { device });
         }
     }
 

@@ -15,6 +15,7 @@ use crate::flow::{Hairpins, Runtime};
 use crate::net::PacketIo;
 use crate::settings::Keepalive;
 use crate::sys::mailbox::Mailbox;
+use crate::sys::reactor::ReactorKind;
 use crate::transport::{Accountant, Context, CpuLoad, MonitorLink, Network};
 
 /// What a worker is made from.
@@ -38,21 +39,21 @@ pub(crate) struct WorkerConfig {
 }
 
 /// Returns once the worker runs.
-pub(crate) fn spawn(config: WorkerConfig) -> Result<JoinHandle<()>, Error> {
-    let (report_failure, failure) = crossbeam_channel::bounded(1);
+pub(crate) fn spawn(config: WorkerConfig) -> Result<(JoinHandle<()>, ReactorKind), Error> {
+    let (report, outcome) = crossbeam_channel::bounded(1);
     let thread =
         std::thread::Builder::new().name(format!("worker-{}", config.shard.worker)).spawn(move || {
             let _guard = AbortOnPanic;
             match build(config) {
                 Ok(worker) => {
-                    drop(report_failure);
+                    _ = report.send(Ok(worker.context.runtime.reactor.kind().clone()));
                     worker.run();
                 }
-                Err(error) => _ = report_failure.send(error),
+                Err(error) => _ = report.send(Err(error)),
             }
         });
     let thread = thread.map_err(Error::Resources)?;
-    failure.recv().map_or(Ok(thread), Err)
+    Ok((thread, outcome.recv().expect("a worker reports, or aborts the process")?))
 }
 
 fn build(config: WorkerConfig) -> Result<Worker, Error> {
@@ -74,7 +75,7 @@ fn build(config: WorkerConfig) -> Result<Worker, Error> {
             config.keepalive,
             config.hairpins,
         )
-        .map_err(Error::IoUring)?,
+        .map_err(Error::Resources)?,
         network: Network::new(io, config.shard, config.monitor, config.cookies),
         memory: Accountant::new(pool, config.receive_budget),
         cpu: CpuLoad::default(),

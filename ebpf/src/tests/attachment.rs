@@ -32,7 +32,7 @@ fn a_successor_attaches_once_its_predecessor_is_killed() {
     in_namespace(|| {
         let ifindex = veth(1500);
         for (before, after) in [(Native, Native), (Native, Generic), (Generic, Native)] {
-            let link = attached(ifindex, before).unwrap().link.unwrap();
+            let link = attached(ifindex, before).unwrap().links.remove(&ifindex).unwrap();
             let mut predecessor = Command::new("sleep").arg("10").stdin(link).spawn().unwrap();
             assert!(ip("link show near").contains("xdp"));
 

@@ -32,6 +32,9 @@ struct Rig {
     socket: Socket,
 }
 
+/// The device on which test runs arrive.
+const LOOPBACK: u32 = 1;
+
 impl Rig {
     /// Steers `V4` and `V6`, with a socket on `queue`. Test runs arrive on queue 0.
     fn with_socket_on(queue: u32) -> Self {
@@ -43,7 +46,8 @@ impl Rig {
         let result =
             unsafe { libc::setsockopt(fd, libc::SOL_XDP, libc::XDP_RX_RING, (&raw const slots).cast(), 4) };
         assert_eq!(result, 0);
-        steering.set_socket(queue, socket.as_fd()).unwrap();
+        steering.set_devices(&[LOOPBACK + 1, LOOPBACK]).unwrap();
+        steering.set_socket(LOOPBACK, queue, socket.as_fd()).unwrap();
         steering.set_addresses(&[V4, V6].map(plain)).unwrap();
         Self { steering, sessions, socket }
     }
@@ -226,7 +230,7 @@ fn a_queue_without_a_socket_is_passed() {
             rig.steering.counters().read().unwrap(),
             Counters { redirected: 0, passed: 4, ..Counters::default() }
         );
-        assert!(rig.steering.set_socket(2, rig.socket.as_fd()).is_err());
+        assert!(rig.steering.set_socket(LOOPBACK, 2, rig.socket.as_fd()).is_err());
     });
 }
 

@@ -157,6 +157,11 @@ impl<B: Buffer> Lane<B> {
         self.session.as_ref().map(|session| session.addresses())
     }
 
+    /// The longest datagram that the session sends now.
+    pub fn max_datagram(&self) -> usize {
+        self.session.as_ref().map_or(0, |session| session.max_datagram())
+    }
+
     /// The receive fast path of the session, if that is on `path`.
     pub fn fast_path(&mut self, path: Path) -> Option<FastPath<'_, B>> {
         self.session.as_deref_mut().filter(|session| session.addresses() == path).map(FastPath)

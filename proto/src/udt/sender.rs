@@ -15,6 +15,7 @@ use crate::congestion::{self, Loss, SYN};
 use crate::pacer::Pacer;
 use crate::range_set::RangeSet;
 use crate::rtt::Rtt;
+use crate::sink::unshare;
 use crate::wire::{Ack, ControlKind, DataHeader, HEADER_LEN, Label, SeqNo, control_packet, nak};
 use crate::{Buffer, Discard, Instant, Packet, PacketSink, WriteRoom, earliest};
 
@@ -412,8 +413,7 @@ impl<B: Buffer> Sender<B> {
             }
             let outgoing = &mut self.queue[(number - self.acked) as usize];
             outgoing.sent_at = now;
-            // A buffer that is still shared has not left yet, so sending it again would add nothing.
-            let Some(bytes) = outgoing.datagram.get_mut() else { continue };
+            let bytes = unshare(&mut outgoing.datagram, sink);
             DataHeader { seq, message: Label::message_number(number), timestamp }
                 .emit(negotiated.peer_id, bytes);
             if let Some(label) = outgoing.label {

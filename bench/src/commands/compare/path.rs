@@ -36,6 +36,8 @@ pub(super) enum Quirk {
     CoDel(CoDel),
     /// The rate is a policer's, whose bucket takes this long to fill.
     Policer(Duration),
+    /// The interfaces have an MTU of 9001, and the path one of 1500.
+    JumboInterfaces,
 }
 
 impl Path {
@@ -59,6 +61,10 @@ impl Path {
         matches!(self.quirk, Some(Quirk::Policer(_)))
     }
 
+    pub(super) fn interface_mtu(self) -> usize {
+        if self.quirk == Some(Quirk::JumboInterfaces) { 9001 } else { 1500 }
+    }
+
     /// In the direction of the data.
     pub(super) fn conditions(self) -> Conditions {
         let (rate, loss) = (Rate::mbit(self.mbit), self.loss_percent / 100.0);
@@ -77,6 +83,7 @@ impl Path {
                 link.policer = Some(Policer { rate, burst });
                 link.rate = Some(Rate::mbit(POLICED_LINK_FACTOR * self.mbit));
             }
+            Some(Quirk::JumboInterfaces) => link.mtu = Some(1500),
             Some(Quirk::ClumpedAcks(_)) | None => {}
         }
         link

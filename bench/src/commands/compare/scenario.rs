@@ -74,6 +74,7 @@ fn steady_paths() -> Vec<Scenario> {
     const FULL: Targets = &[(GoodputPercent, AtLeast(90.0)), (OverflowPercent, AtMost(2.0))];
     const NEARLY_FULL: Targets = &[(GoodputPercent, AtLeast(85.0)), (OverflowPercent, AtMost(2.0))];
     let some_late = Quirk::Reordering(Reordering { share: 0.05, late_by: ms(5) });
+    let far = Path { mbit: 800, round_trip: ms(300), ..Path::CLEAN };
     vec![
         bulk("loss-0", Path::CLEAN, FULL),
         bulk("loss-0.1", Path::losing(0.1), FULL),
@@ -82,6 +83,8 @@ fn steady_paths() -> Vec<Scenario> {
         bulk("loss-20", Path::losing(20.0), NEARLY_FULL),
         bulk("reordering", Path::CLEAN.with(some_late), FULL),
         bulk("gigabit", Path { mbit: 1000, ..Path::losing(1.0) }, FULL),
+        bulk("mtu-1500", far, NEARLY_FULL),
+        bulk("mtu-9001", far.with(Quirk::JumboInterfaces), NEARLY_FULL),
         bulk("short-queue", Path { queue: ms(2), ..Path::CLEAN }, NEARLY_FULL),
         Scenario::new("fetch", Path::CLEAN, Workload::Fetch, &[(P50Ms, AtMost(135.0))]),
         Scenario::new("fetch-lossy", Path::losing(1.0), Workload::Fetch, &[(P50Ms, AtMost(150.0))]),

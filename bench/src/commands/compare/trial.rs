@@ -13,7 +13,11 @@ use super::workload::{Bottleneck, Workload};
 
 /// A contender that fails is a result. Only a fault of the lab is an error.
 pub(super) fn run(scenario: &Scenario, contender: &Prepared, round: u64) -> Result<Record> {
-    let lab = Lab::builder().link(scenario.path.conditions()).seed(round).build()?;
+    let lab = Lab::builder()
+        .mtu(scenario.path.interface_mtu())
+        .link(scenario.path.conditions())
+        .seed(round)
+        .build()?;
     lab.link().change_one(Direction::AToB, |link| *link = scenario.path.return_conditions());
     let bottleneck = Bottleneck { link: lab.link(), path: scenario.path, round };
     // A tunnel may measure the path as it comes up, so the path must be what it will be.

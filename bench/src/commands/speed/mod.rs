@@ -40,6 +40,8 @@ enum Measure {
     Rivals,
     /// 1,000 busy TCP flows, against one
     Flows,
+    /// One TCP flow on epoll, against io_uring
+    Reactors,
     /// The round trip that two gateways add to 64-byte calls
     Calls,
     /// Processor time with 200 flows open and silent
@@ -89,6 +91,13 @@ impl Measure {
                     add("1 flow, Mbit/s", one);
                     add("1,000 flows, Mbit/s", many);
                     add("1,000 / 1", many / one);
+                }
+                Self::Reactors => {
+                    let (uring, epoll) =
+                        (trials.goodput(datapath, 1)?, trials.on_epoll().goodput(datapath, 1)?);
+                    add("io_uring, Mbit/s", uring);
+                    add("epoll, Mbit/s", epoll);
+                    add("epoll / io_uring", epoll / uring);
                 }
                 Self::Calls => {
                     let [direct, through] =

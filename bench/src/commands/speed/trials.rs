@@ -17,10 +17,12 @@ const WARM_UP: Duration = Duration::from_secs(2);
 /// Ample for a bare pair, whose round trip is well under a millisecond.
 const QUIC_WINDOW: u32 = 8 << 20;
 
+#[derive(Clone)]
 pub(super) struct Trials {
     binary: PathBuf,
     period: Duration,
     gateway_lines: String,
+    reactor: &'static str,
 }
 
 fn bare_lab() -> Result<(Lab, Route)> {
@@ -31,7 +33,11 @@ fn bare_lab() -> Result<(Lab, Route)> {
 
 impl Trials {
     pub(super) fn new(period: Duration, gateway_lines: String) -> Result<Self> {
-        Ok(Self { binary: gateway_binary()?, period, gateway_lines })
+        Ok(Self { binary: gateway_binary()?, period, gateway_lines, reactor: "io_uring" })
+    }
+
+    pub(super) fn on_epoll(&self) -> Self {
+        Self { reactor: "epoll", ..self.clone() }
     }
 
     /// `serve` and `run`, as a user would start them.
@@ -56,7 +62,8 @@ impl Trials {
         measure: impl FnOnce(&TunnelPair, &FlowSet) -> Result<T>,
     ) -> Result<T> {
         let (lab, route) = bare_lab()?;
-        let [near, far] = on_separate_cores(datapath)?.map(|config| config.gateway(&self.gateway_lines));
+        let [near, far] = on_separate_cores(datapath)?
+            .map(|config| config.gateway(&self.gateway_lines).env("LONGHAUL_REACTOR", self.reactor));
         let pair = TunnelPlan::new(&self.binary, &route, (&lab.a, near), (&lab.b, far))?.start()?;
         measure(&pair, &FlowSet::open(&lab.a, &lab.b, &route, flows)?)
     }

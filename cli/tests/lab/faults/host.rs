@@ -173,14 +173,25 @@ fn forbid_io_uring() -> io::Result<()> {
     if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
-on_both_datapaths!(without_io_uring_it_names_the_cause_and_the_remedy);
-fn without_io_uring_it_names_the_cause_and_the_remedy(datapath: Datapath) {
+on_both_datapaths!(without_io_uring_it_starts_on_epoll);
+fn without_io_uring_it_starts_on_epoll(datapath: Datapath) {
     let lab = bare_lab();
     let mut command = lab.b.command(binary());
     // SAFETY: between fork and exec it makes one system call, and allocates nothing.
     unsafe { command.pre_exec(forbid_io_uring) };
-    let complaint = complaint(&lab.b, command, datapath).unwrap();
-    assert!(complaint.contains("cannot set up io_uring") && complaint.contains("seccomp"), "{complaint}");
+    assert_eq!(complaint(&lab.b, command, datapath), None);
+}
+
+on_both_datapaths!(epoll_carries_flows_and_is_reported);
+fn epoll_carries_flows_and_is_reported(datapath: Datapath) {
+    let config = Config::new(datapath).env("LONGHAUL_REACTOR", "epoll");
+    let lab = emulated_lab(short_path().with_loss(0.01));
+    let pair = Pair::configured(Via::Tunnel, lab, Family::V4, config.clone(), config);
+    pair.open_flow().exchange(8 << 20);
+    for gateway in pair.gateways() {
+        assert_eq!(gateway.status().unwrap().datapath.reactor, "epoll");
+        await_log(gateway, "workers use epoll");
+    }
 }
 
 on_both_datapaths!(short_of_locked_memory_it_runs_or_names_the_cause_and_the_remedy);
@@ -194,7 +205,6 @@ fn short_of_locked_memory_it_runs_or_names_the_cause_and_the_remedy(datapath: Da
         Some(text) => {
             assert!(text.contains("locked-memory limit") && text.contains("CAP_IPC_LOCK"), "{text}")
         }
-        // Not every kernel counts io_uring's rings against the limit, but all count AF_XDP's frames.
         None => assert!(matches!(datapath, Datapath::Udp)),
     }
 }

@@ -2,6 +2,7 @@
 
 mod faulty_driver;
 mod igb;
+mod stacks;
 mod virtio;
 
 use std::time::Duration;

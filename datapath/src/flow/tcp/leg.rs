@@ -16,6 +16,7 @@ use super::unix::HeldByte;
 use crate::buffer::{Frame, Packet};
 use crate::counters::Counter;
 use crate::flow::{FrameBudget, Runtime, Token};
+use crate::net::datagram_end;
 use crate::request::{Cap, Throttle};
 use crate::sys::reactor::{Batch, Direction, Done, POLLRDHUP, Watch};
 use crate::sys::{readiness, unacknowledged};
@@ -208,13 +209,14 @@ impl Leg {
             return false;
         }
         let (room, pool) = (stream.write_room(), &runtime.pool);
-        let count = self.read_packets.min(budget.frames);
+        let size = datagram_end(budget.datagram_offset, &room);
+        let count = self.read_packets.min(budget.frames.div_ceil(pool.layout().frames_for(size)));
         if count > 0 {
             let start = budget.datagram_offset + room.headroom;
             let bytes = room.bytes.min(self.allowance(Direction::Read));
             stream.reserve(bytes.min(count * room.per_packet));
             let sizes = (0..bytes).step_by(room.per_packet).map(|done| room.per_packet.min(bytes - done));
-            let packets = sizes.take(count).map(|size| Packet::new(pool.take(), start..start + size));
+            let packets = sizes.take(count).map(|len| Packet::new(pool.take_for(size), start..start + len));
             batch.push(owner, self.socket.as_fd(), Direction::Read, packets).only_peeks = self.hold.is_some();
         }
         count == 0

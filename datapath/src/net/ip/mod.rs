@@ -9,12 +9,14 @@ use checksum::Sum;
 use longhaul_proto::{Discard, Ecn, Path};
 
 pub(crate) const ETHERNET_LEN: usize = 14;
+pub(crate) const VLAN_TAG_LEN: usize = 4;
 const IPV4_LEN: usize = 20;
 const IPV6_LEN: usize = 40;
 const UDP_LEN: usize = 8;
 
 const ETHERTYPE_IPV4: [u8; 2] = [0x08, 0x00];
 const ETHERTYPE_IPV6: [u8; 2] = [0x86, 0xDD];
+const ETHERTYPE_VLAN: [u8; 2] = [0x81, 0x00];
 const PROTOCOL_UDP: u8 = 17;
 const HOP_LIMIT: u8 = 64;
 const DONT_FRAGMENT: u8 = 0x40;
@@ -22,6 +24,9 @@ const DONT_FRAGMENT: u8 = 0x40;
 /// The first step of a path, which the kernel's routes and neighbours decide.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Hop {
+    /// The index of the device that is to send.
+    pub(crate) device: u32,
+    pub(crate) vlan: Option<u16>,
     pub(crate) source: [u8; 6],
     pub(crate) destination: [u8; 6],
     pub(crate) mtu: usize,
@@ -104,6 +109,12 @@ pub(crate) fn emit(frame: &mut [u8], hop: &Hop, path: &Path, service: Service, e
     let checksum = pseudo_header(addresses, udp_len).add(udp).checksum();
     // Zero would mean that there is no checksum.
     udp[6..8].copy_from_slice(&if checksum == [0; 2] { [0xFF; 2] } else { checksum });
+}
+
+/// Tags the frame that starts [`VLAN_TAG_LEN`] bytes into `frame`, which then starts at the beginning.
+pub(crate) fn tag(frame: &mut [u8], vlan: u16) {
+    frame.copy_within(VLAN_TAG_LEN..VLAN_TAG_LEN + 12, 0);
+    frame[12..12 + VLAN_TAG_LEN].copy_from_slice([ETHERTYPE_VLAN, vlan.to_be_bytes()].as_flattened());
 }
 
 #[inline(always)]

@@ -3,7 +3,8 @@ use proptest::prelude::*;
 
 use super::*;
 
-const HOP: Hop = Hop { source: [2, 0, 0, 0, 0, 1], destination: [2, 0, 0, 0, 0, 2], mtu: 1500 };
+const HOP: Hop =
+    Hop { device: 1, vlan: None, source: [2, 0, 0, 0, 0, 1], destination: [2, 0, 0, 0, 0, 2], mtu: 1500 };
 
 fn path(local: &str, remote: &str) -> Path {
     Path { local: local.parse().unwrap(), remote: remote.parse().unwrap() }

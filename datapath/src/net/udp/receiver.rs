@@ -52,7 +52,7 @@ impl Receiver {
             stride: 0,
             frames_per_message: 0,
             singles_in_a_row: 0,
-            frames: (0..FRAMES).map(|_| pool.take()).collect(),
+            frames: Vec::new(),
             iovecs: Vec::new(),
             overflow: MmapMut::map_anon(SINGLE_MESSAGES * MAX_MESSAGE).expect("out of memory"),
             messages: vec![MessageHeader::for_receiving(); SINGLE_MESSAGES],
@@ -72,7 +72,7 @@ impl Receiver {
 
     /// The frames of the pool that wait for datagrams.
     pub(crate) fn waiting(&self) -> usize {
-        self.frames.len()
+        FRAMES
     }
 
     /// Lays the buffers out for merged datagrams of `size`, or else for single ones.
@@ -82,6 +82,11 @@ impl Receiver {
             Some(size) => (size, MAX_MESSAGE.div_ceil(size), MERGED_MESSAGES),
             None => (pool.layout().frame_size, 1, SINGLE_MESSAGES),
         };
+        let joined = pool.layout().frames_for(self.stride);
+        if self.frames.len() != FRAMES / joined {
+            self.frames.clear();
+            self.frames.extend((0..FRAMES / joined).map(|_| pool.take_for(self.stride)));
+        }
         self.iovecs.clear();
         for (message, frames) in self.frames.chunks_mut(self.frames_per_message).take(messages).enumerate() {
             self.iovecs.extend(frames.iter_mut().map(|frame| iovec(frame, self.stride)));
@@ -134,7 +139,7 @@ impl Receiver {
             } else {
                 self.gather(message, len).chunks(size).for_each(|bytes| batch.push(pool.copy(bytes)));
                 better_guess =
-                    Some(size).filter(|size| (MIN_STRIDE..=pool.layout().frame_size).contains(size));
+                    Some(size).filter(|size| (MIN_STRIDE..=pool.layout().jumbo_size).contains(size));
             }
             batch.label(Origin::Socket { path: arrival.path, ecn: arrival.ecn });
         }
@@ -148,7 +153,7 @@ impl Receiver {
     #[inline(always)]
     fn replace(&mut self, message: usize, frame: usize, pool: &Pool) -> Frame {
         let slot = message * self.frames_per_message + frame;
-        let full = std::mem::replace(&mut self.frames[slot], pool.take());
+        let full = std::mem::replace(&mut self.frames[slot], pool.take_for(self.stride));
         self.iovecs[slot + message] = iovec(&mut self.frames[slot], self.stride);
         full
     }

@@ -1,8 +1,9 @@
 //! Makes a worker's pool a UMEM, and binds an AF_XDP socket to each of the worker's queues.
 
 use std::io;
-use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use libc::{SOL_XDP, c_int, xdp_desc};
 use nix::errno::Errno;
@@ -137,8 +138,10 @@ impl Unbound {
 
     /// `XDP_USE_NEED_WAKEUP` is left out. With it, Intel's drivers stop a whole queue when its RX ring is full, and
     /// the host's packets wait for our worker.
-    pub(crate) fn bind(mut self, interface: u32, zero_copy: bool) -> io::Result<Bound> {
-        let mode = if zero_copy { libc::XDP_ZEROCOPY } else { libc::XDP_COPY };
+    pub(crate) fn bind(mut self, device: Device, zero_copy: bool) -> io::Result<Bound> {
+        let copying = if zero_copy { libc::XDP_ZEROCOPY } else { libc::XDP_COPY };
+        let (interface, mode) =
+            (device.index, copying | if device.is_multi_buffer { libc::XDP_USE_SG } else { 0 });
         let count = self.queues.len();
         for index in 0..count {
             let mut is_fresh = true;
@@ -154,15 +157,33 @@ impl Unbound {
                 }
             })?;
         }
-        Ok(Bound { queues: self.queues, rings: self.rings, interface })
+        Ok(Bound { queues: self.queues, rings: self.rings, device })
     }
+}
+
+/// What sockets are bound to.
+#[derive(Clone)]
+pub(crate) struct Device {
+    pub(crate) index: u32,
+    /// The index of the interface above it, which is the scope of link-local addresses.
+    pub(crate) uplink: u32,
+    /// Whether a packet may span several chunks.
+    pub(crate) is_multi_buffer: bool,
+    pub(crate) counts: Arc<DeviceCounts>,
+}
+
+/// The packets that AF_XDP has carried on one device, for all workers.
+#[derive(Default)]
+pub(crate) struct DeviceCounts {
+    pub(crate) sent: AtomicU64,
+    pub(crate) received: AtomicU64,
 }
 
 /// Bound sockets that have yet to reach their worker.
 pub(crate) struct Bound {
     pub(super) queues: Vec<Queue>,
     pub(super) rings: RxRings,
-    pub(super) interface: u32,
+    pub(super) device: Device,
 }
 
 impl Bound {
@@ -208,14 +229,14 @@ impl AsFd for Handle {
 #[derive(Clone)]
 pub(crate) struct Released(());
 
-/// Waits a short while until no UMEM is on any of these queues, and fails if one still may be.
+/// Waits a short while until no UMEM is on any of these devices' queues, and fails if one still may be.
 ///
 /// A driver goes on using a UMEM for a moment after its socket has closed, and only a bind shows when that ends.
 /// One in copy mode does not disturb the driver.
-pub(crate) fn await_release(interface: u32, queues: Range<u32>) -> io::Result<Released> {
+pub(crate) fn await_release(queues: impl IntoIterator<Item = (u32, u32)>) -> io::Result<Released> {
     let layout = Layout::plain(2048, 32);
     let memory = Memory::new(layout)?;
-    for id in queues {
+    for (interface, id) in queues {
         retry_while_busy(libc::EBUSY, || {
             let probe = Queue::new(id, RxRings::for_copying(layout, 1))?;
             probe.register(&memory)?;

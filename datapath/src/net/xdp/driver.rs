@@ -181,9 +181,15 @@ impl Driver {
     }
 }
 
-fn mtu_obstacle(Nic { name, driver, mtu, .. }: &Nic, most: u32, failing: &str) -> Option<Obstacle> {
+pub(super) fn mtu_obstacle(
+    Nic { name, driver, mtu, .. }: &Nic,
+    most: u32,
+    failing: &str,
+) -> Option<Obstacle> {
     (*mtu > most).then(|| Obstacle {
-        cause: format!("{driver} {failing} above an MTU of {most}, and {name} has {mtu}"),
+        cause: format!(
+            "{driver} {failing} above an MTU of {most} for lack of multi-buffer, and {name} has {mtu}"
+        ),
         remedy: format!("ip link set {} mtu {most}", shell_word(name)),
     })
 }

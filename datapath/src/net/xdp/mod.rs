@@ -2,29 +2,32 @@
 
 mod bind;
 mod driver;
+mod multi_buffer;
 mod refusal;
 mod ring;
 mod sizing;
 
 use std::io::ErrorKind;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bind::Queue;
-pub(crate) use bind::{Bound, Handle, Released, Unbound, await_release};
+pub(crate) use bind::{Bound, Device, DeviceCounts, Handle, Released, Unbound, await_release};
 pub(crate) use driver::ZERO_COPY_CHUNK;
 pub use driver::{Driver, Obstacle};
 use libc::xdp_desc;
 use longhaul_proto::{Ecn, Path};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 pub use refusal::MAX_MTU;
-pub(crate) use refusal::{Refusal, check, zero_copy_rings};
+pub(crate) use refusal::{Refusal, check, is_multi_buffer, zero_copy_rings};
+use rustc_hash::FxHashMap;
 use sizing::{MAX_SENDING, RX_BATCH};
 pub(crate) use sizing::{RxRings, kernel_bytes, layout_within};
 
 use super::rx_batch::{Origin, RxBatch};
 use super::{RETRY, datagram_offset};
-use crate::buffer::{Layout, Packet, Pool, XDP_HEADROOM};
+use crate::buffer::{Frame, Layout, Packet, Pool, XDP_HEADROOM};
 use crate::net::ip::{self, Hop, Service};
 use crate::sys::set_option;
 
@@ -36,7 +39,7 @@ const DEAD_RETRY: Duration = Duration::from_millis(100);
 /// Of the frames on their way out, those that data packets leave to control packets.
 const CONTROL_RESERVE: usize = MAX_SENDING / 4;
 
-/// One worker's AF_XDP sockets. It receives on all of them and sends on the first.
+/// One worker's AF_XDP sockets on one device. It receives on all of them and sends on the first.
 pub(crate) struct Sockets {
     /// The frames of the UMEM.
     pool: Pool,
@@ -47,8 +50,14 @@ pub(crate) struct Sockets {
     fruitless_flushes: u32,
     /// Whether the driver has left frames on the TX ring, and completed none, since the last look for a stall.
     may_be_stalled: bool,
-    interface: u32,
-    pub(super) zero_copy: bool,
+    pub(super) device: Device,
+    /// For each queue, what has come so far of a packet that spans several chunks.
+    partials: Vec<Option<Packet>>,
+    /// Frames that are being sent in pieces, by the offset of their last.
+    in_pieces: FxHashMap<u64, Frame>,
+    /// Packets that were queued since the last flush.
+    uncounted: u64,
+    pub(crate) zero_copy: bool,
     prefers_busy_polling: bool,
     next_id: u16,
 }
@@ -57,15 +66,18 @@ impl Sockets {
     /// `pool` must be the one whose loan the sockets were made of.
     pub(crate) fn new(bound: Bound, pool: Pool, busy_poll: bool) -> Self {
         let zero_copy = bound.is_zero_copy();
-        let Bound { queues, rings, interface } = bound;
+        let Bound { queues, rings, device } = bound;
         let port = Self {
             pool,
+            partials: queues.iter().map(|_| None).collect(),
+            in_pieces: FxHashMap::default(),
+            uncounted: 0,
             queues,
             rings,
             sending: 0,
             fruitless_flushes: 0,
             may_be_stalled: false,
-            interface,
+            device,
             zero_copy,
             prefers_busy_polling: busy_poll && zero_copy,
             next_id: rand::random(),
@@ -76,7 +88,7 @@ impl Sockets {
         port
     }
 
-    pub(super) fn fds(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+    pub(crate) fn fds(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
         self.queues.iter().map(|queue| queue.socket.as_fd())
     }
 
@@ -103,19 +115,27 @@ impl Sockets {
     pub(super) fn receive(&mut self, batch: &mut RxBatch) -> bool {
         self.reap_completions();
         let frame_size = self.pool.layout().frame_size;
-        let mut more = false;
-        for queue in &mut self.queues {
-            let count = queue.rx.consume(RX_BATCH, |xdp_desc { addr, len, .. }| {
+        let (mut more, before) = (false, batch.len());
+        for (queue, partial) in self.queues.iter_mut().zip(&mut self.partials) {
+            let count = queue.rx.consume(RX_BATCH, |descriptor @ xdp_desc { addr, len, options }| {
+                let start = addr as usize & (frame_size - 1);
+                let window = start..start + len as usize;
+                if window.end > frame_size || options != 0 || partial.is_some() {
+                    // SAFETY: the kernel has just handed it back.
+                    let whole = unsafe { multi_buffer::receive(descriptor, partial, &self.pool) };
+                    return whole.into_iter().for_each(|packet| batch.push(packet));
+                }
                 // SAFETY: the kernel has just handed it back.
                 let frame = unsafe { self.pool.take_back_chunk(addr as usize) }.expect("the chunk was lent");
-                let start = addr as usize & (frame_size - 1);
-                // The program steers no longer packet than a frame holds, unless the driver has moved its start.
-                batch.push(Packet::new(frame, start..frame_size.min(start + len as usize)));
+                batch.push(Packet::new(frame, window));
             });
             queue.lent -= count;
             more |= count == RX_BATCH;
         }
-        batch.label(Origin::Wire { interface: self.interface });
+        if batch.len() > before {
+            self.device.counts.received.fetch_add((batch.len() - before) as u64, Relaxed);
+        }
+        batch.label(Origin::Wire { interface: self.device.uplink });
         more
     }
 
@@ -141,7 +161,10 @@ impl Sockets {
     #[inline]
     pub(super) fn can_send(&self, datagram: &Packet, path: &Path, hop: &Hop) -> bool {
         let is_in_place = self.pool.owns(datagram.buffer()) && datagram.headroom() == datagram_offset(path);
-        is_in_place && datagram.len() + path.overhead() <= hop.mtu
+        let is_in_one_chunk = datagram.headroom() + datagram.len() <= self.pool.layout().chunk_size;
+        is_in_place
+            && datagram.len() + path.overhead() <= hop.mtu
+            && (is_in_one_chunk || self.device.is_multi_buffer)
     }
 
     /// Queues a datagram that [`can_send`](Self::can_send) allows. Returns whether there was room.
@@ -154,23 +177,42 @@ impl Sockets {
         service: Service,
         ecn: Ecn,
     ) -> bool {
-        if self.sending == MAX_SENDING || self.queues[0].tx.is_full() {
+        if self.sending >= MAX_SENDING || self.queues[0].tx.is_full() {
             return false;
         }
-        let headers = ip::headers_len(path);
+        let tag_len = if hop.vlan.is_some() { ip::VLAN_TAG_LEN } else { 0 };
+        let headers = tag_len + ip::headers_len(path);
+        let last = (datagram.headroom() + datagram.len() - 1) / self.pool.layout().chunk_size;
+        if last > 0 && self.queues[0].tx.room() <= last {
+            return false;
+        }
         datagram.grow_front(headers);
         self.next_id = self.next_id.wrapping_add(1);
-        ip::emit(datagram.unshared(), hop, path, service, ecn, self.next_id);
-        let (addr, len) = ((self.pool.lend(datagram.buffer()) + XDP_HEADROOM) as u64, datagram.len() as u32);
-        // SAFETY: the frame is lent, and so stays as it is until it completes.
-        unsafe { self.queues[0].tx.push(xdp_desc { addr, len, options: 0 }) };
+        let frame = datagram.unshared();
+        ip::emit(&mut frame[tag_len..], hop, path, service, ecn, self.next_id);
+        if let Some(vlan) = hop.vlan {
+            ip::tag(frame, vlan);
+        }
+        let start = self.pool.lend(datagram.buffer()) + XDP_HEADROOM - tag_len;
+        for piece in multi_buffer::pieces(start..start + datagram.len(), self.pool.layout().chunk_size) {
+            // SAFETY: the frame is lent, and so stays as it is until its first piece completes. If there are more,
+            // `in_pieces` keeps it until the last does.
+            unsafe { self.queues[0].tx.push(piece) };
+            self.sending += 1;
+            if last > 0 && piece.options == 0 {
+                self.in_pieces.insert(piece.addr, datagram.buffer().clone());
+            }
+        }
         datagram.advance(headers);
-        self.sending += 1;
+        self.uncounted += 1;
         true
     }
 
     /// Ends a turn. Returns how soon to call again, if the transmit ring is backed up.
     pub(super) fn flush(&mut self) -> Option<Duration> {
+        if self.uncounted > 0 {
+            self.device.counts.sent.fetch_add(std::mem::take(&mut self.uncounted), Relaxed);
+        }
         let retry = self.transmit();
         // Last, when this turn's frames are free again and still in cache.
         self.refill();
@@ -207,8 +249,13 @@ impl Sockets {
         if self.sending == 0 {
             return;
         }
-        // SAFETY: the kernel has just handed it back.
-        let release = |offset| drop(unsafe { self.pool.take_back(offset as usize) });
+        let release = |offset| {
+            // SAFETY: the kernel has just handed it back.
+            drop(unsafe { self.pool.take_back(offset as usize) });
+            if !self.in_pieces.is_empty() {
+                self.in_pieces.remove(&offset);
+            }
+        };
         if let count @ 1.. = self.queues[0].completions.consume(self.sending, release) {
             self.sending -= count;
             self.fruitless_flushes = 0;

@@ -3,7 +3,7 @@
 
 use std::io;
 
-use super::driver::{Driver, Obstacle};
+use super::driver::{Driver, Obstacle, mtu_obstacle};
 use super::sizing::RxRings;
 use crate::buffer::{Layout, XDP_HEADROOM};
 use crate::net::ip::ETHERNET_LEN;
@@ -12,6 +12,9 @@ use crate::sys::netlink::{Link, Nic, shell_word};
 
 /// The largest IP packet that fits a page, which is the most that AF_XDP takes as a frame.
 pub const MAX_MTU: usize = 4096 - XDP_HEADROOM - ETHERNET_LEN;
+
+/// The largest that the drivers with multi-buffer all take in one.
+const ONE_BUFFER: usize = 3046;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum Refusal {
@@ -48,6 +51,18 @@ impl Refusal {
     }
 }
 
+/// Whether packets of the NIC's MTU need several buffers, and can have them in `mode`.
+pub(crate) fn is_multi_buffer(mode: Mode, nic: &Nic) -> bool {
+    let can = match mode {
+        Mode::XdpZeroCopy => {
+            nic.multi_buffer && nic.zero_copy_buffers as usize > nic.mtu as usize / ONE_BUFFER
+        }
+        Mode::XdpCopy => nic.multi_buffer,
+        _ => nic.mtu as usize > MAX_MTU,
+    };
+    can && nic.mtu as usize > ONE_BUFFER
+}
+
 /// The rings for `mode` when each of the `workers` has a pool of this `layout`, unless the mode is sure to fail.
 pub(crate) fn check(
     mode: Mode,
@@ -57,6 +72,8 @@ pub(crate) fn check(
     workers: usize,
 ) -> Result<RxRings, Refusal> {
     check_link(link).map_err(Refusal::Other)?;
+    // To the driver's limits, such a packet is as good as a small one.
+    let nic = &Nic { mtu: if is_multi_buffer(mode, nic) { 1500 } else { nic.mtu }, ..nic.clone() };
     let driver = Driver::of(nic);
     let mut obstacles = Vec::new();
     if mode != Mode::XdpGeneric {
@@ -69,6 +86,7 @@ pub(crate) fn check(
     if mode == Mode::XdpZeroCopy {
         obstacles.extend(driver.zero_copy_obstacle(nic));
     }
+    obstacles.extend(mtu_obstacle(nic, MAX_MTU as u32, "cannot receive into AF_XDP's buffers"));
     match obstacles.into_iter().next() {
         Some(obstacle) => Err(obstacle.into()),
         None if mode == Mode::XdpZeroCopy => Ok(zero_copy_rings(nic, layout, workers)?),
@@ -94,17 +112,11 @@ pub(crate) fn zero_copy_rings(nic: &Nic, layout: Layout, workers: usize) -> Resu
 }
 
 /// What rules out every mode.
-fn check_link(Link { name, mac, mtu, loopback, .. }: &Link) -> Result<(), String> {
+fn check_link(Link { name, mac, loopback, .. }: &Link) -> Result<(), String> {
     if mac.is_none() {
         let kind = if *loopback { "the loopback interface" } else { "not an Ethernet interface" };
         return Err(format!(
             "{name} is {kind}; for XDP, name the interface that faces the WAN with `interface`"
-        ));
-    }
-    if *mtu as usize > MAX_MTU {
-        return Err(format!(
-            "the MTU of {name} is {mtu}, and AF_XDP's frames hold at most {MAX_MTU}; \
-             for XDP, lower it with `ip link set {name} mtu 1500`"
         ));
     }
     Ok(())

@@ -68,8 +68,8 @@ pub(crate) fn kernel_bytes(layout: Layout, queues: usize) -> usize {
 }
 
 /// The largest pool that fits into `bytes` together with the kernel's memory for its `queues`. It is never empty.
-pub(crate) fn layout_within(bytes: usize, frame_size: usize, chunk_size: usize, queues: usize) -> Layout {
-    let layout = |pages: usize| Layout { frame_size, chunk_size, frames: pages * HUGE_PAGE / frame_size };
+pub(crate) fn layout_within(bytes: usize, sizes: Layout, queues: usize) -> Layout {
+    let layout = |pages: usize| Layout { frames: pages * HUGE_PAGE / sizes.frame_size, ..sizes };
     let cost = |pages: usize| layout(pages).bytes() + kernel_bytes(layout(pages), queues);
     layout((bytes.saturating_sub(cost(0)) / (cost(1) - cost(0))).max(1))
 }
@@ -86,7 +86,7 @@ mod tests {
             mebibytes in 128..4096usize, chunk_size in prop::sample::select(&[2048, 4096]), queues in 0..128usize,
         ) {
             let total = |layout: Layout| layout.bytes() + kernel_bytes(layout, queues);
-            let layout = layout_within(mebibytes << 20, 2048, chunk_size, queues);
+            let layout = layout_within(mebibytes << 20, Layout { chunk_size, ..Layout::plain(2048, 0) }, queues);
             let larger = Layout { frames: layout.frames + HUGE_PAGE / 2048, ..layout };
             prop_assert!(total(layout) <= mebibytes << 20 && total(larger) > mebibytes << 20);
         }
@@ -95,7 +95,7 @@ mod tests {
         fn a_full_rx_ring_leaves_the_driver_its_chunks(
             frames in 1024..1usize << 18, queues in 1..64usize, for_driver in 64..8192usize,
         ) {
-            let layout = Layout { frame_size: 2048, chunk_size: 4096, frames: frames & !1 };
+            let layout = Layout { chunk_size: 4096, ..Layout::plain(2048, frames & !1) };
             match RxRings::for_zero_copy(layout, queues, for_driver) {
                 Some(rings) => {
                     prop_assert!(rings.lent >= rings.rx + RX_BATCH + for_driver && rings.fill_ring() >= rings.lent);
@@ -109,7 +109,7 @@ mod tests {
     #[test]
     fn zero_copy_costs_under_a_sixth_of_the_default_window() {
         let share = 256 << 20;
-        let layout = layout_within(share, 2048, 4096, 1);
+        let layout = layout_within(share, Layout { chunk_size: 4096, ..Layout::plain(2048, 0) }, 1);
         let lent = RxRings::for_zero_copy(layout, 1, 2048).unwrap().lent;
         assert!(layout.frames - 2 * lent > share / 2048 * 5 / 6);
     }

@@ -4,7 +4,9 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use netlink_sys::Socket;
-use netlink_sys::protocols::NETLINK_ROUTE;
+use netlink_sys::protocols::{NETLINK_ROUTE, NETLINK_XFRM};
+
+use super::ipsec::XFRMNLGRP_POLICY;
 
 const GROUPS: [u32; 8] = [
     libc::RTNLGRP_LINK,
@@ -20,38 +22,49 @@ const GROUPS: [u32; 8] = [
 /// A storm of changes must not hold up the caller. What is left keeps the socket readable.
 const MAX_NOTICES_PER_DRAIN: usize = 1024;
 
-/// Becomes readable when a link, address, route, rule or neighbour changes.
+/// Becomes readable when a link, address, route, rule, neighbour or IPsec policy changes.
 ///
 /// It does not say what changed: asking again is simpler than mirroring the tables, and survives overruns.
 #[derive(Debug)]
-pub(crate) struct Changes(Socket);
+pub(crate) struct Changes {
+    routing: Socket,
+    /// `None` if the kernel has no IPsec, or does not let us see it.
+    ipsec: Option<Socket>,
+}
+
+fn subscribe(protocol: isize, groups: &[u32]) -> io::Result<Socket> {
+    let mut socket = Socket::new(protocol)?;
+    socket.bind_auto()?;
+    socket.set_non_blocking(true)?;
+    groups.iter().try_for_each(|&group| socket.add_membership(group))?;
+    Ok(socket)
+}
 
 impl Changes {
     pub(crate) fn subscribe() -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
-        socket.bind_auto()?;
-        socket.set_non_blocking(true)?;
-        GROUPS.into_iter().try_for_each(|group| socket.add_membership(group))?;
-        Ok(Self(socket))
+        Ok(Self {
+            routing: subscribe(NETLINK_ROUTE, &GROUPS)?,
+            ipsec: subscribe(NETLINK_XFRM, &[XFRMNLGRP_POLICY]).ok(),
+        })
+    }
+
+    pub(crate) fn fds(&self) -> [BorrowedFd<'_>; 2] {
+        [&self.routing, self.ipsec.as_ref().unwrap_or(&self.routing)].map(AsFd::as_fd)
     }
 
     /// Discards waiting notices without blocking, and tells whether any came or were lost.
     pub(crate) fn drain(&mut self) -> io::Result<bool> {
         let mut changed = false;
-        for _ in 0..MAX_NOTICES_PER_DRAIN {
-            // A short read discards the rest of the datagram.
-            match self.0.recv(&mut [0; 1].as_mut_slice(), 0) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
-                Err(error) if error.raw_os_error() != Some(libc::ENOBUFS) => return Err(error),
-                _ => changed = true,
+        for socket in self.ipsec.iter().chain([&self.routing]) {
+            for _ in 0..MAX_NOTICES_PER_DRAIN {
+                // A short read discards the rest of the datagram.
+                match socket.recv(&mut [0; 1].as_mut_slice(), 0) {
+                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+                    Err(error) if error.raw_os_error() != Some(libc::ENOBUFS) => return Err(error),
+                    _ => changed = true,
+                }
             }
         }
         Ok(changed)
-    }
-}
-
-impl AsFd for Changes {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
     }
 }

@@ -13,35 +13,50 @@ const GENERIC_HEADER_LEN: usize = 4;
 const NETDEV_CMD_DEV_GET: u8 = 1;
 const NETDEV_A_DEV_IFINDEX: u16 = 1;
 const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
+const NETDEV_A_DEV_XDP_ZC_MAX_SEGS: u16 = 4;
 const NETDEV_XDP_ACT_REDIRECT: u64 = 2;
 const NETDEV_XDP_ACT_XSK_ZEROCOPY: u64 = 8;
+const NETDEV_XDP_ACT_RX_SG: u64 = 32;
 
 #[derive(Clone, Copy)]
-pub(crate) struct XdpFeatures(u64);
+pub(crate) struct XdpFeatures {
+    flags: u64,
+    /// How many buffers a packet may span in zero-copy mode.
+    pub(crate) zero_copy_buffers: u32,
+}
 
 impl XdpFeatures {
     /// Kernels before 6.3 do not say.
     pub(crate) fn of(interface: u32) -> Option<Self> {
-        xdp_features(interface).ok().map(Self)
+        xdp_features(interface).ok()
     }
 
     pub(crate) fn has_native(self) -> bool {
-        self.0 & NETDEV_XDP_ACT_REDIRECT != 0
+        self.flags & NETDEV_XDP_ACT_REDIRECT != 0
     }
 
     pub(crate) fn has_zero_copy(self) -> bool {
-        self.0 & NETDEV_XDP_ACT_XSK_ZEROCOPY != 0
+        self.flags & NETDEV_XDP_ACT_XSK_ZEROCOPY != 0
+    }
+
+    pub(crate) fn has_multi_buffer(self) -> bool {
+        self.flags & NETDEV_XDP_ACT_RX_SG != 0
     }
 }
 
-fn xdp_features(interface: u32) -> io::Result<u64> {
+fn xdp_features(interface: u32) -> io::Result<XdpFeatures> {
     let socket = Socket::new(NETLINK_GENERIC)?;
     socket.connect(&SocketAddr::new(0, 0))?;
     let find_family = (libc::GENL_ID_CTRL as u16, libc::CTRL_CMD_GETFAMILY as u8);
     let name = (libc::CTRL_ATTR_FAMILY_NAME as u16, &b"netdev\0"[..]);
     let family = u16::from_ne_bytes(ask(&socket, find_family, name, libc::CTRL_ATTR_FAMILY_ID as u16)?);
     let index = (NETDEV_A_DEV_IFINDEX, &interface.to_ne_bytes()[..]);
-    ask(&socket, (family, NETDEV_CMD_DEV_GET), index, NETDEV_A_DEV_XDP_FEATURES).map(u64::from_ne_bytes)
+    let get = (family, NETDEV_CMD_DEV_GET);
+    Ok(XdpFeatures {
+        flags: u64::from_ne_bytes(ask(&socket, get, index, NETDEV_A_DEV_XDP_FEATURES)?),
+        zero_copy_buffers: ask(&socket, get, index, NETDEV_A_DEV_XDP_ZC_MAX_SEGS)
+            .map_or(1, u32::from_ne_bytes),
+    })
 }
 
 /// Sends a command with one attribute, and returns the attribute of the reply that is `wanted`.

@@ -5,7 +5,10 @@ use std::net::IpAddr;
 
 use netlink_packet_route::RouteNetlinkMessage::{GetAddress, GetLink, NewAddress, NewLink};
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
-use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp};
+use netlink_packet_route::link::{
+    BondMode, BondPortState, InfoBond, InfoBondPort, InfoData, InfoPortData, InfoVlan, LinkAttribute,
+    LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, MiiStatus, VlanProtocol,
+};
 
 use super::Netlink;
 
@@ -28,6 +31,12 @@ pub(crate) struct Link {
     pub(crate) parent: Option<u32>,
     /// The bond or bridge that it is a member of.
     pub(crate) controller: Option<u32>,
+    /// Its ID, if it is an 802.1Q VLAN.
+    pub(crate) vlan: Option<u16>,
+    /// Whether it is a bond that sends each frame by any one of its active members, and unchanged.
+    pub(crate) is_plain_bond: bool,
+    /// Whether its bond would send by it now.
+    pub(crate) is_active_member: bool,
     pub(crate) xdp_program: Option<u32>,
     /// Packets that have reached the NIC, those that it had no buffer for included.
     pub(crate) arrivals: u64,
@@ -35,11 +44,21 @@ pub(crate) struct Link {
 
 impl Netlink {
     pub(crate) fn links(&mut self) -> io::Result<Vec<Link>> {
-        let links =
-            self.dump(&GetLink(LinkMessage::default()))?.into_iter().filter_map(|reply| match reply {
-                NewLink(message) => Some(parse_link(message)),
-                _ => None,
-            });
+        self.links_like(LinkMessage::default())
+    }
+
+    /// The members of a bond. The kernel picks them out, so the host's other links cost next to nothing.
+    pub(super) fn members(&mut self, bond: u32) -> io::Result<Vec<Link>> {
+        let mut filter = LinkMessage::default();
+        filter.attributes.push(LinkAttribute::Controller(bond));
+        self.links_like(filter)
+    }
+
+    fn links_like(&mut self, filter: LinkMessage) -> io::Result<Vec<Link>> {
+        let links = self.dump(&GetLink(filter))?.into_iter().filter_map(|reply| match reply {
+            NewLink(message) => Some(parse_link(message)),
+            _ => None,
+        });
         Ok(links.collect())
     }
 
@@ -47,6 +66,16 @@ impl Netlink {
     pub(crate) fn link(&mut self, index: u32) -> io::Result<Option<Link>> {
         let mut query = LinkMessage::default();
         query.header.index = index;
+        self.link_like(query)
+    }
+
+    pub(crate) fn link_named(&mut self, name: &str) -> io::Result<Option<Link>> {
+        let mut query = LinkMessage::default();
+        query.attributes.push(LinkAttribute::IfName(name.into()));
+        self.link_like(query)
+    }
+
+    fn link_like(&mut self, query: LinkMessage) -> io::Result<Option<Link>> {
         match self.request(GetLink(query), 0) {
             Ok(Some(NewLink(message))) => Ok(Some(parse_link(message))),
             Err(error) if error.raw_os_error() != Some(libc::ENODEV) => Err(error),
@@ -95,10 +124,7 @@ fn parse_link(LinkMessage { header, attributes, .. }: LinkMessage) -> Link {
             LinkAttribute::Link(parent) if !parent_is_foreign => link.parent = Some(parent),
             LinkAttribute::Controller(controller) => link.controller = Some(controller),
             LinkAttribute::LinkInfo(details) => {
-                link.kind = details.iter().find_map(|detail| match detail {
-                    LinkInfo::Kind(kind) => Some(kind.to_string()),
-                    _ => None,
-                });
+                details.into_iter().for_each(|detail| parse_detail(detail, &mut link))
             }
             LinkAttribute::Xdp(details) => {
                 link.xdp_program = details.iter().find_map(|detail| match *detail {
@@ -110,6 +136,28 @@ fn parse_link(LinkMessage { header, attributes, .. }: LinkMessage) -> Link {
         }
     }
     link
+}
+
+fn parse_detail(detail: LinkInfo, link: &mut Link) {
+    match detail {
+        LinkInfo::Kind(kind) => link.kind = Some(kind.to_string()),
+        LinkInfo::Data(InfoData::Vlan(vlan))
+            if vlan.contains(&InfoVlan::Protocol(VlanProtocol::Ieee8021Q)) =>
+        {
+            link.vlan =
+                vlan.iter().find_map(|detail| if let InfoVlan::Id(id) = detail { Some(*id) } else { None });
+        }
+        LinkInfo::Data(InfoData::Bond(bond)) => {
+            let plain =
+                [BondMode::ActiveBackup, BondMode::Ieee8023Ad, BondMode::BalanceXor, BondMode::BalanceRr];
+            link.is_plain_bond = plain.into_iter().any(|mode| bond.contains(&InfoBond::Mode(mode)));
+        }
+        LinkInfo::PortData(InfoPortData::BondPort(member)) => {
+            link.is_active_member = member.contains(&InfoBondPort::BondPortState(BondPortState::Active))
+                && member.contains(&InfoBondPort::MiiStatus(MiiStatus::Up));
+        }
+        _ => {}
+    }
 }
 
 /// On a point-to-point link `Address` is the far end and `Local` is ours. Otherwise IPv6 sends no `Local`.

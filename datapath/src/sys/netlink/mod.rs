@@ -6,20 +6,26 @@
 mod changes;
 pub(crate) mod ethtool;
 mod features;
+mod ipsec;
 mod link;
 mod neighbour;
 mod nic;
 mod route;
+mod rule;
 mod socket;
 #[cfg(test)]
 mod tests;
 mod unix_peer;
+mod uplink;
 
 use std::net::IpAddr;
 
 use netlink_packet_route::AddressFamily;
 
-pub(crate) use self::{changes::Changes, features::XdpFeatures, link::Link, socket::Netlink};
+pub(crate) use self::{
+    changes::Changes, features::XdpFeatures, ipsec::IpsecPolicy, link::Link, route::Route, rule::Selectors,
+    socket::Netlink, uplink::Uplink,
+};
 pub use nic::{Nic, shell_word};
 pub(crate) use unix_peer::is_peer_blocked;
 

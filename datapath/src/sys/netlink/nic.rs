@@ -24,6 +24,10 @@ pub struct Nic {
     pub native_xdp: Option<bool>,
     /// Whether it offers zero-copy.
     pub zero_copy: Option<bool>,
+    /// Whether its XDP takes a packet in several buffers.
+    pub multi_buffer: bool,
+    /// How many buffers a packet may span in zero-copy mode.
+    pub zero_copy_buffers: u32,
     /// Of `udp4` and `udp6`, those for which it picks a queue without looking at the ports.
     pub hashed_without_ports: Vec<&'static str>,
 }
@@ -41,6 +45,8 @@ impl Nic {
             offloads: ethtool::active_offloads(&link.name).unwrap_or_default(),
             native_xdp: features.map(XdpFeatures::has_native),
             zero_copy: features.map(XdpFeatures::has_zero_copy),
+            multi_buffer: features.is_some_and(XdpFeatures::has_multi_buffer),
+            zero_copy_buffers: features.map_or(1, |features| features.zero_copy_buffers),
             hashed_without_ports: ethtool::udp_hashed_without_ports(&link.name),
         }
     }

@@ -8,7 +8,7 @@ use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteMessage, RouteMetric, RouteType, RouteVia,
 };
 
-use super::{Netlink, family};
+use super::{Netlink, Selectors, family};
 
 /// How a lookup fails when there is no route, or an `unreachable`, `prohibit` or `blackhole` one.
 const NO_ROUTE: [i32; 4] = [libc::ENETUNREACH, libc::EHOSTUNREACH, libc::EACCES, libc::EINVAL];
@@ -28,6 +28,15 @@ pub(crate) struct Route {
 impl Netlink {
     /// Asks the kernel to route a UDP datagram, so that policy rules apply. `None` if it is unreachable.
     pub(crate) fn route(&mut self, source: Option<IpAddr>, destination: IpAddr) -> io::Result<Option<Route>> {
+        self.route_with(source, destination, &Selectors::default())
+    }
+
+    pub(crate) fn route_with(
+        &mut self,
+        source: Option<IpAddr>,
+        destination: IpAddr,
+        selectors: &Selectors,
+    ) -> io::Result<Option<Route>> {
         let destination = destination.to_canonical();
         let prefix_len = if destination.is_ipv4() { 32 } else { 128 };
 
@@ -36,6 +45,7 @@ impl Netlink {
         query.header.destination_prefix_length = prefix_len;
         query.attributes.push(RouteAttribute::Destination(destination.into()));
         query.attributes.push(RouteAttribute::IpProto(libc::IPPROTO_UDP as u8));
+        query.attributes.extend_from_slice(&selectors.0);
         if let Some(source) = source.map(|ip| ip.to_canonical()).filter(|ip| !ip.is_unspecified()) {
             if family(source) != family(destination) {
                 return Ok(None);

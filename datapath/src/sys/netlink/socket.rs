@@ -3,9 +3,11 @@
 use std::io;
 
 use netlink_packet_core::{
-    NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
+    DecodeError, Emitable, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkDeserializable,
+    NetlinkHeader, NetlinkMessage, NetlinkPayload, NlasIterator, ParseableParametrized,
 };
 use netlink_packet_route::RouteNetlinkMessage;
+use netlink_packet_route::link::{LinkAttribute, LinkHeader, LinkMessage};
 use netlink_sys::protocols::NETLINK_ROUTE;
 use netlink_sys::{Socket, SocketAddr};
 
@@ -24,6 +26,27 @@ struct Reply {
     messages: Vec<RouteNetlinkMessage>,
     /// The table changed while it was being listed, so entries may be missing.
     torn: bool,
+}
+
+/// A message without those attributes of a link that cannot be read. An alias need not be UTF-8, and kernels
+/// change what they send.
+struct Lenient(RouteNetlinkMessage);
+
+impl NetlinkDeserializable for Lenient {
+    type Error = DecodeError;
+
+    fn deserialize(header: &NetlinkHeader, payload: &[u8]) -> Result<Self, DecodeError> {
+        if header.message_type != libc::RTM_NEWLINK {
+            return RouteNetlinkMessage::deserialize(header, payload).map(Self);
+        }
+        let mut link = LinkMessage::default();
+        link.header = LinkHeader::parse(payload)?;
+        for attribute in NlasIterator::new(&payload[link.header.buffer_len()..]) {
+            link.attributes
+                .extend(LinkAttribute::parse_with_param(&attribute?, link.header.interface_family));
+        }
+        Ok(Self(RouteNetlinkMessage::NewLink(link)))
+    }
 }
 
 impl Netlink {
@@ -77,7 +100,7 @@ impl Netlink {
             };
             let mut rest = datagram.as_slice();
             while !rest.is_empty() {
-                let (header, payload) = NetlinkMessage::<RouteNetlinkMessage>::deserialize(rest)
+                let (header, payload) = NetlinkMessage::<Lenient>::deserialize(rest)
                     .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error))?
                     .into_parts();
                 let len = (header.length as usize).next_multiple_of(MESSAGE_ALIGNMENT);
@@ -88,7 +111,7 @@ impl Netlink {
                 }
                 reply.torn |= header.flags & NLM_F_DUMP_INTR != 0;
                 match payload {
-                    NetlinkPayload::InnerMessage(message) => reply.messages.push(message),
+                    NetlinkPayload::InnerMessage(Lenient(message)) => reply.messages.push(message),
                     NetlinkPayload::Error(error) if error.code.is_some() => return Err(error.to_io()),
                     NetlinkPayload::Done(done) if done.code < 0 => {
                         return Err(io::Error::from_raw_os_error(-done.code));

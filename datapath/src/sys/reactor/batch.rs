@@ -7,6 +7,7 @@ use std::vec::Drain;
 use io_uring::types::Fd;
 use io_uring::{opcode, squeue};
 use longhaul_proto::{Buffer, Packet};
+use nix::errno::Errno;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Direction {
@@ -24,6 +25,16 @@ pub(crate) struct Transfer {
     bytes: usize,
     result: i32,
     has_more: bool,
+}
+
+impl Transfer {
+    fn flags(&self) -> i32 {
+        match self.direction {
+            Direction::Read if self.only_peeks => libc::MSG_DONTWAIT | libc::MSG_PEEK,
+            Direction::Read => libc::MSG_DONTWAIT,
+            Direction::Write => libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL,
+        }
+    }
 }
 
 /// The outcome of one transfer.
@@ -117,15 +128,27 @@ impl<B: Buffer> Batch<B> {
     }
 
     pub(super) fn entry(&mut self, index: usize) -> squeue::Entry {
-        let (fd, header) = (Fd(self.transfers[index].fd), self.headers.as_mut_ptr().wrapping_add(index));
-        match self.transfers[index].direction {
-            Direction::Read => {
-                let peek = if self.transfers[index].only_peeks { libc::MSG_PEEK } else { 0 };
-                opcode::RecvMsg::new(fd, header).flags((libc::MSG_DONTWAIT | peek) as u32).build()
-            }
-            Direction::Write => opcode::SendMsg::new(fd, header)
-                .flags((libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL) as u32)
-                .build(),
+        let (transfer, header) = (&self.transfers[index], self.headers.as_mut_ptr().wrapping_add(index));
+        let (fd, flags) = (Fd(transfer.fd), transfer.flags() as u32);
+        match transfer.direction {
+            Direction::Read => opcode::RecvMsg::new(fd, header).flags(flags).build(),
+            Direction::Write => opcode::SendMsg::new(fd, header).flags(flags).build(),
+        }
+    }
+
+    /// Carries out each transfer with a system call of its own.
+    pub(super) fn run_one_by_one(&mut self) {
+        for index in 0..self.prepare() {
+            let (transfer, header) = (&self.transfers[index], &raw mut self.headers[index]);
+            // SAFETY: the header points to our packets, within their lengths, and those of a read are unshared.
+            let result = unsafe {
+                match transfer.direction {
+                    Direction::Read => libc::recvmsg(transfer.fd, header, transfer.flags()),
+                    Direction::Write => libc::sendmsg(transfer.fd, header, transfer.flags()),
+                }
+            };
+            // An urgent byte stops a read short, so only one that finds nothing shows that nothing is left.
+            self.complete(index, if result < 0 { -Errno::last_raw() } else { result as i32 }, true);
         }
     }
 

@@ -8,6 +8,34 @@ use crate::sys::set_option;
 
 type Packet = longhaul_proto::Packet<std::rc::Rc<[u8]>>;
 
+macro_rules! on_both {
+    ($($check:ident),*) => {$(
+        mod $check {
+            #[test]
+            fn uring() {
+                super::$check(super::Reactor::on_uring().unwrap());
+            }
+
+            #[test]
+            fn epoll() {
+                super::$check(super::Reactor::on_epoll(String::new()).unwrap());
+            }
+        }
+    )*};
+}
+
+on_both!(
+    reports_each_arrival_and_releases_the_file_when_unwatched,
+    a_port_is_reported_once_a_wait_until_it_is_read_and_a_hang_up_does_not_spin,
+    a_port_whose_error_queue_nobody_reads_does_not_spin,
+    a_port_can_be_unwatched_between_its_event_and_the_next_wait,
+    transfers_scatter_gather_and_never_block
+);
+
+fn watches(reactor: &mut Reactor<char>) -> usize {
+    on_backend!(reactor.watches())
+}
+
 /// The number of events in each of three waits.
 fn events_in_waits(reactor: &mut Reactor<char>) -> [usize; 3] {
     [(); 3].map(|()| {
@@ -17,10 +45,9 @@ fn events_in_waits(reactor: &mut Reactor<char>) -> [usize; 3] {
     })
 }
 
-#[test]
-fn reports_each_arrival_and_releases_the_file_when_unwatched() {
+fn reports_each_arrival_and_releases_the_file_when_unwatched(mut reactor: Reactor<char>) {
     let (ours, mut theirs) = UnixStream::pair().unwrap();
-    let (mut reactor, mut events) = (Reactor::new().unwrap(), Vec::new());
+    let mut events = Vec::new();
     let watch = reactor.watch(ours.as_fd(), PollFlags::POLLIN, 'a');
     for arrivals in 1..=2 {
         theirs.write_all(b"x").unwrap();
@@ -32,13 +59,11 @@ fn reports_each_arrival_and_releases_the_file_when_unwatched() {
     drop(ours);
     (0..3).for_each(|_| reactor.wait(Some(Duration::ZERO), &mut events));
     assert_eq!(theirs.read(&mut [0]).unwrap(), 0);
-    assert!(reactor.watches.is_empty());
+    assert_eq!(watches(&mut reactor), 0);
 }
 
-#[test]
-fn a_port_is_reported_once_a_wait_until_it_is_read_and_a_hang_up_does_not_spin() {
+fn a_port_is_reported_once_a_wait_until_it_is_read_and_a_hang_up_does_not_spin(mut reactor: Reactor<char>) {
     let (ours, mut theirs) = UnixStream::pair().unwrap();
-    let mut reactor = Reactor::new().unwrap();
     let watch = reactor.watch_once(ours.as_fd(), 'a');
     for _ in 0..2 {
         assert_eq!(events_in_waits(&mut reactor), [0; 3]);
@@ -50,16 +75,15 @@ fn a_port_is_reported_once_a_wait_until_it_is_read_and_a_hang_up_does_not_spin()
     assert_eq!(events_in_waits(&mut reactor)[0], 1);
     assert_eq!(events_in_waits(&mut reactor), [0; 3]);
     reactor.unwatch(watch);
-    assert_eq!((events_in_waits(&mut reactor), reactor.watches.len()), ([0; 3], 0));
+    assert_eq!((events_in_waits(&mut reactor), watches(&mut reactor)), ([0; 3], 0));
 }
 
-#[test]
-fn a_port_whose_error_queue_nobody_reads_does_not_spin() {
+fn a_port_whose_error_queue_nobody_reads_does_not_spin(mut reactor: Reactor<char>) {
     let [ours, deaf] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
     // It now takes datagrams only from itself, so ours are refused.
     deaf.connect(deaf.local_addr().unwrap()).unwrap();
     set_option(ours.as_fd(), libc::IPPROTO_IP, libc::IP_RECVERR, 1).unwrap();
-    let (mut reactor, mut events) = (Reactor::new().unwrap(), Vec::new());
+    let mut events = Vec::new();
     let _watch = reactor.watch_once(ours.as_fd(), 'a');
     ours.send_to(b"x", deaf.local_addr().unwrap()).unwrap();
     reactor.wait(Some(Duration::from_secs(10)), &mut events);
@@ -67,22 +91,20 @@ fn a_port_whose_error_queue_nobody_reads_does_not_spin() {
     assert_eq!(events_in_waits(&mut reactor)[2], 0);
 }
 
-#[test]
-fn a_port_can_be_unwatched_between_its_event_and_the_next_wait() {
+fn a_port_can_be_unwatched_between_its_event_and_the_next_wait(mut reactor: Reactor<char>) {
     let (ours, mut theirs) = UnixStream::pair().unwrap();
-    let (mut reactor, mut events) = (Reactor::new().unwrap(), Vec::new());
+    let mut events = Vec::new();
     let watch = reactor.watch_once(ours.as_fd(), 'a');
     theirs.write_all(b"x").unwrap();
     reactor.wait(None, &mut events);
     reactor.unwatch_now(watch);
     reactor.wait(Some(Duration::ZERO), &mut events);
-    assert_eq!((events.len(), reactor.watches.len()), (1, 0));
+    assert_eq!((events.len(), watches(&mut reactor)), (1, 0));
 }
 
-#[test]
-fn transfers_scatter_gather_and_never_block() {
+fn transfers_scatter_gather_and_never_block(mut reactor: Reactor<char>) {
     let (left, right) = UnixStream::pair().unwrap();
-    let (mut reactor, mut batch) = (Reactor::<()>::new().unwrap(), Batch::default());
+    let mut batch = Batch::default();
     let packets =
         |texts: &[&str]| texts.iter().map(|text| Packet::on_heap(text.as_bytes())).collect::<Vec<_>>();
     batch.push(0, left.as_fd(), Direction::Write, packets(&["ab", "cde"]));

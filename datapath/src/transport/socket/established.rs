@@ -6,6 +6,7 @@ use longhaul_proto::udt::{Connection, CustomMessage, Delivery, Negotiated};
 use longhaul_proto::{Buffer, Ending, Instant, Path, Stream};
 
 use crate::buffer::{Frame, Packet};
+use crate::net::datagram_end;
 use crate::net::{Route, datagram_offset};
 use crate::socket::queue::{CHUNK, Chunk, Queue};
 use crate::socket::state::{SocketState, WakeState};
@@ -149,7 +150,7 @@ impl Established {
             let Some(mut chunk) = self.staged.pop() else { return };
             let frame = match context.memory.spare_frames() {
                 0 => Frame::on_heap(&vec![0; start + room.per_packet]),
-                _ => context.runtime.pool.take(),
+                _ => context.runtime.pool.take_for(datagram_end(datagram_offset, &room)),
             };
             let mut packet = Packet::new(frame, start..start);
             packet.append(chunk.take(room.per_packet));

@@ -21,6 +21,7 @@ use crate::buffer::Frame;
 use crate::command::{LaneEvent, LaneName, Lookup, PeerConfig};
 use crate::counters::Counted;
 use crate::flow::{Flows, Token};
+use crate::net::datagram_offset;
 use crate::net::{Datagrams, Route};
 use crate::request::{PendingFlow, Target};
 use crate::status::{PeerStatus, Traffic};
@@ -133,7 +134,7 @@ impl LaneDriver {
 
         let lane = endpoint.lane(self.id);
         self.record_usage(lane, context);
-        lane.set_max_buffers(context.memory.frame_limit(&self.account));
+        lane.set_max_buffers(context.memory.frame_limit(&self.account) / frames_per_packet(lane, context));
         for key in context.memory.take_fed_of(self.id.peer) {
             flows.feed(key);
         }
@@ -166,10 +167,10 @@ impl LaneDriver {
     }
 
     fn record_usage(&mut self, lane: &Lane<Frame>, context: &mut Context) {
-        context.memory.record(
-            &mut self.account,
-            Usage { received: lane.held(), promised: lane.promised(), frames: lane.buffers() },
-        );
+        let frames = lane.buffers() * frames_per_packet(lane, context);
+        context
+            .memory
+            .record(&mut self.account, Usage { received: lane.held(), promised: lane.promised(), frames });
     }
 
     /// This comes before the sockets are flushed, and so before the peer can have heard of a new ID.
@@ -313,4 +314,10 @@ impl LaneDriver {
             traffic: self.traffic,
         }
     }
+}
+
+/// More than one on a jumbo path.
+fn frames_per_packet(lane: &Lane<Frame>, context: &Context) -> usize {
+    let end = lane.path().map_or(0, |path| datagram_offset(&path) + lane.max_datagram());
+    context.runtime.pool.layout().frames_for(end)
 }

@@ -8,6 +8,7 @@ use crate::buffer::{Frame, Packet, Pool};
 use crate::command::PeerConfig;
 use crate::counters::{Counted, Gauge};
 use crate::flow::{self, Carrier, Details, Flows, MAX_HOPS};
+use crate::net::datagram_end;
 use crate::net::datagram_offset;
 use crate::request::{PendingFlow, Services};
 use crate::status::FlowDirection;
@@ -117,7 +118,8 @@ fn write_preamble(preamble: &[u8], lane: &mut Lane<Frame>, stream: StreamId, poo
     let room = stream.write_room();
     let start = datagram_offset(&path) + room.headroom;
     for piece in preamble.chunks(room.per_packet) {
-        let mut payload = Packet::new(pool.take(), start..start);
+        let mut payload =
+            Packet::new(pool.take_for(datagram_end(datagram_offset(&path), &room)), start..start);
         payload.append(piece);
         stream.write(payload);
     }

@@ -160,6 +160,10 @@ impl<B: Buffer> Session<B> {
         self.update_stream_limits(now);
     }
 
+    pub(super) fn max_datagram(&self) -> usize {
+        self.path.max_datagram()
+    }
+
     /// Bytes that the peer may count on us to hold.
     pub(super) fn promised(&self) -> usize {
         self.promise.promised()

@@ -7,6 +7,7 @@ use tracing::trace;
 
 use super::path::MAX_SPAN;
 use super::{Limit, Session, log};
+use crate::sink::unshare;
 use crate::tunnel::event::{CloseReason, SteeringProbe};
 use crate::tunnel::streams::Content;
 use crate::tunnel::wire::{
@@ -259,11 +260,9 @@ impl<B: Buffer> Session<B> {
         let max_len = self.path.max_datagram();
         let len = match self.path.sent.datagram(number) {
             Some(datagram) if datagram.len() <= max_len => {
-                // A buffer that is still shared has not left yet, so sending it again would add nothing.
-                if datagram.get_mut().is_some() {
-                    log::sealed("retransmitted", number, datagram, &self.protection);
-                    sink.resend(datagram);
-                }
+                log::sealed("retransmitted", number, datagram, &self.protection);
+                unshare(datagram, sink);
+                sink.resend(datagram);
                 datagram.len()
             }
             // Its nonce cannot seal anything else, so its frames move to new packets and the peer is told to skip

@@ -188,7 +188,7 @@ impl<B: Buffer, O: PacketSink<B>> PacketBuilder<'_, B, O> {
     fn copy(&mut self, frame: FrameHeader, body: &[u8], content: Content) -> usize {
         let len = body.len().min(self.room().unwrap_or(0));
         let (packet, held) = self.packet.get_or_insert_with(|| {
-            let mut packet = self.sink.allocate();
+            let mut packet = self.sink.allocate_for(HEADER_LEN + self.capacity + TAG_LEN);
             packet.grow_back(HEADER_LEN);
             packet.advance(HEADER_LEN);
             (packet, content)
