@@ -57,8 +57,8 @@ pub(super) fn io_uring() -> Finding {
             Finding::note("io_uring", format!("epoll takes its place: {reason}"))
         }
         Err(error) => {
-            let text = format!("unavailable, and so is epoll: {error}");
-            Finding::amiss(Level::Fail, "io_uring", text, "raise the limit on open files with `ulimit -n`")
+            let text = format!("no reactor can be set up: {error}");
+            Finding::amiss(Level::Fail, "io_uring", text, "unset LONGHAUL_REACTOR, or raise `ulimit -n`")
         }
     }
 }

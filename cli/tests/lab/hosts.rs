@@ -10,7 +10,9 @@ use longhaul_bench::{
     wait_until,
 };
 
-use crate::support::{Flow, Pair, Via, bare_lab, binary, cases, mode, on_both_datapaths, short_path};
+use crate::support::{
+    Flow, Pair, Via, await_log, bare_lab, binary, cases, mode, on_both_datapaths, short_path,
+};
 
 pub(crate) const SECOND: &str = "wan1";
 
@@ -118,6 +120,7 @@ fn a_rule_that_may_route_elsewhere_leaves_sending_to_the_kernel(selector: &str) 
     await_xdp_both_ways(&pair, &flow, INTERFACE);
     site.run(&format!("ip rule add {selector} table 7")).unwrap();
     await_kernel_sending(&pair, &flow);
+    await_log(&pair.near, "the kernel sends to 192.0.2.2, because a rule");
     site.run(&format!("ip rule del {selector} table 7")).unwrap();
     await_xdp_both_ways(&pair, &flow, INTERFACE);
 }

@@ -2,8 +2,8 @@
 //!
 //! It asks the kernel about each path in use rather than copy its tables, so policy routing applies.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
@@ -19,11 +19,15 @@ const FAR_AWAY: [IpAddr; 2] = [
     IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0xffff, 0, 0, 0, 0, 1)),
 ];
 const MAX_LOOKUPS: usize = 16;
+/// A bridge may have many clients.
+const MAX_LOGGED: usize = 64;
 const LOOPBACK: u32 = 1;
 
 pub(super) struct NextHops {
     /// What each worker was last told.
     told: HashMap<(usize, Ends), Option<Hop>>,
+    /// The paths of which the log has said that the kernel sends their packets.
+    doubted: HashSet<Ends>,
     workers: Arc<[WorkerAddress]>,
     /// The peers' addresses, as far as the configuration gives them.
     configured: Vec<IpAddr>,
@@ -31,7 +35,7 @@ pub(super) struct NextHops {
 
 impl NextHops {
     pub(super) fn new(workers: Arc<[WorkerAddress]>, configured: Vec<IpAddr>) -> Self {
-        Self { told: HashMap::new(), workers, configured }
+        Self { told: HashMap::new(), doubted: HashSet::new(), workers, configured }
     }
 
     /// A neighbour on `link` that our packets go to anyway: the next hop to a peer, or else the default router.
@@ -52,6 +56,7 @@ impl NextHops {
 
     pub(super) fn forget(&mut self, worker: usize, ends: Ends) {
         self.told.remove(&(worker, ends));
+        self.doubted.remove(&ends);
     }
 
     pub(super) fn refresh(&mut self, usable: &[u32], netlink: &mut Netlink) {
@@ -63,7 +68,20 @@ impl NextHops {
         let is_needed = !usable.is_empty() && !paths.is_empty();
         let mut lookup = is_needed.then(|| Lookup::new(usable, netlink)).and_then(Result::ok);
         for (worker, ends) in paths {
-            let hop = lookup.as_mut().and_then(|lookup| lookup.hop(worker, ends).ok().flatten());
+            let hop = lookup.as_mut().and_then(|lookup| match lookup.sure_route(ends).ok()? {
+                Ok(route) => {
+                    if self.doubted.remove(&ends) {
+                        tracing::info!("AF_XDP may send to {} again", ends.remote);
+                    }
+                    lookup.hop(worker, route?).ok()?
+                }
+                Err(doubt) => {
+                    if self.doubted.len() < MAX_LOGGED && self.doubted.insert(ends) {
+                        tracing::info!("the kernel sends to {}, because {doubt}", ends.remote);
+                    }
+                    None
+                }
+            });
             if self.told.insert((worker, ends), hop).flatten() != hop {
                 self.workers[worker].post(Command::Xdp(XdpCommand::SetHop(ends, hop)));
             }
@@ -86,24 +104,26 @@ impl<'a> Lookup<'a> {
         Ok(Self { usable, netlink, selectors, policies, uplinks: HashMap::new() })
     }
 
-    /// `None` unless it is sure that the kernel would send every datagram between `ends` this way, and as it is.
-    fn sure_route(&mut self, Ends { local, remote }: Ends) -> io::Result<Option<Route>> {
+    /// A doubt, unless the kernel would surely send every datagram between `ends` this way, and as it is.
+    fn sure_route(
+        &mut self,
+        Ends { local, remote }: Ends,
+    ) -> io::Result<Result<Option<Route>, &'static str>> {
         if self.policies.iter().any(|policy| policy.covers(local, remote)) {
-            return Ok(None);
+            return Ok(Err("an IPsec policy covers that address; see `ip xfrm policy`"));
         }
         let route = self.netlink.route(Some(local), remote)?;
         for selectors in &self.selectors {
             let other = self.netlink.route_with(Some(local), remote, selectors)?;
             // A rule that leads back to this host is for TPROXY, whose mark our packets cannot have.
             if other != route && other.is_none_or(|other| other.interface != LOOPBACK) {
-                return Ok(None);
+                return Ok(Err("a rule with a port or a mark leads elsewhere; see `ip rule`"));
             }
         }
-        Ok(route.filter(|route| route.unicast))
+        Ok(Ok(route.filter(|route| route.unicast)))
     }
 
-    fn hop(&mut self, worker: usize, ends: Ends) -> io::Result<Option<Hop>> {
-        let Some(route) = self.sure_route(ends)? else { return Ok(None) };
+    fn hop(&mut self, worker: usize, route: Route) -> io::Result<Option<Hop>> {
         let uplink = match self.uplinks.entry(route.interface) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(place) => {

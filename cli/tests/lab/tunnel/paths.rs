@@ -105,14 +105,11 @@ fn the_mtu_is_found_and_a_black_hole_is_survived(datapath: Datapath, family: Fam
 }
 
 #[test]
-fn jumbo_frames_make_auto_choose_udp_and_say_why() {
+fn a_jumbo_path_uses_its_mtu_on_udp() {
     require_root!();
     let pair =
-        Pair::across(Via::Tunnel, Lab::builder().mtu(9000).build().unwrap(), Family::V4, Datapath::Auto);
-    for gateway in pair.gateways() {
-        let datapath = gateway.status().unwrap().datapath;
-        assert!(datapath.mode == "udp" && datapath.reason.contains("9000"), "{datapath:?}");
-        await_log(gateway, &datapath.reason);
-    }
-    await_mtu(&pair, &pair.open_flow(), 9000..=9000);
+        Pair::across(Via::Tunnel, Lab::builder().mtu(9000).build().unwrap(), Family::V4, Datapath::Udp);
+    let flow = pair.open_flow();
+    await_mtu(&pair, &flow, 9000..=9000);
+    flow.exchange(32 << 20);
 }

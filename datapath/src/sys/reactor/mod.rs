@@ -66,10 +66,15 @@ macro_rules! on_backend {
 impl<T: Copy> Reactor<T> {
     /// Must be called on the thread that will use it.
     pub(crate) fn new() -> io::Result<Self> {
-        if std::env::var_os(CHOICE).is_some_and(|choice| choice == "epoll") {
-            return Self::on_epoll(format!("{CHOICE} asks for it"));
+        match std::env::var_os(CHOICE).filter(|choice| !choice.is_empty() && choice != "io_uring") {
+            None => {
+                Self::on_uring().or_else(|error| Self::on_epoll(format!("io_uring is unavailable: {error}")))
+            }
+            Some(choice) if choice == "epoll" => Self::on_epoll(format!("{CHOICE} asks for it")),
+            Some(choice) => {
+                Err(io::Error::other(format!("{CHOICE} is {choice:?}; set it to epoll, or unset it")))
+            }
         }
-        Self::on_uring().or_else(|error| Self::on_epoll(format!("io_uring is unavailable: {error}")))
     }
 
     fn on_uring() -> io::Result<Self> {

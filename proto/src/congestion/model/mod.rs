@@ -70,7 +70,9 @@ struct Signs {
 #[derive(Debug, Default)]
 pub struct Model {
     cap: Option<f64>,
+    /// The size in which the period and the window are given, and how many times that a jumbo packet is.
     packet_size: f64,
+    jumbo_factor: u32,
     intervals: Intervals,
     delay: Delay,
     random_loss: RandomLoss,
@@ -94,8 +96,17 @@ impl Model {
         Self { cap: cap.map(|cap| cap.0.get() as f64 / 8.0), ..Self::default() }
     }
 
+    fn full_packet(&self) -> f64 {
+        self.packet_size * f64::from(self.jumbo_factor)
+    }
+
+    /// The time between two full packets.
+    fn spacing(&self) -> Duration {
+        self.period() * self.jumbo_factor
+    }
+
     fn read_signs(&mut self, measured: &Measurement) -> Signs {
-        let queue = self.delay.measure(measured, self.packet_size / self.bandwidth.estimate());
+        let queue = self.delay.measure(measured, self.full_packet() / self.bandwidth.estimate());
         self.stood = if queue.stands() { self.stood + measured.step() } else { 0.0 };
         if measured.is_test && measured.loss() > HEAVY_LOSS && !queue.exceeds(0.003) {
             self.startup.suspect_overflow();
@@ -228,6 +239,7 @@ impl Controller for Model {
         *self = Self {
             cap: self.cap,
             packet_size,
+            jumbo_factor: 1,
             delay: Delay::new(setup.rtt),
             bandwidth: Bandwidth::new(initial, MIN_BANDWIDTH * packet_size),
             startup: Startup::new(),
@@ -238,8 +250,11 @@ impl Controller for Model {
     }
 
     fn on_packet_sent(&mut self, now: Instant, _number: u64, bytes: usize) {
+        if bytes as f64 >= self.full_packet() + self.packet_size {
+            self.jumbo_factor = (bytes as f64 / self.packet_size) as u32;
+        }
         let is_window_full = self.in_flight + 2 * bytes >= self.window() as usize * self.packet_size as usize;
-        if let Some(was_idle) = self.intervals.close_if_over(now, self.period()) {
+        if let Some(was_idle) = self.intervals.close_if_over(now, self.spacing()) {
             self.open_interval(now, was_idle);
         }
         self.intervals.on_sent(now, bytes, is_window_full);
@@ -256,7 +271,7 @@ impl Controller for Model {
             self.delay.on_timing(timing);
             self.intervals.on_timing(timing, ack.marked);
         }
-        while let Some(measured) = self.intervals.take_measurement(ack.now, self.period()) {
+        while let Some(measured) = self.intervals.take_measurement(ack.now, self.spacing()) {
             self.learn(ack.now, &measured);
             self.replan_if_urgent();
         }
@@ -295,5 +310,37 @@ impl Controller for Model {
 
     fn window(&self) -> u64 {
         self.outputs.window
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::VecDeque;
+
+    use super::*;
+    use crate::congestion::{Fate, Timing};
+
+    #[test]
+    fn jumbo_packets_climb_to_a_low_cap_as_small_ones_do() {
+        for size in [1500, 3000, 9014] {
+            let (rtt, cap) = (Duration::from_millis(10), Rate(40_000_000.try_into().unwrap()));
+            let (mut model, mut now, mut under_way) =
+                (Model::capped(Some(cap)), Instant::ZERO, VecDeque::new());
+            model.init(&Setup { now, packet_size: 1500, max_window: u64::MAX, rtt });
+            for number in 0..3000 {
+                // A path starts with small packets.
+                let bytes = if number < 100 { 1500 } else { size };
+                while let Some((sent_at, bytes)) = under_way.pop_front_if(|&mut (at, _)| at + rtt <= now) {
+                    model.on_outcome(&Outcome { sent_at, bytes, fate: Fate::Arrived });
+                    let timing = Some(Timing { sent_at, rtt, transit: 0.0 });
+                    let (arrival_speed, capacity) = (None, None);
+                    model.on_ack(&Ack { now, delivered: 0, rtt, arrival_speed, capacity, timing, marked: 0 });
+                }
+                model.on_packet_sent(now, number, bytes);
+                under_way.push_back((now, bytes));
+                now = now + model.period().mul_f64(bytes as f64 / 1500.0);
+            }
+            assert!(mbps(model.bandwidth.estimate()) > 39.0, "{size}: {model:?}");
+        }
     }
 }

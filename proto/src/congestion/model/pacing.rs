@@ -115,7 +115,7 @@ impl Model {
     }
 
     fn interval_length(&self) -> f64 {
-        (INTERVAL_PACKETS * self.packet_size / self.bandwidth.estimate())
+        (INTERVAL_PACKETS * self.full_packet() / self.bandwidth.estimate())
             .clamp(*LENGTHS.start(), *LENGTHS.end())
     }
 
@@ -159,7 +159,7 @@ impl Model {
         } else {
             PROBE_LENGTH * usual
         };
-        (pace, length.max(self.outputs.min_probe_length).max(PROBE_PACKETS * self.packet_size / pace))
+        (pace, length.max(self.outputs.min_probe_length).max(PROBE_PACKETS * self.full_packet() / pace))
     }
 
     /// Sets the outputs.
@@ -171,7 +171,7 @@ impl Model {
             Phase::Cruise => (cruising, usual),
             Phase::Train => {
                 let pace = self.within_cap(TRAIN_PACE);
-                (pace, TRAIN_PACKETS * self.packet_size / pace)
+                (pace, TRAIN_PACKETS * self.full_packet() / pace)
             }
             // An ACK times the newest packet, so nothing may follow the train until one has left.
             Phase::Drain if self.startup.awaits_train() => {
@@ -188,7 +188,7 @@ impl Model {
         };
         let span = WINDOW_GAIN * (rtt + self.delay.target() + self.delay.queue()) + WINDOW_SLACK;
         let bytes = cruising.max(self.bandwidth.estimate()) * span + (pace - cruising).max(0.0) * length;
-        self.outputs.window = (bytes / self.packet_size) as u64 + MIN_WINDOW;
+        self.outputs.window = (bytes / self.packet_size) as u64 + MIN_WINDOW * u64::from(self.jumbo_factor);
         self.outputs.period = Duration::from_secs_f64(self.packet_size / pace);
         self.outputs.pace = pace;
         self.log_pace(phase, pace / cruising);
