@@ -11,7 +11,7 @@ use longhaul_bench::{
 };
 
 use crate::support::{
-    Flow, Pair, Via, await_log, bare_lab, binary, cases, emulated_lab, on_both_datapaths, session, short_path,
+    Flow, Pair, Via, bare_lab, binary, cases, emulated_lab, on_both_datapaths, session, short_path,
 };
 
 /// The near gateway uses the kernel's sockets, since AF_XDP would bypass its site's nftables.
