@@ -110,9 +110,8 @@ fn a_replica_at_high_priority_keeps_up_and_its_backup_gets_the_rest() {
         lags.push(5 * (commits - (world.flows[0].apps[1].read - start) / COMMIT));
     }
     lags.sort();
-    // Over so short a run, the 99th percentile only tells whether some packet happened to be lost twice.
-    let (p95, beside) = (lags[lags.len() * 95 / 100], (backup(&world) - before) as f64 * 1e-6);
-    assert!(p95 < 300 && beside > 0.9 * (alone - 44.0), "{p95} ms; {beside:.1} of {alone:.1} Mbit/s");
+    let (longest, beside) = (lags[lags.len() - 1], (backup(&world) - before) as f64 * 1e-6);
+    assert!(longest < 300 && beside > 0.9 * (alone - 44.0), "{longest} ms; {beside:.1} of {alone:.1} Mbit/s");
 }
 
 /// Idle lanes take some seconds to give back what they were promised.

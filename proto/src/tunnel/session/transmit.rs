@@ -26,6 +26,9 @@ const MIN_SHARED_SPAN: usize = 1 << 16;
 const MIN_SPAN: usize = 256;
 /// Busy streams may have this many packets under way whatever their share, so that ACKs keep waking their lane.
 const MIN_BUSY_BUFFERS: usize = 4;
+/// A lost retransmission costs another round trip. So while a lane has a stream of high priority it sends each twice,
+/// unless that would take more than this share of the link.
+const MAX_DOUBLED_LOSS: f64 = 0.02;
 /// The packets of padding that a new controller gets. Its first measurement takes about 60.
 pub(super) const MAX_PADDING: u32 = 128;
 
@@ -258,9 +261,18 @@ impl<B: Buffer> Session<B> {
     /// Returns the bytes sent.
     fn resend(&mut self, now: Instant, number: PacketNumber, sink: &mut impl PacketSink<B>) -> usize {
         let max_len = self.path.max_datagram();
+        let is_doubled =
+            self.encoder.planner.loss_rate() < MAX_DOUBLED_LOSS && self.streams.has_high_priority();
+        let mut copies = 1;
         let len = match self.path.sent.datagram(number) {
             Some(datagram) if datagram.len() <= max_len => {
                 log::sealed("retransmitted", number, datagram, &self.protection);
+                if is_doubled {
+                    let mut copy = sink.allocate_for(datagram.len());
+                    copy.append(datagram);
+                    sink.resend(&mut copy);
+                    copies += 1;
+                }
                 unshare(datagram, sink);
                 sink.resend(datagram);
                 datagram.len()
@@ -275,7 +287,7 @@ impl<B: Buffer> Session<B> {
                 self.protection.send_number(Control::Skip, number.0, sink)
             }
         };
-        self.path.on_resent(now, number, len)
+        copies * self.path.on_resent(now, number, len)
     }
 
     fn plan_repairs(&mut self, now: Instant, number: PacketNumber, content: Content, period: Duration) {

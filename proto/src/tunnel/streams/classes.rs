@@ -10,6 +10,7 @@ use super::flow_control::FIRST_BYTES;
 use crate::Instant;
 use crate::congestion::{Census, ClassKey, Group, LEVELS, SharedRate};
 use crate::tunnel::class::Class;
+use crate::tunnel::class::Priority;
 
 /// Streams of any further class keep their priority, and count as one flow each.
 const MAX_CLASSES: usize = 256;
@@ -202,6 +203,10 @@ impl Classes {
                 self.slots.iter_mut().map(|(_, slot)| (slot.key, std::mem::take(&mut slot.receivers)));
             self.claim.update(counts);
         }
+    }
+
+    pub(super) fn has_high_priority(&self) -> bool {
+        self.slots.iter().any(|(_, slot)| slot.key.level == Priority::High as usize && slot.streams > 0)
     }
 
     fn take_census(&mut self) {

@@ -175,6 +175,10 @@ impl<B: Buffer> Streams<B> {
         if fraction > 0.0 && fraction < NEARLY_ALL { fraction.max(MIN_FRACTION) } else { 1.0 }
     }
 
+    pub(super) fn has_high_priority(&self) -> bool {
+        self.scheduler.rotation.classes.has_high_priority()
+    }
+
     pub(super) fn set_class(&mut self, id: StreamId, class: &Class) {
         let Some(entry) = self.table.get_mut(&id).filter(|entry| entry.class != *class) else { return };
         debug!(stream = id.0, ?class, "class changed");
