@@ -244,8 +244,16 @@ fn a_forced_mode_is_the_one_that_the_kernel_runs() {
         let link = site.run(&format!("ip link show dev {INTERFACE}")).unwrap();
         assert!(link.contains(flag), "{link}");
     }
-    pair.open_flow().exchange(4 * MIB);
-    [&pair.lab.a, &pair.lab.b].into_iter().for_each(assert_kernel_is_bypassed);
+    // The tunnel's first measurement of the path leaves before the next hop is known.
+    let flow = pair.open_flow();
+    flow.exchange(MIB);
+    let by_kernel = || {
+        let counters = [&pair.lab.a, &pair.lab.b].map(|site| site.udp_counters().unwrap());
+        counters.iter().map(|site| site.received + site.sent + site.dropped).sum::<u64>()
+    };
+    let before = by_kernel();
+    flow.exchange(4 * MIB);
+    assert!(by_kernel() - before < NEAR_ZERO);
 }
 
 #[test]

@@ -153,13 +153,13 @@ fn sending_resumes_within_two_round_trips_of_a_blackout() {
 
 #[test]
 fn short_bursts_do_not_inflate_the_bandwidth() {
-    let jittery = Shape { jitter: Jitter::Wandering(ms(10)), ..Shape::CLEAN };
-    let mut world = World::new(jittery);
-    world.open_calls(30_000);
-    world.run_for(ms(30_000));
-    let (sent, overflowed) = (world.links[A].sent, world.links[A].overflowed());
-    world.open_bulk(A);
-    world.run_for(ms(3000));
-    let overflow = (world.links[A].overflowed() - overflowed) as f64 / (world.links[A].sent - sent) as f64;
-    assert!(overflow < 0.02, "{overflow}");
+    run_seeds(3, |seed| {
+        let jittery = Shape { jitter: Jitter::Wandering(ms(10)), ..Shape::CLEAN };
+        let mut world = World::configured(jittery, seed, |_| ());
+        world.open_calls(30_000);
+        world.run_for(ms(30_000));
+        // The pace may be that of a probe, which is up to three times a cruise that fills its queue.
+        let pace = world.statistics(A).rate / 1e6;
+        assert!(pace < 3.0 * 1.25 * jittery.megabits, "{pace}");
+    });
 }

@@ -54,20 +54,17 @@ fn an_interface_that_comes_back_unfit_for_xdp_is_served_by_the_kernel() {
     require_root!();
     under_load(&mut slow_pair(bare_lab(), Datapath::Xdp, |_| ()), |Pair { lab, far, .. }, load| {
         lab.unplug().unwrap();
-        ip(
-            &lab.a,
-            &format!(
-                "link add {INTERFACE} up type veth peer {INTERFACE} mtu 9000 netns {}",
-                far.process.id()
-            ),
-        );
-        ip(&lab.b, &format!("link set {INTERFACE} up"));
+        ip(&lab.a, &format!("link add {INTERFACE} up type veth peer lower netns {}", far.process.id()));
+        lab.b.sysctl("net/ipv4/conf/lower/arp_ignore", "1").unwrap();
+        ip(&lab.b, "link set lower up");
+        ip(&lab.b, &format!("link add {INTERFACE} up link lower type macvlan"));
         [&lab.a, &lab.b].into_iter().for_each(|site| site.assign_addresses(INTERFACE).unwrap());
-        await_log(far, "the MTU of wan0 is 9000");
+        await_log(far, "no native XDP");
         load.await_progress();
         assert_eq!(mode(far), "udp");
 
-        ip(&lab.b, &format!("link set {INTERFACE} mtu 1500"));
+        lab.unplug().unwrap();
+        lab.plug().unwrap();
         wait_until("XDP resumes", || Ok(mode(far) == "xdp-copy")).unwrap();
     });
 }
