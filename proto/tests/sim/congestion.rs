@@ -6,6 +6,7 @@ use longhaul_proto::congestion::{Algorithm, Rate};
 
 use crate::app::App;
 use crate::bottleneck::Jitter;
+use crate::cubic::Cubic;
 use crate::faults::run_seeds;
 use crate::link::{Shape, ms};
 use crate::world::{A, B, MIB, World};
@@ -24,6 +25,75 @@ fn add_competitor(world: &mut World, algorithm: Algorithm) -> usize {
     world.boot(site);
     world.await_tunnel(site);
     world.open_bulk(site)
+}
+
+#[test]
+fn a_latecomer_gets_a_fair_share_within_ten_seconds() {
+    let short = Shape { megabits: 50.0, delay: ms(10), ..Shape::CLEAN };
+    for (seed, shape) in (0..).zip([
+        LONG_HAUL,
+        LONG_HAUL,
+        Shape { loss: 0.01, ..LONG_HAUL },
+        Shape { queue: ms(300), ..LONG_HAUL },
+        short,
+        short,
+    ]) {
+        let mut world = World::configured(shape, seed, |_| ());
+        let first = world.open_bulk(A);
+        world.run_for(ms(5000 + 130 * seed));
+        let second = add_competitor(&mut world, Algorithm::Model);
+        world.run_for(ms(8000));
+        for window in [ms(2000), ms(10_000)] {
+            let [x, y] = world.goodputs([first, second], window);
+            let jain = (x + y).powi(2) / (2.0 * (x * x + y * y));
+            assert!(
+                jain >= 0.95 && x + y > 0.88 * shape.megabits * (1.0 - shape.loss),
+                "{x} and {y} on {shape:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn beside_cubic_each_gets_a_quarter_whoever_came_first() {
+    let cubic = Algorithm::Custom(|| Box::<Cubic>::default());
+    let short = Shape { megabits: 50.0, delay: ms(15), ..Shape::CLEAN };
+    for shape in [LONG_HAUL, Shape { queue: ms(200), ..LONG_HAUL }, short] {
+        for order in [[cubic, Algorithm::Model], [Algorithm::Model, cubic]] {
+            let mut world = World::configured(shape, 1, |site| site.congestion.algorithm = order[0]);
+            let first = world.open_bulk(A);
+            world.run_for(ms(5000));
+            let second = add_competitor(&mut world, order[1]);
+            world.run_for(ms(15_000));
+            let goodputs = world.goodputs([first, second], ms(30_000));
+            assert!(
+                goodputs.iter().all(|&goodput| goodput >= shape.megabits / 4.0),
+                "{goodputs:?} for {order:?} on {shape:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn changes_of_capacity_are_tracked_within_three_seconds() {
+    for (shape, most_overflow) in [(LONG_HAUL, 0.02), (Shape { loss: 0.01, queue: ms(5), ..LONG_HAUL }, 0.02)]
+    {
+        let mut world = World::new(shape);
+        let flow = world.open_bulk(A);
+        world.run_for(ms(5000));
+        for capacity in [250.0, 500.0, 50.0, 200.0] {
+            world.reshape(|shape| shape.megabits = capacity);
+            world.run_for(ms(3000));
+            let (sent, overflowed) = (world.links[A].sent, world.links[A].overflowed());
+            let [goodput] = world.goodputs([flow], ms(2000));
+            let overflow =
+                (world.links[A].overflowed() - overflowed) as f64 / (world.links[A].sent - sent) as f64;
+            assert!(
+                goodput > 0.85 * capacity && overflow < most_overflow,
+                "{goodput} of {capacity}, {overflow} overflow"
+            );
+        }
+    }
 }
 
 #[test]
