@@ -101,9 +101,13 @@ pub(crate) fn unshare<'a, B: Buffer>(
     sink: &mut impl PacketSink<B>,
 ) -> &'a mut [u8] {
     if datagram.get_mut().is_none() {
-        let mut copy = sink.allocate_for(datagram.len());
-        copy.append(datagram);
-        *datagram = copy;
+        *datagram = copy_of(datagram, sink);
     }
     datagram.unshared()
+}
+
+pub(crate) fn copy_of<B: Buffer>(datagram: &[u8], sink: &mut impl PacketSink<B>) -> Packet<B> {
+    let mut copy = sink.allocate_for(datagram.len());
+    copy.append(datagram);
+    copy
 }

@@ -7,7 +7,7 @@ use tracing::trace;
 
 use super::path::MAX_SPAN;
 use super::{Limit, Session, log};
-use crate::sink::unshare;
+use crate::sink::{copy_of, unshare};
 use crate::tunnel::event::{CloseReason, SteeringProbe};
 use crate::tunnel::streams::Content;
 use crate::tunnel::wire::{
@@ -268,8 +268,7 @@ impl<B: Buffer> Session<B> {
             Some(datagram) if datagram.len() <= max_len => {
                 log::sealed("retransmitted", number, datagram, &self.protection);
                 if is_doubled {
-                    let mut copy = sink.allocate_for(datagram.len());
-                    copy.append(datagram);
+                    let mut copy = copy_of(datagram, sink);
                     sink.resend(&mut copy);
                     copies += 1;
                 }
